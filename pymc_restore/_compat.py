@@ -1,0 +1,33 @@
+"""Every difference between the supported versions of PyMC and ArviZ."""
+
+import warnings
+
+import arviz
+import numpy as np
+import pandas as pd
+import pymc
+import xarray as xr
+
+PYMC_MAJOR = int(pymc.__version__.split(".")[0])
+ARVIZ_MAJOR = int(arviz.__version__.split(".")[0])
+
+# PyMC 5 has the LKJ normalising constant with the wrong sign.
+LKJ_IS_NORMALISED = PYMC_MAJOR >= 6
+
+
+def pareto_shape(values: np.ndarray) -> float:
+    """Return Pareto k of the upper tail of positive values, as in Pareto-smoothed sampling."""
+    log_values = np.log(values)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        if ARVIZ_MAJOR == 0:
+            return float(arviz.psislw(log_values)[1])
+        from arviz_stats.base import array_stats
+
+        return float(array_stats.psislw(-log_values)[1])
+
+
+def arviz_summary(posterior: xr.Dataset) -> pd.DataFrame:
+    """Return ArviZ's summary as a plain, unrounded table."""
+    with np.errstate(all="ignore"):
+        return pd.DataFrame(arviz.summary(posterior, round_to="none"))

@@ -1,0 +1,95 @@
+"""How this package's functions are compiled and cached, and how they call a pointer."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core.caching import FunctionCache
+from numba.extending import intrinsic
+
+Array = np.ndarray
+
+# Infinities and NaNs carry meaning here, so the flags that assume them away stay off.
+_OPTIONS = dict(error_model="numpy", fastmath={"reassoc", "contract"}, no_cfunc_wrapper=True)
+
+
+def _digest_compiled_sources() -> str:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    compiled = [text for text in sources if b"@inner" in text or b"@entry" in text]
+    return hashlib.sha256(b"".join(compiled)).hexdigest()
+
+
+_DIGEST = _digest_compiled_sources()
+
+
+class _PackageCache(FunctionCache):
+    """Numba's own cache misses an edit to a callee that lives in another file."""
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        return (*super()._index_key(sig, codegen), _DIGEST)
+
+
+def inner(function: Callable) -> Any:
+    """Compile a function that only compiled code calls. It must not allocate.
+
+    Reference counting is off: counting each array of each argument costs more than a cheap
+    density call, and threads would contend for the counters.
+    """
+    return numba.njit(function, _nrt=False, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def entry(function: Callable) -> Any:
+    """Compile a function that Python calls. It releases the GIL and is cached on disk."""
+    dispatcher = numba.njit(function, nogil=True, **_OPTIONS)
+    if not numba.config.DISABLE_JIT:
+        dispatcher._cache = _PackageCache(function)
+    return dispatcher
+
+
+def _call_pointer(typingctx: Any, address: Any, first: Any, second: Any, third: Any) -> Any:
+    """Call `void f(void*, void*, void*)` at an address, with the data of three arrays."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = ir.IntType(8).as_pointer()
+        function_type = ir.FunctionType(ir.VoidType(), [pointer] * 3)
+        data = [
+            builder.bitcast(context.make_array(kind)(context, builder, value).data, pointer)
+            for kind, value in zip(signature.args[1:], args[1:])
+        ]
+        builder.call(builder.inttoptr(args[0], function_type.as_pointer()), data)
+        return context.get_dummy_value()
+
+    return numba.void(numba.int64, first, second, third), codegen
+
+
+def _as_pointer(typingctx: Any, address: Any) -> Any:
+    """Turn an integer address into a void pointer."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(numba.types.voidptr))
+
+    return numba.types.voidptr(numba.int64), codegen
+
+
+call_pointer: Any = intrinsic(_call_pointer)
+as_pointer: Any = intrinsic(_as_pointer)
+
+
+@inner
+def copy(source: Array, destination: Array) -> None:
+    """Copy a vector. Slice assignment would allocate."""
+    for i in range(source.size):
+        destination[i] = source[i]
+
+
+@inner
+def dot(a: Array, b: Array) -> float:
+    """Inner product over the length of `a`."""
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total

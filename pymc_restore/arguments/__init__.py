@@ -1,0 +1,1 @@
+"""Turn what users pass, often PyMC objects, into what tuning and the processes take."""

@@ -1,0 +1,195 @@
+"""The settings that every entry point shares, and the plan that they lead to."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+from pymc.initial_point import make_initial_point_fn
+
+from pymc_restore._jit import Array
+from pymc_restore.arguments.kernels import Steps, proposal_kernel
+from pymc_restore.arguments.regeneration import read_regeneration
+from pymc_restore.errors import check_count, check_flag, check_number
+from pymc_restore.flags import Flag
+from pymc_restore.local.kernel import FOREIGN, LocalKernel
+from pymc_restore.progress import status_line
+from pymc_restore.target.mapping import ToVariables
+from pymc_restore.target.model import Target
+from pymc_restore.target.prior import Starts
+from pymc_restore.tuning.plan import Plan
+from pymc_restore.tuning.planner import Choices, Learned, block_pace, choose_pace, learn
+from pymc_restore.workers import Workers
+
+_DEFAULT_SEED = 2021
+
+
+def search_seed(rng: Any) -> int:
+    """Reduce the user's `rng` to one integer, so that tuning can be repeated."""
+    if rng is None:
+        return _DEFAULT_SEED
+    try:
+        return int(np.random.default_rng(rng).integers(2**63))
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"A seed must be a non-negative integer or a NumPy Generator, not {rng!r}."
+        ) from None
+
+
+def build_target(model: Any, compile_kwargs: Any) -> Target:
+    """Compile a model, after checking the options for it."""
+    if not isinstance(compile_kwargs, Mapping | None):
+        raise TypeError(f"`compile_kwargs` must be a dict, not {compile_kwargs!r}.")
+    return Target(model, dict(compile_kwargs or {}))
+
+
+def free_variables(model: Any, target: Target) -> ToVariables:
+    """Return the map from flat vectors to the free variables."""
+    return ToVariables(model, target.layout, [rv.name for rv in model.free_RVs])
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `RestoreStep` that shape the process. It documents them."""
+
+    local: Any = None
+    proposal_dist: Any = None
+    S: Any = None
+    scaling: float | None = None
+    regeneration: Any = None
+    log_c: float | None = None
+    holding_rate: float | None = None
+    exponential_clocks: bool = False
+    search_starts: int | None = None
+    start_points: Sequence[Mapping[str, Any]] | None = None
+
+    def __post_init__(self) -> None:
+        if self.log_c is not None:
+            check_number("log_c", self.log_c, positive=False)
+        if self.holding_rate is not None and not (
+            self.holding_rate == 0 and self.holding_rate is not False
+        ):
+            check_number("holding_rate", self.holding_rate)
+        if self.search_starts is not None:
+            check_count("search_starts", self.search_starts)
+        check_flag("exponential_clocks", self.exponential_clocks)
+        if self.local is not None and self._has_proposal():
+            raise ValueError(
+                "Give either `local`, or `proposal_dist` with `S` and `scaling`, not both."
+            )
+
+    def _has_proposal(self) -> bool:
+        return any(x is not None for x in (self.proposal_dist, self.S, self.scaling))
+
+    def given(self) -> list[str]:
+        """Name the settings that the user changed."""
+        return [f.name for f in fields(self) if getattr(self, f.name) is not f.default]
+
+    def choices(self, target: Target, model: Any) -> Choices:
+        """Check and convert the settings for a target, which may be a block."""
+        kernel = None
+        if self.local is not None:
+            kernel = LocalKernel(FOREIGN, python=Steps(self.local, target.layout, model.value_vars))
+        elif self._has_proposal():
+            kernel = proposal_kernel(self.proposal_dist, self.S, self.scaling, target.layout)
+        return Choices(
+            kernel,
+            read_regeneration(self.regeneration, target, model),
+            None if self.log_c is None else float(self.log_c),
+            None if self.holding_rate is None else float(self.holding_rate),
+            bool(self.exponential_clocks),
+        )
+
+    def start_states(self, target: Target, model: Any) -> Array:
+        """Convert `start_points`. Variables that a point leaves out take their initial values."""
+        points = (
+            [self.start_points] if isinstance(self.start_points, Mapping) else self.start_points
+        )
+        if points is None:
+            points = []
+        if not isinstance(points, list | tuple) or not all(isinstance(p, Mapping) for p in points):
+            raise TypeError('`start_points` must be a list of dicts, such as [{"x": 1.0}].')
+        layout, states = target.layout, []
+        known = [x.name for x in (*model.free_RVs, *model.value_vars)]
+        for point in points:
+            if unknown := [key for key in point if getattr(key, "name", key) not in known]:
+                raise ValueError(f"`start_points` names {unknown}, which are not free variables.")
+            try:
+                with np.errstate(all="ignore"):
+                    flat = layout.flatten(
+                        make_initial_point_fn(model=model, overrides=dict(point))(0)
+                    )
+            except (TypeError, ValueError, AssertionError) as error:
+                raise ValueError(
+                    f"The start point {point} does not fit the model: {error}"
+                ) from error
+            if flat.size != layout.flat_size or not np.isfinite(flat).all():
+                raise ValueError(
+                    f"The start point {point} has the wrong shape, or is outside the support."
+                )
+            states.append(flat[layout.order])
+        return np.array(states).reshape(-1, layout.size)
+
+
+@contextmanager
+def _reporting(progressbar: bool) -> Iterator[Callable[[str], None]]:
+    with status_line(progressbar) as show:
+        yield lambda text: show(f"Restore is tuning: {text}")
+
+
+def learn_target(
+    workers: Workers, model: Any, settings: Settings, rng: np.random.Generator, progressbar: bool
+) -> Learned:
+    """Search the workers' target and fit a mixture to it."""
+    target = workers.target
+    given = settings.start_states(target, model)
+    with _reporting(progressbar) as report:
+        report("looking for modes")
+        starts = Starts(model, target.layout, target.initial, rng)
+        return learn(workers, starts, rng, given, settings.search_starts, report)
+
+
+def tune_steps(choices: Choices, flat: Array) -> None:
+    """Tune and freeze any PyMC steps among the choices. The result depends on `flat` alone."""
+    if choices.kernel and isinstance(choices.kernel.python, Steps):
+        choices.kernel.python.tune(flat, np.random.default_rng(_DEFAULT_SEED))
+
+
+def make_plan(
+    workers: Workers, sampled: Target, model: Any, settings: Settings, seed: int, progressbar: bool
+) -> Plan:
+    """Learn a plan for `sampled`, which is the workers' target or a block of it."""
+    target, rng = workers.target, np.random.default_rng(seed)
+    compound = sampled.layout.size < target.layout.size
+    if compound and settings.log_c is not None:
+        raise ValueError(
+            "`log_c` cannot be set for a step that samples only some variables: their conditional "
+            "evidence changes at every sweep, and C has to follow it."
+        )
+    choices = settings.choices(sampled, model)
+    learned = learn_target(workers, model, settings, rng, progressbar)
+    with _reporting(progressbar) as report:
+        report("choosing the local kernel and the rates")
+        tune_steps(choices, learned.modes.flat[0])
+        if compound:
+            pace = block_pace(learned, choices, target.layout, sampled.layout, rng)
+            flags = int(learned.flags & ~Flag.UNSETTLED | Flag.COMPOUND)
+        else:
+            pace, flags = choose_pace(workers, learned, choices, rng)
+    to_variables = free_variables(model, target)
+    return Plan(pace, flags, learned.modes, learned.fingerprint, sampled.layout, to_variables)
+
+
+def reuse_plan(plan: Any, target: Target, sampled: Target, model: Any, settings: Settings) -> Plan:
+    """Check that an earlier plan suits a target."""
+    if not isinstance(plan, Plan):
+        raise TypeError(f"`plan` must be the `.plan` of a RestoreStep, not {plan!r}.")
+    if names := settings.given():
+        raise ValueError(f"A `plan` fixes every setting, so {names} cannot be given with it.")
+    if plan._layout.signature != sampled.layout.signature or not plan._fingerprint.matches(target):
+        raise ValueError(
+            "The `plan` was learned for other variables, another model or other data. Leave it out "
+            "to learn a new one."
+        )
+    return replace(plan, _to_variables=free_variables(model, target))

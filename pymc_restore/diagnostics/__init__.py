@@ -1,0 +1,1 @@
+"""Error bars, evidence, problems and plots, read from ArviZ output alone."""

@@ -1,0 +1,112 @@
+"""Read a run's draws and stats from ArviZ output."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_restore._jit import Array
+from pymc_restore.errors import RestoreError
+from pymc_restore.flags import Flag, sentences
+from pymc_restore.output.stats import FORMAT, UNNORMALISED, short_name
+
+VarNames = str | Sequence[str] | None
+_NOT_OURS = (
+    "This output has no Restore statistics in `sample_stats`. Sample with "
+    "`pm.sample(step=RestoreStep())`, or use ArviZ's own functions for other samplers."
+)
+
+
+def group(idata: Any, name: str) -> xr.Dataset | None:
+    """Return a group of an InferenceData or a DataTree as a Dataset, or None if it is absent."""
+    if not hasattr(idata, "groups"):
+        raise TypeError(
+            f"Expected ArviZ output, as `pm.sample` returns it, not {type(idata).__name__}."
+        )
+    if name not in idata:
+        return None
+    found = idata[name]
+    return found.to_dataset() if isinstance(found, xr.DataTree) else found
+
+
+def _with_sample_dims(dataset: xr.Dataset) -> xr.Dataset:
+    missing = [dim for dim in ("chain", "draw") if dim not in dataset.dims]
+    return dataset.expand_dims(missing).transpose("chain", "draw", ...)
+
+
+@dataclass(frozen=True)
+class Record:
+    """Stats by their short names, with axes (chain, draw), and the draws that they belong to."""
+
+    stats: dict[str, Array]
+    posterior: xr.Dataset
+
+    @property
+    def flags(self) -> int:
+        """The flags of all chains together."""
+        return int(np.bitwise_or.reduce(self.stats["flags"].astype(int), axis=None))
+
+    @property
+    def unnormalised(self) -> list[str]:
+        """The variables whose prior density does not integrate to one."""
+        return [k.removeprefix(UNNORMALISED) for k in self.stats if k.startswith(UNNORMALISED)]
+
+    def refuse_compound(self) -> "Record":
+        """Raise unless the tours renewed the whole state."""
+        if self.flags & Flag.COMPOUND:
+            raise RestoreError(sentences(Flag.COMPOUND)[0])
+        return self
+
+    def select(self, var_names: VarNames) -> xr.Dataset:
+        """Return some variables. As in ArviZ, "~name" leaves one out."""
+        known = list(map(str, self.posterior.data_vars))
+        names = [var_names] if isinstance(var_names, str) else list(var_names or known)
+        if unknown := [
+            name for name in names if name not in known and name.removeprefix("~") not in known
+        ]:
+            raise KeyError(f"{unknown} are not in the posterior, which has {known}.")
+        wanted = [name for name in names if name in known] or known
+        return self.posterior[[name for name in wanted if f"~{name}" not in names]]
+
+
+def read(idata: Any) -> Record:
+    """Collect the finished draws and their stats, in order of time."""
+    stored, posterior = group(idata, "sample_stats"), group(idata, "posterior")
+    names = {short_name(str(key)): key for key in stored or ()}
+    names.pop(None, None)
+    if stored is None or "format" not in names:
+        raise RestoreError(_NOT_OURS)
+    stored = _with_sample_dims(stored[list(names.values())])
+    if posterior is None:
+        posterior = xr.Dataset(coords={dim: stored[dim] for dim in ("chain", "draw")})
+    else:
+        stored, posterior = xr.align(stored, _with_sample_dims(posterior), copy=False)
+    # Two RestoreSteps in one sweep stack their stats along a third axis.
+    stats = {
+        str(name): stored[key].values.reshape(*stored[key].shape[:2], -1)[..., 0]
+        for name, key in names.items()
+        if stored[key].size
+    }
+    # An interrupted ZarrTrace keeps fill values in the places of the draws it never made.
+    finished = stats["format"] >= 1 if stats else np.zeros((0, 0), bool)
+    chains = np.flatnonzero(finished.any(axis=1))
+    if not chains.size:
+        raise RestoreError("This output holds no draws.")
+    if (version := int(stats["format"][finished].max())) > FORMAT:
+        raise RestoreError(
+            f"These stats have format {version}, from a later release. Upgrade pymc-restore."
+        )
+    draws = np.flatnonzero(finished[chains].all(axis=0))
+    draws = draws[np.argsort(stored["draw"].values[draws], kind="stable")]
+    if not (finished.all() and (np.diff(draws) > 0).all()):
+        stats = {name: values[np.ix_(chains, draws)] for name, values in stats.items()}
+        posterior = posterior.isel(chain=chains, draw=draws)
+    record = Record(stats, posterior)
+    if not record.flags & Flag.COMPOUND and (np.diff(stats["time"], axis=1) < 0).any():
+        raise RestoreError(
+            "The draws of a chain are not in order of time, as happens when runs are joined along "
+            "`draw`. Join them along `chain`."
+        )
+    return record

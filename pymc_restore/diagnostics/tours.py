@@ -1,0 +1,90 @@
+"""Estimates that rest on the independence of tours."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_restore._jit import Array
+
+_CHUNK_VALUES = 2_000_000
+
+
+def tour_starts(tours: Array) -> Array:
+    """Index the first draw of each tour, in the flattened (chain, draw) array."""
+    first = np.ones(tours.shape, bool)
+    first[:, 1:] = tours[:, 1:] != tours[:, :-1]
+    return np.flatnonzero(first)
+
+
+def tour_sizes(tours: Array) -> Array:
+    """Count the draws of each tour that has any."""
+    return np.diff(tour_starts(tours), append=tours.size)
+
+
+def effective_tours(tours: Array) -> float:
+    """Return the number of equally long tours that would be as informative."""
+    sizes = tour_sizes(tours).astype(float)
+    return float(sizes.sum() ** 2 / (sizes @ sizes))
+
+
+def mean_errors(values: Array, tours: Array) -> tuple[Array, Array]:
+    """Return the standard error of the mean, and the ESS, of values with axes (chain, draw, ...).
+
+    With the centred values summed over each tour, se^2 is the sum of the squared sums over n^2.
+    """
+    n, starts = tours.size, tour_starts(tours)
+    table = values.reshape(n, -1)
+    squared_error, variance = np.empty((2, table.shape[1]))
+    step = max(1, _CHUNK_VALUES // n)
+    with np.errstate(all="ignore"):
+        for start in range(0, table.shape[1], step):
+            columns = slice(start, start + step)
+            centred = table[:, columns].astype(float)
+            centred -= centred[0].copy()  # so that a constant has exactly no variance
+            centred -= centred.mean(axis=0)
+            squared_error[columns] = (np.add.reduceat(centred, starts) ** 2).sum(axis=0) / n**2
+            variance[columns] = (centred**2).mean(axis=0)
+        if starts.size < 2:
+            squared_error[:] = np.nan
+        ess = np.where(variance == 0, n, variance / squared_error)
+    # With a handful of tours their sums can cancel by chance, which is no sign of precision.
+    ess = np.minimum(ess, n * np.log10(max(n, 10)) if starts.size > 30 else starts.size)
+    return np.sqrt(variance / ess).reshape(values.shape[2:]), ess.reshape(values.shape[2:])
+
+
+class Lengths(NamedTuple):
+    """Each chain's tours between its first and last draw, with lengths in units of exp(log_c)."""
+
+    count: Array
+    total: Array
+    squares: Array
+    longest: Array  # (chain, draw): the longest tour that ended just before each draw
+    log_c: float
+
+
+def tour_lengths(stats: Mapping[str, Array]) -> Lengths:
+    """Difference the running sums, which holds for any slice or thinning of the draws."""
+    log_c = stats["log_c"][:, 0]
+    unit = np.exp(log_c - log_c.max())  # chains of different runs may have different C
+    age = stats["time"] - stats["tour_start"]
+    squares = stats["tour_squares"][:, [0, -1]] + age[:, [0, -1]] ** 2
+    return Lengths(
+        stats["tour"][:, -1] - stats["tour"][:, 0],
+        unit * (stats["time"][:, -1] - stats["time"][:, 0]),
+        unit**2 * (squares[:, 1] - squares[:, 0]),
+        unit[:, None] * np.column_stack([stats["longest_tour"][:, 1:], age[:, -1]]),
+        float(log_c.max()),
+    )
+
+
+def log_evidence(lengths: Lengths) -> tuple[float, float]:
+    """Return log(C x mean tour length) and its standard error, infinite without two tours."""
+    count, total = lengths.count.sum(), lengths.total.sum()
+    with np.errstate(all="ignore"):
+        estimate = lengths.log_c + np.log(total / max(count, 1))
+    if count < 2 or not total > 0:
+        return float(estimate), np.inf
+    relative_variance = max(lengths.squares.sum() / total**2 - 1 / count, 0) * count / (count - 1)
+    # Each chain also starts and ends part of the way through a tour.
+    return float(estimate), float(np.sqrt(relative_variance + len(lengths.count) / (6 * count**2)))

@@ -1,0 +1,1 @@
+"""Local kernels, which leave the target invariant."""

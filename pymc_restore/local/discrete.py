@@ -1,0 +1,37 @@
+"""Metropolis updates of the integers, one at a time."""
+
+import math
+
+import numpy as np
+
+from pymc_restore._jit import Array, inner
+from pymc_restore.local.kernel import accepts
+from pymc_restore.regeneration.transport import SCALE, Packed
+from pymc_restore.target.density import Density, log_density
+
+
+@inner
+def discrete_sweep(
+    density: Density,
+    mixture: Packed,
+    rng: np.random.Generator,
+    state: np.void,
+    x: Array,
+    backwards: bool,
+) -> None:
+    """Propose a symmetric change to each integer in turn."""
+    for i in range(density.n_discrete):
+        j = density.n_discrete - 1 - i if backwards else i
+        old, lowest = x[j], density.bounds[0, j]
+        count = density.bounds[1, j] - lowest + 1
+        if j < density.n_tables and (count <= 3 or rng.random() < 0.5):
+            x[j] = lowest + (old - lowest + 1 + math.floor(rng.random() * (count - 1))) % count
+        else:
+            reach = 3 * mixture.coordinates[0, j, SCALE] * rng.random() ** 2
+            size = 1 + np.floor(reach * rng.standard_exponential())
+            x[j] = old + (size if rng.random() < 0.5 else -size)
+        logp = log_density(density, x)
+        if accepts(rng, logp - state["logp"]):
+            state["logp"] = logp
+        else:
+            x[j] = old

@@ -1,0 +1,77 @@
+"""The settings and working space that all local kernels share."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pymc_restore._jit import Array, inner
+
+WALK, HAMILTONIAN, PROPOSAL, FOREIGN = range(4)
+NORMAL, UNIFORM, CAUCHY, LAPLACE, CORRELATED, CUSTOM = range(6)
+KERNEL_NAMES = ("random walk", "HMC", "Metropolis proposal", "PyMC steps")
+
+
+class PythonMove(Protocol):
+    """A kernel, or a proposal's increment, that runs in Python."""
+
+    def __call__(self, flat: Array, rng: np.random.Generator) -> Array:
+        """Return the next flat vector, or an increment to it."""
+
+
+@dataclass(frozen=True)
+class LocalKernel:
+    """A choice of local kernel.
+
+    Attributes
+    ----------
+    kind
+        WALK and HAMILTONIAN move in the latent space of mu's nearest component. PROPOSAL adds
+        an increment of `family` and `spread` to the state. FOREIGN leaves the move to `python`.
+    step
+        The step size; None while it is still to be tuned.
+    length
+        The mean duration of a Hamiltonian trajectory.
+    """
+
+    kind: int = WALK
+    step: float | None = None
+    length: float = math.pi / 2
+    family: int = NORMAL
+    spread: Array = field(default_factory=lambda: np.empty((0, 0)))
+    python: PythonMove | None = None
+
+    def first_step(self, size: int) -> float:
+        """Return the step size, or the best guess at one for a normal target."""
+        guesses = {WALK: 2.38 / math.sqrt(size), HAMILTONIAN: size**-0.25}
+        return self.step or guesses.get(self.kind, 1.0)
+
+
+class Kernel(NamedTuple):
+    """A `LocalKernel` as compiled code sees it, with one thread's working space."""
+
+    kind: int
+    length: float
+    family: int
+    spread: Array
+    callback: int
+    link: Array
+    work: Array  # rows: proposal, latent, momentum, gradient
+    increment: Array  # as long as the flat vector
+
+
+@inner
+def accepts(rng: np.random.Generator, log_ratio: float) -> bool:
+    """Make a Metropolis decision. NaN is a rejection."""
+    return log_ratio > -rng.standard_exponential()
+
+
+@inner
+def adapt(state: np.void, log_ratio: float, goal: float) -> None:
+    """Nudge the step size towards an acceptance rate. Only warm-up has a gain above zero."""
+    if state["gain"] > 0:
+        chance = math.exp(min(log_ratio, 0.0)) if log_ratio > -np.inf else 0.0
+        state["step"] = min(
+            max(state["step"] * math.exp(state["gain"] * (chance - goal)), 1e-15), 1e15
+        )

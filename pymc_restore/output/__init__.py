@@ -1,0 +1,1 @@
+"""Paths and draws as ArviZ output."""

@@ -1,0 +1,1 @@
+"""The Restore processes: jump, diffusion, exact and finite-state."""

@@ -1,0 +1,148 @@
+"""Drives the compiled jump process from Python."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_restore._jit import Array
+from pymc_restore.errors import RestoreError
+from pymc_restore.local.kernel import Kernel, LocalKernel
+from pymc_restore.process.jump import DRAW, JUMP, STATE, Output, Rates, advance
+from pymc_restore.regeneration.mixture import Mixture
+from pymc_restore.regeneration.source import GivenMu, open_source
+from pymc_restore.regeneration.transport import make_scratch
+from pymc_restore.target.callback import Callback
+from pymc_restore.target.model import SLICE_COST, Target, run_with_density
+
+UNLIMITED = 2**62
+_PATH_BUFFER_VALUES = 2**17
+
+
+@dataclass(frozen=True)
+class Process:
+    """Everything but the target that defines a jump process.
+
+    `mixture` shapes the local moves, and is mu too unless one is `given`.
+    """
+
+    mixture: Mixture
+    kernel: LocalKernel
+    rates: Rates
+    given: Mixture | GivenMu | None = None
+
+    @property
+    def mu(self) -> Mixture | GivenMu:
+        """The regeneration distribution."""
+        return self.given or self.mixture
+
+
+class Snapshot(NamedTuple):
+    """All that a chain needs in order to carry on."""
+
+    x: Array
+    scalars: Array
+    pool: Array
+    rng: dict
+
+
+class Stretch(NamedTuple):
+    """Consecutive draws of one chain, and the jumps that were made meanwhile if they were kept."""
+
+    states: Array
+    draws: Array
+    path_states: Array
+    path: Array
+
+
+class Chain:
+    """One realisation of a process. It starts with a regeneration, unless it is `place`d."""
+
+    def __init__(self, target: Target, process: Process, rng: np.random.Generator) -> None:
+        self.target, self.rng, self.rates = target, rng, process.rates
+        size, flat_size = target.layout.size, target.layout.flat_size
+        self.x = np.zeros(size)
+        self._states = np.zeros(1, STATE)
+        self.state: Any = self._states[0]
+        self.state["tour"], self.state["chance"] = -1, 1.0
+        self.state["step"] = process.kernel.first_step(size)
+        self.density = target.density()
+        self._slice = max(1, int(SLICE_COST / (target.cost + process.mixture.cost)))
+        self._source, self._refill = open_source(process.mu, self.density, rng)
+        local, address = process.kernel, 0
+        if (move := local.python) is not None:
+            self._move = Callback(lambda flat: move(flat, rng), flat_size, flat_size)
+            address = self._move.address
+        buffers = np.zeros(1, np.int64), np.zeros((4, size)), np.zeros(flat_size)
+        kernel = Kernel(local.kind, local.length, local.family, local.spread, address, *buffers)
+        packed = process.mixture.packed
+        self._parts = packed, make_scratch(packed), self._source, kernel
+        self._process = process  # owns what the pointers point to
+        self._no_path = np.empty((0, size)), np.empty(0, JUMP)
+        self._loop: Any = None
+
+    def place(self, x: Array) -> None:
+        """Put the chain at a state, with a fresh holding time."""
+        self.x[:] = x
+        self.state["hold"], self.state["tour"] = np.nan, max(self.state["tour"], 0)
+
+    def snapshot(self) -> Snapshot:
+        """Copy the chain's state."""
+        pool = self._source.pool[: self.state["pooled"]].copy()
+        return Snapshot(
+            self.x.copy(), self._states.copy(), pool, dict(self.rng.bit_generator.state)
+        )
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Go back to a snapshot of a chain of the same process."""
+        self.x[:], self._states[:] = snapshot.x, snapshot.scalars
+        self._source.pool[: len(snapshot.pool)] = snapshot.pool
+        self.rng.bit_generator.state = snapshot.rng
+
+    def _advance(self, *arguments: Any) -> None:
+        arguments = (self.density, *self._parts, self.rates, self.rng, self._states, *arguments)
+        if self._loop is None:
+            # Finding the arguments' types takes far longer than a draw, and they never change.
+            self._loop = advance.compile(tuple(map(advance.typeof_pyval, arguments)))
+        run_with_density(self.target.layout, self._loop, *arguments)
+
+    def run(
+        self,
+        n: int,
+        interval: float,
+        *,
+        max_calls: int = UNLIMITED,
+        last_tour: int = UNLIMITED,
+        keep_path: bool = False,
+    ) -> Stretch:
+        """Return `n` draws, `interval` apart, or fewer if a limit is met first.
+
+        The first comes after `state["wait"]`.
+        """
+        state, size = self.state, self.x.size
+        out = Output(np.empty((n, size)), np.empty(n, DRAW), *self._no_path, np.zeros(2, np.int64))
+        paths = [self._no_path]
+        last_call = min(int(state["calls"]) + int(max_calls), UNLIMITED)
+        while True:
+            if keep_path:
+                rows = _PATH_BUFFER_VALUES // size + 1
+                out = out._replace(path_states=np.empty((rows, size)), path=np.empty(rows, JUMP))
+                out.filled[1] = 0
+            pause = min(last_call, int(state["calls"]) + self._slice)
+            self._advance(self.x, out, float(interval), pause, int(last_tour))
+            done, jumps = out.filled
+            if keep_path:
+                paths.append((out.path_states[:jumps].copy(), out.path[:jumps].copy()))
+            if done == n or state["calls"] >= last_call or state["tour"] >= last_tour:
+                break
+        path = map(np.concatenate, zip(*paths)) if keep_path else self._no_path
+        return Stretch(out.states[:done], out.draws[:done], *path)
+
+
+def stalled(calls: float) -> RestoreError:
+    """Return the error for a process whose clock has all but stopped."""
+    return RestoreError(
+        f"The process made {calls:,.0f} density calls without reaching its next draw: it "
+        "regenerates again at once wherever it lands. The regeneration distribution misses the "
+        "posterior, or C is far too large. Leave `regeneration` and `log_c` unset to learn them."
+    )

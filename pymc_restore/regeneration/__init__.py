@@ -1,0 +1,1 @@
+"""Regeneration distributions."""

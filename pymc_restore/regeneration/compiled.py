@@ -1,0 +1,114 @@
+"""The compiled mixture: its density and its draws."""
+
+import math
+
+import numpy as np
+
+from pymc_restore._jit import Array, dot, entry, inner
+from pymc_restore.regeneration.transport import (
+    CORE,
+    CUMULATIVE,
+    DOF,
+    LOG_CONSTANT,
+    LOG_WEIGHT,
+    RADIUS,
+    TAIL,
+    TAIL_SHARE,
+    Packed,
+    Scratch,
+    from_latent,
+    to_latent,
+)
+
+
+@inner
+def _log_radial(law: Array, squared: float, size: int) -> float:
+    squared /= law[RADIUS] * law[RADIUS]
+    if law[DOF] == np.inf:
+        return law[LOG_CONSTANT] - squared / 2
+    return law[LOG_CONSTANT] - (law[DOF] + size) / 2 * math.log1p(squared / law[DOF])
+
+
+@inner
+def _log_part(mixture: Packed, k: int, x: Array, z: Array, log_jacobian: float) -> float:
+    head, latent = mixture.heads[k], z[len(mixture.cells) :]
+    squared = dot(latent, latent)
+    if not squared < np.inf:
+        return -np.inf
+    core = _log_radial(head[CORE:], squared, latent.size)
+    tail = _log_radial(head[TAIL:], squared, latent.size)
+    total = max(core, tail) + math.log1p(math.exp(-abs(core - tail)))
+    for j in range(len(mixture.cells)):
+        cell = int(x[j]) - mixture.cells[j, 2]
+        if not 0 <= cell < mixture.cells[j, 1]:
+            return -np.inf
+        total += mixture.tables[k, mixture.cells[j, 0] + cell, 0]
+    return head[LOG_WEIGHT] + total - log_jacobian
+
+
+@inner
+def log_mixture(mixture: Packed, scratch: Scratch, x: Array, known: int) -> float:
+    """Return log mu(x), and leave each component's part in `scratch.parts`.
+
+    The part of component `known` is there already; -1 means that none is.
+    """
+    parts, largest = scratch.parts, -np.inf
+    for k in range(parts.size):
+        if k != known:
+            log_jacobian = to_latent(mixture, scratch, k, x, scratch.latent, len(mixture.cells))
+            parts[k] = _log_part(mixture, k, x, scratch.latent, log_jacobian)
+        largest = max(largest, parts[k])
+    if parts.size == 1 or largest == -np.inf:
+        return largest
+    total = 0.0
+    for k in range(parts.size):
+        total += math.exp(parts[k] - largest)
+    return largest + math.log(total)
+
+
+@inner
+def _first_above(cumulative: Array, level: float) -> int:
+    low, high = 0, cumulative.size - 1
+    while low < high:
+        middle = (low + high) // 2
+        if cumulative[middle] > level:
+            high = middle
+        else:
+            low = middle + 1
+    return low
+
+
+@inner
+def draw_mixture(mixture: Packed, scratch: Scratch, rng: np.random.Generator, x: Array) -> float:
+    """Fill `x` with a draw, and return log mu(x)."""
+    k = _first_above(mixture.heads[:, CUMULATIVE], rng.random())
+    n_tables, z = len(mixture.cells), scratch.latent
+    for j in range(n_tables):
+        start, count = mixture.cells[j, 0], mixture.cells[j, 1]
+        cell = _first_above(mixture.tables[k, start : start + count, 1], rng.random())
+        x[j] = mixture.cells[j, 2] + cell
+    law = mixture.heads[k, TAIL if rng.random() < mixture.heads[k, TAIL_SHARE] else CORE :]
+    radius = law[RADIUS]
+    if law[DOF] < np.inf:
+        radius *= math.sqrt(law[DOF] / (2 * rng.standard_gamma(law[DOF] / 2) + 1e-100))
+    for j in range(n_tables, x.size):
+        z[j] = radius * rng.standard_normal()
+    log_jacobian = from_latent(mixture, scratch, k, z, x, n_tables)
+    scratch.parts[k] = _log_part(mixture, k, x, z, log_jacobian)
+    return log_mixture(mixture, scratch, x, k)
+
+
+@entry
+def draw_many(mixture: Packed, scratch: Scratch, rng: np.random.Generator, states: Array) -> None:
+    """Fill each row of `states` with a draw."""
+    for i in range(len(states)):
+        draw_mixture(mixture, scratch, rng, states[i])
+
+
+@entry
+def log_parts_many(mixture: Packed, scratch: Scratch, states: Array, parts: Array) -> None:
+    """Fill `parts` with each component's weighted log density at each state."""
+    for i in range(len(states)):
+        log_mixture(mixture, scratch, states[i], -1)
+        for k in range(scratch.parts.size):
+            parts[i, k] = scratch.parts[k]

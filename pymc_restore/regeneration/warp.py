@@ -1,0 +1,63 @@
+"""A smooth, increasing map that gives one normal coordinate skew and heavier or lighter tails.
+
+The logarithm of its slope is linear between knots at -3, ..., 3 and constant outside them. A warp
+is stored as two rows: its value and its log slope at each knot.
+"""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from pymc_restore._jit import Array, entry, inner
+
+KNOTS = np.arange(-3.0, 4.0)
+_LAST = KNOTS.size - 1
+
+
+@inner
+def warp(knots: Array, z: float) -> tuple[float, float, float]:
+    """Return the value at `z`, the log slope, and the log slope's derivative."""
+    i = int(min(max(z + 3, 0), _LAST)) if z == z else 0
+    offset = z + 3 - i
+    bend = knots[1, i + 1] - knots[1, i] if offset > 0 and i < _LAST else 0.0
+    rise = math.expm1(bend * offset) / bend if abs(bend) > 1e-9 else offset
+    return knots[0, i] + math.exp(knots[1, i]) * rise, knots[1, i] + bend * offset, bend
+
+
+@inner
+def unwarp(knots: Array, value: float) -> tuple[float, float]:
+    """Return the `z` that gives a value, and the log slope there."""
+    i = 0
+    while i < _LAST and value >= knots[0, i + 1]:
+        i += 1
+    rise = (value - knots[0, i]) * math.exp(-knots[1, i])
+    bend = knots[1, i + 1] - knots[1, i] if rise > 0 and i < _LAST else 0.0
+    offset = math.log1p(bend * rise) / bend if abs(bend) > 1e-9 else rise
+    return i - 3 + offset, knots[1, i] + bend * offset
+
+
+@entry
+def unwarp_many(knots: Array, values: Array, z: Array, log_slopes: Array) -> None:
+    """Apply `unwarp` to a vector."""
+    for i in range(values.size):
+        z[i], log_slopes[i] = unwarp(knots, values[i])
+
+
+def _secants(log_slopes: Array) -> Array:
+    return np.exp(log_slopes[:-1]) * special.exprel(np.diff(log_slopes))
+
+
+def fit_warp(values: Array, weights: Array) -> Array:
+    """Match a warp to the quantiles of weighted values that have about unit scale."""
+    order = np.argsort(values)
+    levels = np.cumsum(weights[order]) - weights[order] / 2
+    quantiles = np.interp(special.ndtr(KNOTS), levels, values[order])
+    wanted = np.log(np.maximum(np.diff(quantiles), 1e-3))
+    # The outer quantiles rest on few draws, and a tail that is too light costs the most.
+    wanted[[0, -1]] = np.maximum(wanted[[0, -1]], wanted[[1, -2]] - 0.7)
+    log_slopes = np.interp(KNOTS, KNOTS[:-1] + 0.5, wanted)
+    for _ in range(3):
+        log_slopes += np.interp(KNOTS, KNOTS[:-1] + 0.5, wanted - np.log(_secants(log_slopes)))
+    heights = np.concatenate([[0], np.cumsum(_secants(log_slopes))])
+    return np.array([heights + (quantiles - heights)[2:5].mean(), log_slopes])

@@ -1,0 +1,291 @@
+"""Restore as a PyMC step method."""
+
+import multiprocessing
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pymc.model import modelcontext
+from pymc.stats.convergence import SamplerWarning, WarningType
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_value_vars_from_user_vars
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_restore._jit import Array
+from pymc_restore.arguments.settings import (
+    Settings,
+    build_target,
+    make_plan,
+    reuse_plan,
+    search_seed,
+)
+from pymc_restore.diagnostics.monitor import Monitor
+from pymc_restore.errors import RestoreError, check_flag, warn
+from pymc_restore.flags import Flag, sentences
+from pymc_restore.local.kernel import HAMILTONIAN
+from pymc_restore.output.stats import DRAW_NAMES, constant_stats
+from pymc_restore.process.chain import Chain, Snapshot, stalled
+from pymc_restore.process.jump import DRAW, STATE
+from pymc_restore.process.sweep import sweep
+from pymc_restore.tuning.plan import Plan
+from pymc_restore.workers import default_cores, local_workers, single_threaded_blas
+
+_PYMC_TUNE = 1000  # what PyMC 5 runs by default; it does not tell the step
+
+
+@dataclass_state
+class RestoreState(StepMethodState):
+    """What `sampling_state` saves."""
+
+    tune: bool
+    position: list
+
+
+class RestoreStep(BlockedStep):
+    """The Restore sampler, for `pm.sample(step=RestoreStep())`.
+
+    Building the step searches for modes, learns a regeneration distribution mu and chooses the
+    rates. Each draw then advances the process by a fixed time, so draws are equally weighted.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        What to sample; by default every free variable. Beside other steps the draws are still
+        exact, but there is no regenerative ESS or evidence.
+    local : step method or list of them, optional
+        PyMC steps to use as the local kernel. They are tuned here, and then frozen.
+    proposal_dist, S, scaling : optional
+        A Metropolis kernel, as in `pm.Metropolis`. `scaling` is tuned unless it is given.
+    regeneration : optional
+        Mu, if it is not to be learned. ``"prior"`` and earlier ArviZ output are on the model's own
+        scale. A PyMC distribution, or an object with `logpdf` and `rvs`, is on the transformed
+        scale: it covers `model.value_vars`, flattened and joined.
+    log_c : float, optional
+        Log of the constant C in the regeneration rate C mu(x) / p(x). By default an estimate of
+        the log evidence, which makes the mean tour length one.
+    holding_rate : float, optional
+        Local moves per unit of time. Zero gives importance sampling.
+    exponential_clocks : bool, default False
+        Hold each state for a random time, as in the paper, and not for the mean of that time.
+    search_starts : int, optional
+        Number of climbs in the search for modes. By default it stops when it finds no more.
+    start_points : list of dict, optional
+        More points to climb from, in the form of `initvals`. `pm.sample`'s own `initvals` have no
+        effect on a step that samples every variable, since each chain starts from mu.
+    plan : Plan, optional
+        The `.plan` of an earlier step for the same model and data. Nothing is then tuned.
+    progressbar : bool, default True
+        Show progress if tuning takes more than a second.
+    compile_kwargs : dict, optional
+        Passed to `pytensor.function`. With a mode other than numba's, calls go through Python.
+    model : pm.Model, optional
+        By default the model of the `with` block.
+    rng : int or numpy.random.Generator, optional
+        Seeds the tuning. The default is a fixed seed, so `random_seed` alone reproduces a run.
+    blocked : bool, default True
+        PyMC passes this to every step. False builds one step for each variable.
+
+    Attributes
+    ----------
+    plan : Plan
+        What was learned. It is learned again if `pm.set_data` changes the posterior.
+    """
+
+    name = "restore"
+    stats_dtypes_shapes: dict[str, tuple] = {"restore_tour": (np.int64, [])}
+    _state_class = RestoreState
+
+    def __init__(
+        self,
+        vars: Sequence[Any] | None = None,
+        *,
+        local: Any = None,
+        proposal_dist: Any = None,
+        S: Any = None,
+        scaling: float | None = None,
+        regeneration: Any = None,
+        log_c: float | None = None,
+        holding_rate: float | None = None,
+        exponential_clocks: bool = False,
+        search_starts: int | None = None,
+        start_points: Sequence[Mapping[str, Any]] | None = None,
+        plan: Plan | None = None,
+        progressbar: bool = True,
+        compile_kwargs: dict[str, Any] | None = None,
+        model: Any = None,
+        rng: Any = None,
+        blocked: bool = True,
+    ) -> None:
+        self._model = model = modelcontext(model)
+        self._vars = (
+            model.value_vars if vars is None else get_value_vars_from_user_vars(vars, model)
+        )
+        self._settings = Settings(
+            local,
+            proposal_dist,
+            S,
+            scaling,
+            regeneration,
+            log_c,
+            holding_rate,
+            exponential_clocks,
+            search_starts,
+            start_points,
+        )
+        self._compile_kwargs, self._seed = compile_kwargs, search_seed(rng)
+        self._progressbar = check_flag("progressbar", progressbar)
+        self.blocked, self.tune = blocked, True
+        self._prepare(plan)
+        self._restart(np.random.default_rng(self._seed), None, None)
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        """Let `vars=None` mean every variable, which PyMC's constructor does not."""
+        if args == (None,):
+            args = ()
+        if kwargs.get("vars", ()) is None:
+            del kwargs["vars"]
+        return super().__new__(cls, *args, **kwargs)
+
+    def _prepare(self, plan: Plan | None) -> None:
+        """Compile the model as it is now, and learn or adopt a plan for it."""
+        model, settings = self._model, self._settings
+        whole = build_target(model, self._compile_kwargs)
+        if plan is None and settings.local is not None and hasattr(self, "_plan"):
+            self._refuse_new_shapes(whole.layout.signature)
+        names = [x.name for x in self._vars]
+        target = whole if len(set(names)) == len(model.value_vars) else whole.block(names)
+        if plan is None:
+            with local_workers(whole, default_cores()) as workers:
+                plan = make_plan(workers, target, model, settings, self._seed, self._progressbar)
+        else:
+            plan = reuse_plan(plan, whole, target, model, settings)
+        if plan._pace.process.kernel.kind == HAMILTONIAN:
+            target.enable_gradient()
+        self._target, self._plan, self._chain = target, plan, None
+        self._compound = bool(plan._flags & Flag.COMPOUND)
+        self._constants = constant_stats(plan.log_c, plan._flags, whole.unnormalised)
+        self._interval, self._patience = plan._pace.step_interval(), plan._pace.patience()
+        self.default_tune_steps = plan._pace.warmup
+        dtypes = dict(zip(DRAW_NAMES, (DRAW[i].type for i in range(len(DRAW)))))
+        dtypes |= {name: type(value) for name, value in self._constants.items()}
+        dtypes |= {"restore_ess": np.float64, "warning": SamplerWarning}
+        self.stats_dtypes = [dtypes]
+        self.stats_dtypes_shapes = {name: (dtype, []) for name, dtype in dtypes.items()}
+        self.stats_dtypes_shapes["warning"] = (SamplerWarning, None)
+        for problem in sentences(plan._flags & ~Flag.COMPOUND):
+            warn(problem)
+
+    def _refuse_new_shapes(self, signature: list) -> None:
+        if signature != self._plan._fingerprint.signature:
+            raise RestoreError(
+                "New data changed the shape of a variable, and the steps in `local` were built for "
+                "the old one. Build them and the RestoreStep again."
+            )
+
+    def _refresh(self) -> None:
+        if self._target.data.changed():
+            self._prepare(None)
+
+    @property
+    def plan(self) -> Plan:
+        """What was learned about the model, with its data as they are now."""
+        self._refresh()
+        return self._plan
+
+    @property
+    def vars(self) -> list[Any]:
+        """The value variables that the step samples."""
+        # `pm.sample` reads this before it starts workers, so new data are learned just once.
+        self._refresh()
+        return self._vars
+
+    def _restart(self, rng: np.random.Generator, tune: int | None, draws: int | None) -> None:
+        self.rng, self.tune, self._chain = rng, True, None
+        self._draws = draws
+        self._monitor = Monitor(self._plan.log_c, self._plan._flags, draws)
+        # Tuning is over before the chain starts, so its calls need only cover the warm-up.
+        self._warmup_pace = min(1.0, max(self._plan._pace.warmup, 5) / (tune or _PYMC_TUNE))
+
+    def setup_chain(self, rng: Any, tune: int | None = None, draws: int | None = None) -> None:
+        """Start a new chain. PyMC 6 calls this."""
+        self._refresh()
+        if self._target.native and multiprocessing.parent_process() is not None:
+            single_threaded_blas()  # the other chains are using the other cores
+        self._restart(np.random.default_rng(rng), tune, draws)
+
+    def set_rng(self, rng: Any) -> None:
+        """Start a new chain. PyMC 5 calls this."""
+        self.setup_chain(rng)
+
+    def _running_chain(self) -> Chain:
+        if self._chain is None:
+            self._chain = Chain(self._target, self._plan._pace.process, self.rng)
+        return self._chain
+
+    @property
+    def position(self) -> list:
+        """The chain's state apart from its generator, for `sampling_state`."""
+        if self._chain is None:
+            return []
+        x, scalars, pool, _ = self._chain.snapshot()
+        return [x, scalars.view(np.int64), pool]
+
+    @position.setter
+    def position(self, position: list) -> None:
+        self._chain = None
+        self._monitor = Monitor(self._plan.log_c, self._plan._flags, self._draws)
+        if position:
+            x, scalars, pool = position
+            state = dict(self.rng.bit_generator.state)
+            self._running_chain().restore(Snapshot(x, scalars.view(STATE), pool, state))
+
+    def __getstate__(self) -> dict:
+        return self.__dict__ | {"_chain": self.position}
+
+    def __setstate__(self, state: dict) -> None:
+        self.__dict__.update(state)
+        self.position = state["_chain"]
+
+    def _next_draw(self, chain: Chain, point: Mapping[str, Array]) -> np.void:
+        if self._compound:
+            process = self._plan._pace.process
+            chain.state["gain"] = 0.05 if self.tune and process.kernel.step is None else 0.0
+            flat = self._target.layout.flatten(point)
+            return sweep(chain, process, flat, self._interval, self._patience)
+        chain.state["wait"] = interval = self._interval * (self._warmup_pace if self.tune else 1)
+        draws = chain.run(1, interval, max_calls=self._patience).draws
+        if not len(draws):
+            raise stalled(self._patience)
+        return draws[0]
+
+    def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
+        """Advance the process by the time between draws, and return its state and stats."""
+        chain, layout = self._running_chain(), self._target.layout
+        record = self._next_draw(chain, point).item()
+        problems = [] if self.tune else self._monitor.add(record, chain.x)
+        stats: dict[str, Any] = dict(zip(DRAW_NAMES, record), **self._constants)
+        stats["restore_ess"] = np.nan if self._compound else self._monitor.ess
+        stats["warning"] = None
+        if problems:
+            stats["warning"] = SamplerWarning(WarningType.CONVERGENCE, " ".join(problems), "warn")
+        values = layout.to_point(layout.to_flat(chain.x))
+        return point | {v.name: values[v.name] for v in layout.sampled}, [stats]
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list, dict]:
+        columns = [
+            TextColumn("{task.fields[tours]:,}", table_column=Column("Tours", ratio=1)),
+            TextColumn("{task.fields[regen_ess]:,.0f}", table_column=Column("ESS", ratio=1)),
+        ]
+        return columns, {"tours": [0] * n_chains, "regen_ess": [0.0] * n_chains}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Callable]:
+        def update(stats: dict[str, Any]) -> dict[str, Any]:
+            failing = bool(stats["restore_flags"] & ~Flag.COMPOUND or stats["restore_nans"])
+            tours, ess = stats["restore_tour"], stats["restore_ess"]
+            return {"tours": tours, "regen_ess": ess, "failing": failing}
+
+        return (update,)

@@ -1,0 +1,1 @@
+"""A model as a density over a flat vector."""

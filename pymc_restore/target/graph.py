@@ -1,0 +1,133 @@
+"""A graph of a model's value variables as a function of the flat vector."""
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.mode import Mode, get_mode
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import graph_inputs
+from pytensor.link.numba.linker import NumbaLinker
+from pytensor.tensor.random.type import RandomType
+
+from pymc_restore._jit import Array
+from pymc_restore.target.callback import Callback
+from pymc_restore.target.cost import INTERPRETED_COST
+from pymc_restore.target.density import Pointer
+from pymc_restore.target.layout import Layout
+from pymc_restore.target.native import compile_native
+
+# PyTensor's compiler is not safe to enter from two threads.
+COMPILE_LOCK = threading.RLock()
+
+
+def python_mode() -> Mode:
+    """Return a mode with no compilation step, which still rewrites for numerical stability."""
+    return Mode("py", "fast_run").excluding("fusion", "inplace", "cxx_only", "BlasOpt")
+
+
+def shared_data(outputs: Sequence[Any]) -> list[SharedVariable]:
+    """List the shared variables, such as `pm.Data`, that the outputs depend on."""
+    shared = (x for x in graph_inputs(outputs) if isinstance(x, SharedVariable))
+    return [x for x in shared if not isinstance(x.type, RandomType)]
+
+
+def freeze(outputs: Sequence[Any]) -> list[Any]:
+    """Replace shared data by constants that hold their present values."""
+    constants = {x: x.type.constant_type(x.type, x.get_value()) for x in shared_data(outputs)}
+    return graph_replace(list(outputs), constants) if constants else list(outputs)
+
+
+def over_flat_vector(values: Sequence[Any], outputs: Sequence[Any], layout: Layout) -> tuple:
+    """Return a vector input, and the outputs with each value variable cut from that vector."""
+    flat = pt.tensor("flat", shape=(layout.flat_size,), dtype="float64")
+    pieces = {}
+    for value, variable in zip(values, layout.variables):
+        where = layout.slices[variable.name]
+        piece = flat[where].reshape(variable.shape) if variable.shape else flat[where.start]
+        pieces[value] = piece.astype(variable.dtype)
+    return flat, graph_replace(list(outputs), pieces, strict=False)
+
+
+class FlatFunction:
+    """Outputs joined into one vector: native code where the graph compiles, else Python.
+
+    Parameters
+    ----------
+    values, outputs, layout
+        The graph, and the places of its inputs in the flat vector.
+    n_out
+        Total size of the outputs.
+    compile_kwargs
+        Passed to `pytensor.function`. A mode other than numba's rules out native code.
+    excused
+        Says whether an error at a flat vector only means that the density there is zero.
+    """
+
+    def __init__(
+        self,
+        values: Sequence[Any],
+        outputs: Sequence[Any],
+        layout: Layout,
+        n_out: int,
+        compile_kwargs: dict[str, Any],
+        excused: Callable[[Array], bool] | None = None,
+    ) -> None:
+        self._flat, pieces = over_flat_vector(values, outputs, layout)
+        self._output = pt.concatenate([piece.ravel().astype("float64") for piece in pieces])
+        self._sizes = layout.flat_size, n_out
+        self._excused = excused
+        self._kwargs = {"on_unused_input": "ignore", **compile_kwargs}
+        self._mode = self._kwargs.pop("mode", None)
+        self._function: Any = None
+        self._callback: Callback | None = None
+        self.native = None
+        mode = get_mode(self._mode or "NUMBA")
+        if isinstance(mode.linker, NumbaLinker):
+            self._mode = None
+            with COMPILE_LOCK:
+                self.native = compile_native(lambda: self._compile(mode).maker.fgraph, *self._sizes)
+        if self.native is None:
+            self._python_function()
+        self.cost = self.native.cost if self.native else INTERPRETED_COST
+
+    def _compile(self, mode: Mode) -> Any:
+        mode = mode.including("local_check_parameter_to_ninf_switch")
+        return pytensor.function([self._flat], [self._output], mode=mode, **self._kwargs)
+
+    def _python_function(self) -> Any:
+        with COMPILE_LOCK:
+            if self._function is None:
+                mode = get_mode(self._mode) if self._mode else python_mode()
+                self._function = self._compile(mode)
+                self._function.trust_input = True
+        return self._function
+
+    def __call__(self, flat: Array) -> Array | float:
+        """Evaluate in Python, which is also how native code's errors get their messages."""
+        try:
+            with np.errstate(all="ignore"):
+                if self.native is None:
+                    return (self._function or self._python_function())(flat)[0]
+                with COMPILE_LOCK:  # threads share a native function, and so its stand-in
+                    return self._python_function()(flat)[0]
+        except Exception:
+            with COMPILE_LOCK:
+                if self._excused and self._excused(flat):
+                    return -np.inf
+            raise
+
+    def pointer(self) -> Pointer:
+        """Return what compiled code needs to call this function from one thread."""
+        with COMPILE_LOCK:
+            self._callback = self._callback or Callback(self, *self._sizes)
+        if self.native is None:
+            return Pointer(0, self._callback.address, np.zeros(1, np.int64))
+        return Pointer(self.native.address, self._callback.address, self.native.link())
+
+    def __getstate__(self) -> dict:
+        return self.__dict__ | {"_function": None, "_callback": None}

@@ -1,0 +1,108 @@
+"""Many points at once, between the transformed scale and the model's own variables."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.util import get_default_varnames
+from pytensor.graph.replace import graph_replace, vectorize_graph
+
+from pymc_restore._jit import Array
+from pymc_restore.target.graph import COMPILE_LOCK, freeze, python_mode
+from pymc_restore.target.layout import Layout
+
+_CHUNK_VALUES = 500_000
+
+
+class _InBulk:
+    """Evaluates a graph over a leading axis: as NumPy arrays if it vectorises, else in a loop."""
+
+    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+        self._inputs, self._outputs = list(inputs), freeze(outputs)
+        self._single = self._compile(self._inputs, self._outputs)
+        self._batched: Any = None
+
+    @staticmethod
+    def _compile(inputs: list[Any], outputs: list[Any]) -> Any:
+        with COMPILE_LOCK:
+            return pytensor.function(inputs, outputs, mode=python_mode(), on_unused_input="ignore")
+
+    def _chunk(self, arrays: list[Array]) -> list[Array]:
+        if self._batched is not False:
+            try:
+                if self._batched is None:
+                    many = [
+                        pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in self._inputs
+                    ]
+                    outputs = vectorize_graph(self._outputs, dict(zip(self._inputs, many)))
+                    self._batched = self._compile(many, outputs)
+                return self._batched(*arrays)
+            except Exception:  # the loop gives the result, or the real error
+                self._batched = False
+        return [
+            np.array(column)
+            for column in zip(*(self._single(*map(np.asarray, row)) for row in zip(*arrays)))
+        ]
+
+    def __call__(self, n: int, rows: Any) -> list[Array]:
+        """Return the outputs for `n` rows. `rows(slice)` gives the inputs for some of them."""
+        with np.errstate(all="ignore"):
+            first = self._single(*(x[0, ...] for x in rows(slice(1))))
+            results = [np.empty((n, *np.shape(x)), np.asarray(x).dtype) for x in first]
+            step = max(1, _CHUNK_VALUES // (sum(map(np.size, first)) + 100))
+            for start in range(0, n, step):
+                chunk = slice(start, start + step)
+                for result, values in zip(results, self._chunk(rows(chunk))):
+                    result[chunk] = values
+        return results
+
+
+def output_names(model: Any, var_names: Sequence[str] | None = None) -> list[str]:
+    """List the free variables and deterministics to return, as `pm.sample` would."""
+    known = [rv.name for rv in (*model.free_RVs, *model.deterministics)]
+    if var_names is None:
+        return get_default_varnames(known, include_transformed=False)
+    var_names = [var_names] if isinstance(var_names, str) else list(var_names)
+    if unknown := [name for name in var_names if name not in known]:
+        raise ValueError(f"`var_names` has {unknown}, but the model's variables are {known}.")
+    return [name for name in known if name in var_names]
+
+
+class ToVariables:
+    """Maps flat vectors to some of a model's variables. It compiles when first called."""
+
+    def __init__(self, model: Any, layout: Layout, names: Sequence[str]) -> None:
+        self._model, self._layout, self._names = model, layout, list(names)
+        self._function: _InBulk | None = None
+
+    def __call__(self, flat: Array) -> dict[str, Array]:
+        """Return an array for each name, with the same leading axes as `flat`."""
+        if self._function is None:
+            outputs = self._model.replace_rvs_by_values([self._model[name] for name in self._names])
+            self._function = _InBulk(self._model.value_vars, outputs)
+        table = flat.reshape(-1, flat.shape[-1])
+        results = self._function(
+            len(table), lambda rows: list(self._layout.to_point(table[rows]).values())
+        )
+        return {
+            name: x.reshape(flat.shape[:-1] + x.shape[1:]) for name, x in zip(self._names, results)
+        }
+
+    def __getstate__(self) -> dict:
+        return self.__dict__ | {"_function": None}
+
+
+def from_variables(model: Any, values: Mapping[str, Array]) -> Array:
+    """Map draws of every free variable, on the model's own scale, to flat vectors."""
+    inputs = {rv: rv.type() for rv in model.free_RVs}
+    outputs = []
+    for rv in model.free_RVs:
+        transform = model.rvs_to_transforms.get(rv)
+        outputs.append(rv if transform is None else transform.forward(rv, *rv.owner.inputs))
+    function = _InBulk(list(inputs.values()), graph_replace([x + 0 for x in outputs], inputs))
+    arrays = [np.asarray(values[rv.name]).astype(rv.dtype) for rv in model.free_RVs]
+    n = len(arrays[0])
+    results = function(n, lambda rows: [x[rows] for x in arrays])
+    return np.concatenate([x.reshape(n, -1) for x in results], axis=1, dtype=float)

@@ -1,0 +1,174 @@
+"""A PyMC model, frozen and compiled."""
+
+import copy
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.replace import clone_replace
+
+from pymc_restore._jit import Array
+from pymc_restore.errors import RestoreError
+from pymc_restore.target.callback import run_compiled
+from pymc_restore.target.checks import refuse_random_density, unnormalised_variables
+from pymc_restore.target.density import Density, InfiniteDensity, Pointer, evaluate_many
+from pymc_restore.target.graph import FlatFunction, freeze, shared_data
+from pymc_restore.target.layout import Layout
+from pymc_restore.target.support import Excuses, read_layout
+
+# Compiled code returns to Python after about this much work, so that Ctrl-C is heard.
+SLICE_COST = 3e7
+
+
+class DataWatch:
+    """Notices when `pm.set_data` changes anything that a graph depends on."""
+
+    def __init__(self, graph: Any) -> None:
+        self._seen = [(x, x.get_value()) for x in shared_data([graph])]
+
+    def changed(self) -> bool:
+        """Compare the data with what they were."""
+        return not all(_equal(x.get_value(borrow=True), old) for x, old in self._seen)
+
+
+def _equal(a: Any, b: Any) -> bool:
+    if hasattr(a, "nnz"):
+        return a.shape == b.shape and (a != b).nnz == 0
+    return np.array_equal(a, b, equal_nan=True)
+
+
+class Target:
+    """An unnormalised log density over states, with the data as they were when it was built."""
+
+    def __init__(self, model: Any, compile_kwargs: dict[str, Any] | None = None) -> None:
+        if not model.value_vars:
+            raise ValueError("The model has no free variables to sample.")
+        logp = model.logp()
+        refuse_random_density(logp)
+        point = model.initial_point(random_seed=0)
+        self.layout = read_layout(model, point)
+        self.initial = self.layout.flatten(point)
+        self.unnormalised = unnormalised_variables(model)
+        self.data = DataWatch(logp)
+        self.values, (self.logp,) = list(model.value_vars), freeze([logp])
+        single = logp.dtype == "float32" or any(v.dtype == "float32" for v in self.values)
+        self.precision = float(np.finfo("float32" if single else "float64").eps)
+        self._compile_kwargs = compile_kwargs or {}
+        self._excuses = Excuses(model, self.layout)
+        self._value = self.compile([self.logp], 1)
+        self._gradient: FlatFunction | None = None
+        self._gradient_tried = False
+        self._halt = np.zeros(1, np.bool_)
+
+    @property
+    def native(self) -> bool:
+        """Whether calls run without Python, and so without the GIL."""
+        return self._value.native is not None
+
+    @property
+    def cost(self) -> float:
+        """Rough nanoseconds for one density call."""
+        return self._value.cost
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether `enable_gradient` has succeeded."""
+        return self._gradient is not None
+
+    @property
+    def calls_per_slice(self) -> int:
+        """How many calls to make before returning to Python."""
+        return max(1, int(SLICE_COST / (self.cost + 20 * self.layout.size)))
+
+    def compile(self, outputs: list[Any], n_out: int) -> FlatFunction:
+        """Compile functions of the value variables in the same way as the density."""
+        kwargs = self._compile_kwargs
+        return FlatFunction(self.values, outputs, self.layout, n_out, kwargs, self._excuses)
+
+    def enable_gradient(self) -> bool:
+        """Compile the gradient if there is one. It takes longer than many whole runs."""
+        if self._gradient_tried:
+            return self.has_gradient
+        self._gradient_tried = True
+        real = [x for x, v in zip(self.values, self.layout.variables) if not v.discrete]
+        if not real:
+            return False
+        logp = rewrite_pregrad(clone_replace(self.logp))
+        try:
+            found = dict(zip(real, pytensor.grad(logp, real, disconnected_inputs="ignore")))
+        except (NotImplementedError, NullTypeGradError):
+            return False
+        parts = [found.get(x, pt.zeros(v.size)) for x, v in zip(self.values, self.layout.variables)]
+        gradient = self.compile([logp, *parts], 1 + self.layout.flat_size)
+        if gradient.native or not self.native:
+            self._gradient = gradient
+        return self.has_gradient
+
+    def block(self, names: Collection[str]) -> "Target":
+        """Return the density of some variables, given the others in `Density.flat`."""
+        block = copy.copy(self)
+        block.layout = Layout(self.layout.variables, names)
+        return block
+
+    def density(self) -> Density:
+        """Return fresh buffers for one thread's calls from compiled code."""
+        return make_density(self.layout, self._value, self._gradient, self.initial)._replace(
+            halt=self._halt
+        )
+
+    def halt(self, halted: bool) -> None:
+        """Make other threads give up at their next density call, or allow work again."""
+        self._halt[0] = halted
+
+    def evaluate(self, states: Array, gradients: Array | None = None) -> Array:
+        """Return the log density of each state, NaN included, and fill `gradients` if given."""
+        return evaluate(self.layout, self.density(), states, gradients, self.calls_per_slice)
+
+
+def run_with_density(layout: Layout, function: Callable, density: Density, *args: Any) -> Any:
+    """Call compiled code that takes a density first, and explain its errors."""
+    try:
+        return run_compiled(function, density, *args)
+    except InfiniteDensity:
+        where = layout.describe(density.flat[layout.order])
+    raise RestoreError(
+        f"The log density is +inf at {where}, so the posterior cannot be normalised. "
+        "Look for a division by zero or a scale that reaches zero, and bound it."
+    )
+
+
+def evaluate(
+    layout: Layout,
+    density: Density,
+    states: Array,
+    gradients: Array | None = None,
+    step: int = 4096,
+) -> Array:
+    """Evaluate a density at many states, returning to Python after every `step` of them."""
+    states = np.ascontiguousarray(states, dtype=float)
+    values = np.empty(len(states))
+    for start in range(0, len(states), step):
+        rows = slice(start, start + step)
+        wanted = np.empty((0, 0)) if gradients is None else gradients[rows]
+        run_with_density(layout, evaluate_many, density, states[rows], values[rows], wanted)
+    return values
+
+
+def make_density(layout: Layout, value: Any, gradient: FlatFunction | None, flat: Array) -> Density:
+    """Allocate the buffers through which compiled code calls a function of the flat vector."""
+    return Density(
+        value.pointer(),
+        gradient.pointer() if gradient else Pointer(0, 0, np.zeros(1, np.int64)),
+        layout.order,
+        np.array([layout.lower, layout.upper, layout.limit]),
+        layout.n_tables,
+        layout.n_discrete,
+        flat.copy(),
+        np.zeros(1 + layout.flat_size),
+        np.zeros(2, np.int64),
+        np.zeros(1, np.bool_),
+    )

@@ -1,0 +1,108 @@
+"""A PyTensor graph compiled by numba to a C function, cached on disk."""
+
+import hashlib
+import logging
+import warnings
+from typing import Any
+
+import numba
+import numpy as np
+from pytensor.graph.basic import Constant
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.replace import clone_replace
+
+from pymc_restore._jit import Array, as_pointer
+from pymc_restore.target.callback import DONE
+from pymc_restore.target.cost import estimate_cost
+
+_log = logging.getLogger("pymc_restore")
+
+_OBJECT_MODE = "Numba will use object mode"
+_SIGNATURE = numba.void(
+    numba.types.CPointer(numba.float64),
+    numba.types.CPointer(numba.float64),
+    numba.types.CPointer(numba.int64),
+)
+_WRAPPER = """
+def evaluate(flat, out, link):
+    try:
+        (result,) = graph(carray(flat, ({n_in},)), {data})
+    except Exception:
+        return
+    for i in range({n_out}):
+        out[i] = result[i]
+    link[0] = {done}
+"""
+
+
+def _is_data(variable: Any) -> bool:
+    """Whether a constant is better passed at run time than compiled in.
+
+    New data then reuse the cached code, and numba cannot cache large constants at all. Small
+    integer arrays stay, because some operations are specialised on their indices.
+    """
+    if not isinstance(variable, Constant) or not isinstance(variable.data, np.ndarray):
+        return False
+    return variable.data.size > (16 if variable.data.dtype.kind == "f" else 50_000)
+
+
+class NativeFunction:
+    """A rewritten graph from one float vector to another, behind a C pointer.
+
+    Pickles hold the rewritten graph, so that every process rounds alike.
+    """
+
+    def __init__(self, rewritten: FunctionGraph, n_in: int, n_out: int) -> None:
+        constants = [x for node in rewritten.toposort() for x in node.inputs if _is_data(x)]
+        lifted = {constant: constant.type() for constant in dict.fromkeys(constants)}
+        self.cost = estimate_cost(rewritten)
+        self._inputs = [*rewritten.inputs, *lifted.values()]
+        self._outputs = clone_replace(rewritten.outputs, lifted)
+        self._data = [np.array(constant.data, order="C") for constant in lifted]
+        self._sizes = n_in, n_out
+        self._compile()
+
+    def _compile(self) -> None:
+        from pytensor.graph.destroyhandler import DestroyHandler
+        from pytensor.link.numba.cache import compile_numba_function_src
+        from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache
+
+        fgraph = FunctionGraph(self._inputs, self._outputs, clone=True)
+        # Inplace operations are only right in the order that the rewrites arranged for them.
+        fgraph.attach_feature(DestroyHandler())
+        graph, graph_key = numba_funcify_ensure_cache(fgraph)
+        data = ", ".join(
+            f"carray(as_pointer(link[{i}]), {array.shape}, np.{array.dtype.type.__name__})"
+            for i, array in enumerate(self._data, start=1)
+        )
+        source = _WRAPPER.format(n_in=self._sizes[0], n_out=self._sizes[1], data=data, done=DONE)
+        key = graph_key and hashlib.sha256(f"{graph_key}{source}".encode()).hexdigest()
+        names = dict(__name__=__name__, np=np, carray=numba.carray, as_pointer=as_pointer)
+        function = compile_numba_function_src(
+            source, "evaluate", names | {"graph": graph}, cache_key=key
+        )
+        self._cfunc = numba.cfunc(_SIGNATURE, cache=key is not None)(function)
+        self.address: int = self._cfunc.address
+
+    def link(self) -> Array:
+        """Return a fresh status word followed by the addresses of the data."""
+        return np.array([0, *(array.ctypes.data for array in self._data)], dtype=np.int64)
+
+    def __getstate__(self) -> dict:
+        return {k: v for k, v in self.__dict__.items() if k not in ("_cfunc", "address")}
+
+    def __setstate__(self, state: dict) -> None:
+        self.__dict__.update(state)
+        self._compile()
+
+
+def compile_native(rewrite: Any, n_in: int, n_out: int) -> NativeFunction | None:
+    """Compile the graph that `rewrite()` returns, or give None if it needs the interpreter."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", _OBJECT_MODE)
+        try:
+            return NativeFunction(rewrite(), n_in, n_out)
+        except Exception as error:
+            if _OBJECT_MODE not in str(error):
+                _log.warning("numba could not compile the model, so Python runs it: %s", error)
+            return None

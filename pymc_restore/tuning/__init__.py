@@ -1,0 +1,1 @@
+"""Find the modes, fit mu and choose the rates: one frozen plan."""

@@ -1,0 +1,76 @@
+"""Short runs of several chains, and how fast they mix."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_restore._jit import Array
+from pymc_restore.process.chain import Chain, Process
+from pymc_restore.target.model import Target
+from pymc_restore.workers import Workers
+
+
+class Run(NamedTuple):
+    """Draws of several chains, with leading axes (chain, draw), and their final step sizes."""
+
+    states: Array
+    draws: Array
+    steps: Array
+
+    def total(self, tally: str) -> float:
+        """Add a running count over the chains."""
+        return float(self.draws[tally][:, -1].sum())
+
+
+def _run_one(
+    target: Target,
+    process: Process,
+    start: Array,
+    seed: int,
+    n: int,
+    interval: float,
+    gain: float,
+    max_calls: int,
+) -> tuple[Array, Array, float]:
+    chain = Chain(target, process, np.random.default_rng(seed))
+    chain.place(start)
+    chain.state["gain"], chain.state["wait"] = gain, interval
+    stretch = chain.run(n, interval, max_calls=max_calls)
+    return stretch.states, stretch.draws, float(chain.state["step"])
+
+
+def run_chains(
+    workers: Workers,
+    process: Process,
+    starts: Array,
+    rng: np.random.Generator,
+    n: int,
+    interval: float,
+    gain: float = 0.0,
+    max_calls: int = 2**60,
+) -> Run:
+    """Run a chain from each start. All are cut to the length of the shortest."""
+    tasks = [(process, x, rng.integers(2**63), n, interval, gain, max_calls) for x in starts]
+    if process.kernel.python is not None:  # it has state of its own, which cannot be shared
+        workers = Workers(workers.target)
+    states, draws, steps = zip(*workers.map(_run_one, tasks))
+    n = min(map(len, draws))
+    return Run(np.array([x[:n] for x in states]), np.array([d[:n] for d in draws]), np.array(steps))
+
+
+def autocorrelation_times(series: Array) -> Array:
+    """Return draws per independent draw, for each last index of (chain, draw, quantity).
+
+    This is Geyer's initial positive sequence about the common mean, so chains that disagree
+    count as slow. ArviZ's takes a Python loop per quantity, too slow for a thousand of them.
+    """
+    n = series.shape[1]
+    centred = series - series.mean(axis=(0, 1))
+    centred = centred[..., centred.std(axis=(0, 1)) > 0]
+    if n < 4 or not centred.size:
+        return np.array([float(max(n, 1))])
+    power = sum(np.abs(np.fft.rfft(chain, 2 * n, axis=0)) ** 2 for chain in centred)
+    covariance = np.fft.irfft(power, axis=0)[: n - n % 2]
+    pairs = (covariance[::2] + covariance[1::2]) / covariance[0]
+    pairs = np.minimum.accumulate(np.maximum(pairs, 0), axis=0)
+    return np.maximum(2 * pairs.sum(axis=0) - 1, 1.0)
