@@ -2,8 +2,11 @@
 
 from pymc_restore._version import __version__
 from pymc_restore.diagnostics.estimates import ess, evidence, mcse, summary
+from pymc_restore.diagnostics.path import path_average, path_quantiles
 from pymc_restore.diagnostics.problems import diagnose
 from pymc_restore.errors import RestoreError, RestoreWarning
+from pymc_restore.output.weighted import to_inference_data
+from pymc_restore.sampling import sample
 from pymc_restore.step import RestoreStep
 
 __all__ = [
@@ -15,5 +18,9 @@ __all__ = [
     "ess",
     "evidence",
     "mcse",
+    "path_average",
+    "path_quantiles",
+    "sample",
     "summary",
+    "to_inference_data",
 ]

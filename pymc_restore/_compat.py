@@ -1,6 +1,7 @@
 """Every difference between the supported versions of PyMC and ArviZ."""
 
 import warnings
+from typing import Any
 
 import arviz
 import numpy as np
@@ -31,3 +32,24 @@ def arviz_summary(posterior: xr.Dataset) -> pd.DataFrame:
     """Return ArviZ's summary as a plain, unrounded table."""
     with np.errstate(all="ignore"):
         return pd.DataFrame(arviz.summary(posterior, round_to="none"))
+
+
+def group(idata: Any, name: str) -> xr.Dataset | None:
+    """Return a group of an InferenceData or a DataTree as a Dataset, or None if it is absent."""
+    if not hasattr(idata, "groups"):
+        raise TypeError(
+            f"Expected ArviZ output, as `pm.sample` returns it, not {type(idata).__name__}."
+        )
+    if name not in idata:
+        return None
+    found = idata[name]
+    return found.to_dataset() if isinstance(found, xr.DataTree) else found
+
+
+def from_groups(**groups: xr.Dataset) -> Any:
+    """Return the container that `pm.sample` uses."""
+    if ARVIZ_MAJOR > 0:
+        return xr.DataTree.from_dict(groups)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The group .* is not defined in the InferenceData scheme")
+        return arviz.InferenceData(**groups)

@@ -12,7 +12,6 @@ class Flag(enum.IntFlag):
     UNSETTLED = 8
     NAN_IN_SEARCH = 16
     MU_MISSES_MODE = 32
-    STOPPED_EARLY = 64
 
 
 _SENTENCES = {
@@ -41,10 +40,6 @@ _SENTENCES = {
     Flag.MU_MISSES_MODE: (
         "The regeneration distribution misses a mode of the posterior, which will be visited too "
         "rarely to weigh. Widen it, or leave `regeneration` unset to have one learned."
-    ),
-    Flag.STOPPED_EARLY: (
-        "Sampling stopped early, at a limit on time or density calls or by Ctrl-C, with fewer "
-        "draws or a lower ESS than was asked for. Raise the limit, or resume from a checkpoint."
     ),
 }
 

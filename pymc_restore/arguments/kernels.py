@@ -66,6 +66,11 @@ def _checked_spread(spread: Any, size: int, matrix: bool) -> Array:
     return np.diag(spread) if matrix and spread.ndim == 1 else spread
 
 
+def is_compiled_proposal(proposal_dist: Any) -> bool:
+    """Whether the compiled loop draws this proposal's increments itself."""
+    return any(proposal_dist is known for known in (None, *_FAMILIES))
+
+
 def proposal_kernel(proposal_dist: Any, spread: Any, scaling: Any, layout: Layout) -> LocalKernel:
     """Return the Metropolis kernel that `pm.Metropolis` would build from these arguments."""
     if proposal_dist is not None and not (

@@ -7,8 +7,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.pytensorf import compile as compile_function
-from pymc.pytensorf import find_rng_nodes, replace_rng_nodes
 from pytensor.graph.traversal import ancestors
 
 from pymc_restore._jit import Array
@@ -19,7 +17,7 @@ from pymc_restore.target.graph import COMPILE_LOCK, FlatFunction, freeze
 from pymc_restore.target.layout import Layout
 from pymc_restore.target.mapping import from_variables
 from pymc_restore.target.model import Target, evaluate, make_density
-from pymc_restore.target.prior import prior_sampler
+from pymc_restore.target.prior import RandomGraph, prior_sampler
 
 _BATCH = 512
 _CHOICES = (
@@ -99,27 +97,17 @@ class _Frozen:
         return self.__dict__ | {"_callback": None}
 
 
-class _RandomGraph:
-    """Bulk draws of a PyMC distribution."""
-
-    def __init__(self, distribution: Any) -> None:
-        many = change_dist_size(distribution, (_BATCH,), expand=True)
-        self._function = compile_function([], replace_rng_nodes([many]), mode="FAST_COMPILE")
-
-    def __call__(self, rng: np.random.Generator, n: int) -> Array:
-        with COMPILE_LOCK:
-            for generator in find_rng_nodes(self._function.maker.fgraph.outputs):
-                generator.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)
-            return np.concatenate([self._function()[0] for _ in range(0, n, _BATCH)])[:n]
-
-
 def _from_pymc(distribution: Any, target: Target, model: Any) -> _Distribution:
     layout = target.layout
     if set(ancestors([distribution])) & set(model.basic_RVs):
         raise ValueError(f"{_CHOICES}. It cannot be a variable of the model: use `.dist(...)`.")
     if distribution.ndim == 0:
         distribution = change_dist_size(distribution, (layout.size,))
-    draw = _RandomGraph(distribution)
+    batches = RandomGraph([change_dist_size(distribution, (_BATCH,), expand=True)], "FAST_COMPILE")
+
+    def draw(rng: np.random.Generator, n: int) -> Array:
+        return np.concatenate([batch for (batch,) in batches(rng, -(-n // _BATCH))])[:n]
+
     shape = draw(np.random.default_rng(0), 1).shape[1:]
     logpdf = None
     if np.prod(shape) == layout.size:  # else the first draw explains what is wrong

@@ -9,7 +9,7 @@ import numpy as np
 from pymc.initial_point import make_initial_point_fn
 
 from pymc_restore._jit import Array
-from pymc_restore.arguments.kernels import Steps, proposal_kernel
+from pymc_restore.arguments.kernels import Steps, is_compiled_proposal, proposal_kernel
 from pymc_restore.arguments.regeneration import read_regeneration
 from pymc_restore.errors import check_count, check_flag, check_number
 from pymc_restore.flags import Flag
@@ -35,6 +35,11 @@ def search_seed(rng: Any) -> int:
         raise TypeError(
             f"A seed must be a non-negative integer or a NumPy Generator, not {rng!r}."
         ) from None
+
+
+def run_seed(random_seed: Any) -> int:
+    """Reduce `random_seed` to one integer. None gives a fresh one."""
+    return search_seed(np.random.default_rng() if random_seed is None else random_seed)
 
 
 def build_target(model: Any, compile_kwargs: Any) -> Target:
@@ -81,6 +86,10 @@ class Settings:
 
     def _has_proposal(self) -> bool:
         return any(x is not None for x in (self.proposal_dist, self.S, self.scaling))
+
+    def needs_python(self) -> bool:
+        """Whether local moves will run in Python, which threads cannot share."""
+        return self.local is not None or not is_compiled_proposal(self.proposal_dist)
 
     def given(self) -> list[str]:
         """Name the settings that the user changed."""

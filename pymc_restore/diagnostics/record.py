@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_restore._compat import group
 from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError
 from pymc_restore.flags import Flag, sentences
@@ -15,20 +16,9 @@ from pymc_restore.output.stats import FORMAT, UNNORMALISED, short_name
 VarNames = str | Sequence[str] | None
 _NOT_OURS = (
     "This output has no Restore statistics in `sample_stats`. Sample with "
-    "`pm.sample(step=RestoreStep())`, or use ArviZ's own functions for other samplers."
+    "`pm.sample(step=RestoreStep())`, pass `tours` to `to_inference_data`, or use ArviZ's own "
+    "functions for other samplers."
 )
-
-
-def group(idata: Any, name: str) -> xr.Dataset | None:
-    """Return a group of an InferenceData or a DataTree as a Dataset, or None if it is absent."""
-    if not hasattr(idata, "groups"):
-        raise TypeError(
-            f"Expected ArviZ output, as `pm.sample` returns it, not {type(idata).__name__}."
-        )
-    if name not in idata:
-        return None
-    found = idata[name]
-    return found.to_dataset() if isinstance(found, xr.DataTree) else found
 
 
 def _with_sample_dims(dataset: xr.Dataset) -> xr.Dataset:

@@ -85,6 +85,7 @@ class FlatFunction:
         self._mode = self._kwargs.pop("mode", None)
         self._function: Any = None
         self._callback: Callback | None = None
+        self._lock = threading.Lock()  # a PyTensor function keeps its values between operations
         self.native = None
         mode = get_mode(self._mode or "NUMBA")
         if isinstance(mode.linker, NumbaLinker):
@@ -110,11 +111,8 @@ class FlatFunction:
     def __call__(self, flat: Array) -> Array | float:
         """Evaluate in Python, which is also how native code's errors get their messages."""
         try:
-            with np.errstate(all="ignore"):
-                if self.native is None:
-                    return (self._function or self._python_function())(flat)[0]
-                with COMPILE_LOCK:  # threads share a native function, and so its stand-in
-                    return self._python_function()(flat)[0]
+            with self._lock, np.errstate(all="ignore"):
+                return (self._function or self._python_function())(flat)[0]
         except Exception:
             with COMPILE_LOCK:
                 if self._excused and self._excused(flat):
@@ -130,4 +128,7 @@ class FlatFunction:
         return Pointer(self.native.address, self._callback.address, self.native.link())
 
     def __getstate__(self) -> dict:
-        return self.__dict__ | {"_function": None, "_callback": None}
+        return self.__dict__ | {"_function": None, "_callback": None, "_lock": None}
+
+    def __setstate__(self, state: dict) -> None:
+        self.__dict__.update(state, _lock=threading.Lock())

@@ -11,10 +11,24 @@ from pymc.pytensorf import find_rng_nodes, replace_rng_nodes
 
 from pymc_restore._jit import Array
 from pymc_restore.target.checks import is_proper
-from pymc_restore.target.graph import COMPILE_LOCK
+from pymc_restore.target.graph import COMPILE_LOCK, freeze
 from pymc_restore.target.layout import Layout
 
 _JOINT_DRAWS = 64
+
+
+class RandomGraph:
+    """Seeded draws of some random outputs, from any thread."""
+
+    def __init__(self, outputs: list[Any], mode: Any) -> None:
+        self._function = compile_function([], replace_rng_nodes(freeze(outputs)), mode=mode)
+
+    def __call__(self, rng: np.random.Generator, n: int) -> list[list[Array]]:
+        """Evaluate the outputs `n` times."""
+        with COMPILE_LOCK, np.errstate(all="ignore"):
+            for generator in find_rng_nodes(self._function.maker.fgraph.outputs):
+                generator.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)
+            return [self._function() for _ in range(n)]
 
 
 def prior_sampler(model: Any, mode: Any) -> Callable[[np.random.Generator, int], Array]:
@@ -30,14 +44,10 @@ def prior_sampler(model: Any, mode: Any) -> Callable[[np.random.Generator, int],
             },
             return_transformed=True,
         )
-        function = compile_function([], replace_rng_nodes(outputs), mode=mode)
-    generators = find_rng_nodes(function.maker.fgraph.outputs)
+        graph = RandomGraph(outputs, mode)
 
     def draw(rng: np.random.Generator, n: int) -> Array:
-        for generator in generators:
-            generator.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)
-        with np.errstate(all="ignore"):
-            return np.array([np.concatenate(function(), axis=None) for _ in range(n)], dtype=float)
+        return np.array([np.concatenate(x, axis=None) for x in graph(rng, n)], dtype=float)
 
     return draw
 
@@ -50,7 +60,7 @@ class Starts:
     """
 
     def __init__(self, model: Any, layout: Layout, initial: Array, rng: np.random.Generator):
-        self._layout = layout
+        self.layout = layout
         self.initial = initial[layout.order]
         draws = np.full((_JOINT_DRAWS, layout.size), np.nan)
         try:
@@ -67,7 +77,7 @@ class Starts:
 
     def draw(self, rng: np.random.Generator, n: int) -> Array:
         """Return `n` states."""
-        layout, shape = self._layout, (n, self._layout.size)
+        layout, shape = self.layout, (n, self.layout.size)
         rows = rng.integers(_JOINT_DRAWS, size=shape)
         joint = rng.random(n) < 0.25
         rows[joint] = rows[joint, :1]

@@ -16,13 +16,16 @@ from pymc_restore.tuning.search import Survey
 from pymc_restore.tuning.walk import walk
 from pymc_restore.workers import LANES, Workers
 
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 14
 _MOST_WALKS = 8
 _MOST_SPLITS = 12
 _LARGEST_SPLIT = 60  # in more dimensions a second component gains little for its noise
 _GOOD_EFFICIENCY = 0.75
 _SPLIT_BELOW = 0.45
 _NEGLIGIBLE = 1e-5
+_MOST_GAPS = 2
+_NOTABLE_GAP = 0.005
+_UNREACHABLE = np.log(1000)  # p / mu there, over its mean
 
 
 @dataclass
@@ -45,6 +48,7 @@ class Exploration:
     sample: Sample
     peaks: list[Peak]
     settled: bool
+    awkward: bool  # it took MCMC, or the density has no maximum
 
 
 class Explorer:
@@ -61,7 +65,7 @@ class Explorer:
         ]
         self.walks: dict[int, int] = {}
         self.walked: Sample | None = None
-        self.settled, self.splits = True, 0
+        self.settled, self.splits, self.gaps = True, 0, 0
         self.owes_free_walk = survey.unbounded
 
     def weights(self) -> Array:
@@ -69,8 +73,8 @@ class Explorer:
         log_mass = np.array([part.log_mass for part in self.parts])
         return 0.99 * np.exp(log_mass - log_sum(log_mass)) + 0.01 / len(self.parts)
 
-    def _walk(self, component: Component, starts: Array) -> None:
-        """Replace a mode's parts by a fit to MCMC, and absorb the peaks that the fit covers."""
+    def _walk(self, component: Component, starts: Array, add: bool = False) -> None:
+        """Replace or `add` to a mode's parts by a fit to MCMC, absorbing the peaks it covers."""
         mode = component.mode
         self.walks[mode] = self.walks.get(mode, 0) + 1
         sample, logp, fitted, settled = walk(self.workers, component, starts, self.rng)
@@ -81,7 +85,8 @@ class Explorer:
         covered = at_peaks < np.quantile(log_ratios, 0.9) + 1
         gone = {p.component.mode for p in self.parts if covered[p.component.mode]} - {*self.walks}
         self.peaks[mode].hits += sum(self.peaks[other].hits for other in gone)
-        self.parts = [part for part in self.parts if part.component.mode not in {mode, *gone}]
+        gone |= set() if add else {mode}
+        self.parts = [part for part in self.parts if part.component.mode not in gone]
         new = Part(fitted, float(np.median(log_ratios)), sample.n_effective)
         if all(new.log_mass > part.log_mass - 1 for part in self.parts):
             self.walked, self.settled = sample, settled
@@ -123,7 +128,7 @@ class Explorer:
             count, share = result.effective(shares), np.exp(part.log_mass - total)
             if share < _NEGLIGIBLE and (count > 0.05 * expected or share < _NEGLIGIBLE**2):
                 continue
-            if count < max(enough_to_fit(self.layout), 0.4 * part.support):
+            if count < max(enough_to_fit(self.layout), 0.7 * part.support):
                 parts.append(part)
                 continue
             whole = result.sample(shares)
@@ -171,10 +176,27 @@ class Explorer:
                 self._walk(component, starts)
         return before != (self.splits, sum(self.walks.values()))
 
+    def _cover_gap(self, best: Exploration, rounds: list[Round]) -> bool:
+        """Walk from any mass that some round saw and the mixture would hardly ever reach."""
+        mixture = Mixture.of(best.components, best.weights, self.layout)
+        for seen in rounds if self.gaps < _MOST_GAPS and best.round.efficiency > 0.02 else []:
+            parts = mixture.log_parts(seen.states)
+            missed = seen.weights * (seen.logp - log_sum(parts) > best.round.log_z + _UNREACHABLE)
+            if missed.sum() > _NOTABLE_GAP * np.exp(min(best.round.log_z - seen.log_z, 50)):
+                self.gaps += 1
+                chosen = self.rng.choice(len(missed), LANES, p=missed / missed.sum())
+                log_masses = best.round.log_z + np.log(best.weights)
+                self.parts = [Part(c, m) for c, m in zip(best.components, log_masses)]
+                self._walk(
+                    best.components[parts[chosen[0]].argmax()], seen.states[chosen], add=True
+                )
+                return True
+        return False
+
     def run(self, report: Callable[[str], None]) -> Exploration:
         """Improve the mixture until it is good or stops getting better."""
         best: Exploration | None = None
-        effort, idle = 1.0, 0
+        effort, idle, rounds = 1.0, 0, list[Round]()
         for index in range(_MOST_ROUNDS):
             if not self.parts:
                 self._walk_freely()
@@ -188,17 +210,24 @@ class Explorer:
                     break
                 continue
             report(f"fitting mu, efficiency {result.efficiency:.0%}")
+            rounds = [*rounds[:1], result]
             record = best.round.efficiency if best else 0.0
             # A higher evidence means that the earlier mixture had missed some of the mass.
             missed = best is not None and result.log_z > best.round.log_z + 0.1
             if index and (result.efficiency > 0.85 * record or missed):
                 fallback = self.walked and result.effective() < 50
                 sample = self.walked if self.walked and fallback else result.sample()
-                best = Exploration(components, weights, result, sample, self.peaks, self.settled)
+                awkward = bool(self.walks) or self.survey.unbounded
+                best = Exploration(
+                    components, weights, result, sample, self.peaks, self.settled, awkward
+                )
             idle = 0 if result.efficiency > 1.1 * record or missed else idle + 1
             enough = idle >= (1 if result.efficiency > _SPLIT_BELOW else 3)
             if best and (result.efficiency > _GOOD_EFFICIENCY or enough):
-                break
+                if index > _MOST_ROUNDS - 3 or not self._cover_gap(best, rounds):
+                    break
+                best, idle = None, 0
+                continue
             if self._improve(result, may_split=index > 0 and result.efficiency < _SPLIT_BELOW):
                 idle = 0
             elif index and result.effective() < enough_to_fit(self.layout):

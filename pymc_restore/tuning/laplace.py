@@ -1,6 +1,7 @@
 """The shape of the density around a peak, from probes that tolerate walls, kinks and any scale."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -31,6 +32,11 @@ class Peak:
     log_mass: float
     hits: int = 1
 
+    @cached_property
+    def whitener(self) -> Array:
+        """The matrix that turns a row of offsets into standard deviations along the axes."""
+        return np.linalg.inv(self.axes)
+
     def component(self, mode: int) -> Component:
         """Return the normal approximation as a component of mu."""
         widths = np.where(self.widths > 0, self.widths, 1.0)
@@ -55,6 +61,19 @@ class Surveyor:
         states[:, first : first + moves.shape[1]] += moves
         self.calls += len(moves)
         return np.fmax(self.target.evaluate(states), -np.inf) - self.height
+
+    def is_singular(self) -> bool:
+        """Whether the density here is as narrow as rounding error, as deep in a funnel's neck.
+
+        Its height is then an artefact, and says nothing of its mass.
+        """
+        reals = self.centre[self.first :]
+        jolt = reals * max(4 * self.target.precision, 1e-11) * np.cos(np.arange(reals.size))
+        return bool(reals.size and self.at(np.array([jolt, -jolt])).max() < -1 - 100 * self.noise)
+
+    def is_top(self, axes: Array) -> bool:
+        """Whether the density is lower a little way along every axis."""
+        return bool((self.at(0.3 * np.vstack([axes, -axes])) < 0.02 + 100 * self.noise).all())
 
     def rescale(self, axes: Array, first: int | None = None, least: float = 0.0) -> tuple:
         """Scale each axis to one standard deviation. Also return its open side, if it has one."""

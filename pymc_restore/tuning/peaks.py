@@ -11,6 +11,7 @@ from pymc_restore.workers import LANES, Workers
 
 _RELEVANT = np.log(2e3)
 _PYTHON_COST = 2e6  # of describing one peak, density calls aside
+_PATIENCE = 1e8  # the work to spend on stalled climbs that lead to no level top
 
 
 def terrain(target: Target, axes: Array, peaks: list[Peak]) -> Terrain:
@@ -31,24 +32,32 @@ def terrain(target: Target, axes: Array, peaks: list[Peak]) -> Terrain:
     )
 
 
-def polish(target: Target, point: Array, height: float, axes: Array) -> tuple[Peak, int]:
-    """Measure the shape and climb again, until the top. Return the peak and the calls made."""
-    calls, converged = 0, True
-    for _ in range(8):
-        surveyor = Surveyor(target, point, height)
-        if not axes.size:
-            break
+def polish(target: Target, point: Array, height: float, axes: Array) -> tuple[Peak | None, int]:
+    """Measure the shape and climb again, until the top. Return the peak and the calls made.
+
+    There is no peak if the climb ends in a singularity.
+    """
+    calls, converged, surveyor = 0, True, Surveyor(target, point, height)
+    for _ in range(8 if axes.size else 0):
+        if surveyor.is_singular():
+            return None, calls
         axes = surveyor.principal_axes(axes)
         whitened = terrain(target, axes, [])._replace(axes=np.array(axes, order="C"), iterations=40)
-        result = climb(target, whitened, point[None])
+        result = climb(target, whitened, surveyor.centre[None])
         calls += surveyor.calls + result.calls
-        gain, point, height = result.heights[0] - height, result.points[0], result.heights[0]
-        converged = result.ends[0] == CONVERGED and gain < 0.05
-        if gain < 0.05 or (np.abs(point) > target.layout.limit).any():
+        gain = result.heights[0] - surveyor.height
+        surveyor = Surveyor(target, result.points[0], result.heights[0])
+        converged = gain < 0.05 and result.ends[0] == CONVERGED and surveyor.is_top(axes)
+        if gain < 0.05:
             break
-    surveyor = Surveyor(target, point, height)
-    peak = surveyor.peak(axes, converged)
-    return peak, calls + surveyor.calls
+    if not converged and _ran_away(surveyor):
+        return None, calls
+    return surveyor.peak(axes, converged), calls + surveyor.calls
+
+
+def _ran_away(surveyor: Surveyor) -> bool:
+    overflowed = (np.abs(surveyor.centre) > surveyor.target.layout.limit).any()
+    return bool(overflowed or surveyor.is_singular())
 
 
 class PeakSet:
@@ -58,6 +67,7 @@ class PeakSet:
         self.workers, self.target = workers, workers.target
         self.peaks: list[Peak] = []
         self.cost = 0.0
+        self._patience = _PATIENCE
         self.highest_stall = -np.inf  # among climbs that found no level top
 
     def relevant(self) -> list[Peak]:
@@ -82,7 +92,7 @@ class PeakSet:
                 return peak
             level = abs(height - peak.height) < 0.05
             # Two true tops of different heights are distinct even if the probes miss the valley.
-            if distances[k] < 1e100 and (level or not (converged and peak.converged)):
+            if distances[k] < 1e100 and (level or not converged):
                 shares = np.array([0.03, 0.2, 0.45, 0.7, 0.97])[:, None]
                 between = snap(self.target.layout, point + shares * (peak.centre - point))
                 self.cost += 5 * self.target.cost + 1e5
@@ -98,42 +108,56 @@ class PeakSet:
             self.peaks.append(new)
             return
         old.hits += 1
-        # A climb that slid down a funnel is higher than the peak, but holds far less mass.
-        if new.height > old.height + 0.1 and (new.converged or new.log_mass > old.log_mass):
+        # A climb that slid down a funnel is higher than the peak, but holds less mass.
+        higher = new.height > old.height + 0.1
+        if higher and (new.converged or (not old.converged and new.log_mass > old.log_mass)):
             new.hits = old.hits
             self.peaks[[peak is old for peak in self.peaks].index(True)] = new
 
-    def add(self, climbs: Climbs, axes: Array, most_new: int) -> None:
-        """Count the climbs that reached known peaks, and examine the highest of the others."""
-        for k in climbs.ends[climbs.ends >= 0]:
+    def _needs_polish(self, point: Array, height: float, converged: bool) -> bool:
+        """Credit a climb to a known peak, or say whether it may have found a new one."""
+        if not converged:
+            self.highest_stall = max(self.highest_stall, height)
+            if _ran_away(Surveyor(self.target, point, height)):
+                return False
+        peak = self._same_hill(point, height, converged)
+        if peak and (height < peak.height + 0.5 or (peak.converged and not converged)):
+            peak.hits += 1
+            return False
+        return converged or self._patience > 0
+
+    def vouch_for(self, points: Array) -> None:
+        """Keep peaks that the user pointed to from counting as signs of unseen ones."""
+        for point in points if self.peaks else ():
+            self.peaks[self._distances(point).argmin()].hits += 2
+
+    def add(self, climbs: Climbs, parents: Array, axes: Array, most_new: int) -> None:
+        """Count the climbs that reached known peaks, and examine the highest of the others.
+
+        A climb back to the peak that it was scattered from is no fresh discovery.
+        """
+        for k in climbs.ends[(climbs.ends >= 0) & (climbs.ends != parents)]:
             self.peaks[k].hits += 1
         loose = np.flatnonzero((climbs.ends < 0) & (climbs.ends != DEAD))
-        queue = loose[np.argsort(-climbs.heights[loose], kind="stable")][: 8 * most_new].tolist()
-        polished = stalled = 0
+        converged = climbs.ends == CONVERGED
+        # The two kinds take turns, since a funnel's many stalled climbs are the highest of all.
+        ranks = np.zeros(len(converged))
+        for kind in (loose[converged[loose]], loose[~converged[loose]]):
+            ranks[kind[np.argsort(-climbs.heights[kind], kind="stable")]] = np.arange(kind.size)
+        queue = loose[np.lexsort((~converged[loose], ranks[loose]))][: 8 * most_new].tolist()
+        polished = 0
         while queue and polished < most_new:
             batch: list[tuple] = []
             while queue and len(batch) < min(LANES, polished + 1):
                 i = queue.pop(0)
-                point, height, converged = (
-                    climbs.points[i],
-                    climbs.heights[i],
-                    climbs.ends[i] == CONVERGED,
-                )
-                peak = self._same_hill(point, height, converged)
-                if peak and (height < peak.height + 0.5 or (peak.converged and not converged)):
-                    peak.hits += 1
-                elif converged or (
-                    stalled < 4 and (np.abs(point) < self.target.layout.limit).all()
-                ):
-                    batch.append((point, height, axes))
-                    stalled += not converged
-                else:
-                    self.highest_stall = max(self.highest_stall, height)
+                if self._needs_polish(climbs.points[i], climbs.heights[i], converged[i]):
+                    batch.append((climbs.points[i], climbs.heights[i], axes))
             for peak, calls in self.workers.map(polish, batch):
-                self.cost += (
-                    calls * self.target.cost + _PYTHON_COST + 10 * axes.size * len(axes) ** 0.5
-                )
-                self._admit(peak)
-                if not peak.converged:
-                    self.highest_stall = max(self.highest_stall, peak.height)
+                cost = calls * self.target.cost + _PYTHON_COST + 30 * axes.size * len(axes) ** 0.5
+                self.cost += cost
+                if peak is None or not peak.converged:
+                    self.highest_stall = max(self.highest_stall, peak.height if peak else np.inf)
+                    self._patience -= min(cost, _PATIENCE / 2)
+                if peak is not None:
+                    self._admit(peak)
             polished += len(batch)

@@ -7,8 +7,10 @@ import numpy as np
 from pymc_restore._compat import pareto_shape
 from pymc_restore._jit import Array
 from pymc_restore.local.kernel import FOREIGN, HAMILTONIAN, WALK, LocalKernel
+from pymc_restore.local.latent import MOST_LEAPS
 from pymc_restore.process.chain import Process, stalled
 from pymc_restore.target.cost import INTERPRETED_COST
+from pymc_restore.target.model import Target
 from pymc_restore.tuning.ensemble import Run, autocorrelation_times, run_chains
 from pymc_restore.tuning.importance import Round
 from pymc_restore.tuning.walk import LOCAL_ONLY, can_use_hmc
@@ -25,13 +27,14 @@ _MOST_WORK_PER_DRAW = 3e6
 class Pace:
     """A process and how it performs. Times are in the process's own units.
 
-    `renewal` is the time per effective draw, and `calls` the density calls per unit time.
+    `renewal` is the time per effective draw; `calls` and `tour_rate` count per unit time.
     `warmup` counts the draws' worth of time that a chain needs to forget its start.
     """
 
     process: Process
     renewal: float
     calls: float
+    tour_rate: float = 1.0
     warmup: int = 0
     regenerates: bool = True
 
@@ -41,6 +44,17 @@ class Pace:
         `pm.sample` spends more on a draw than a few density calls cost.
         """
         return self.renewal * (3.5 if self.renewal * self.calls < 8 else 2.2)
+
+    def dense_interval(self) -> float:
+        """Return a time between draws that wastes few density calls, where draws cost nothing."""
+        return 1.15 * self.renewal
+
+    def most_calls_per_jump(self, target: Target) -> int:
+        """Bound the density calls of one jump."""
+        kind = self.process.kernel.kind
+        if kind not in (WALK, HAMILTONIAN):
+            return 1
+        return target.layout.n_discrete + (MOST_LEAPS + 1 if kind == HAMILTONIAN else 1)
 
     def patience(self) -> int:
         """Return the number of density calls after which a draw is taken never to come."""
@@ -100,6 +114,18 @@ class Pilot:
         rates = self.draft.rates._replace(holding_rate=holding_rate)
         return replace(self.draft, kernel=kernel, rates=rates)
 
+    def finds_gaps(self) -> bool:
+        """Whether HMC meets a region that mu cannot reach, and that its draws so never show."""
+        if not (self.target.native and can_use_hmc(self.target, self.starts)):
+            return False
+        kernel, calls = self._tuned(LocalKernel(HAMILTONIAN))
+        process = replace(self.draft, kernel=kernel, rates=LOCAL_ONLY)
+        n = int(np.clip(_PILOT_WORK / (10 * len(self.starts) * calls * self.call_work), 60, 500))
+        run = run_chains(self.workers, process, self.starts, self.rng, n, 1.0)
+        log_mu = process.mixture.logpdf(run.states.reshape(-1, run.states.shape[-1]))
+        uncovered = run.draws["logp"].ravel() - log_mu > process.rates.log_c + np.log(300)
+        return max(run.total("divergences"), uncovered.sum()) > 1 + 0.002 * uncovered.size
+
     def light(self, kernel: LocalKernel | None, efficiency: float) -> Pace:
         """Return the pace of a process that is nearly an importance sampler."""
         calls = 1.0 + self.target.layout.n_discrete
@@ -155,7 +181,14 @@ class Pilot:
         most = max(_MOST_WORK_PER_DRAW / best.work, 100 / best.calls)
         renewal = min(best.renewal, most)
         regenerates = bool(touring) and best.touring < 50 * renewal
-        return Pace(best.process, renewal, best.calls, 30 if regenerates else 300, regenerates)
+        return Pace(
+            best.process,
+            renewal,
+            best.calls,
+            self.regeneration_rate,
+            30 if regenerates else 300,
+            regenerates,
+        )
 
 
 def _mixing(run: Run) -> float:

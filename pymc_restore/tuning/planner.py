@@ -8,7 +8,7 @@ import numpy as np
 from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError
 from pymc_restore.flags import Flag
-from pymc_restore.local.kernel import LocalKernel
+from pymc_restore.local.kernel import HAMILTONIAN, LocalKernel
 from pymc_restore.process.chain import Process
 from pymc_restore.process.jump import Rates
 from pymc_restore.regeneration.fit import Sample, enough_to_fit, fit_component
@@ -152,9 +152,12 @@ def choose_pace(
     draft = Process(learned.mixture, LocalKernel(), Rates(log_c, 1.0, choices.exponential), mu)
     pilot = Pilot(workers, draft, result.log_z, learned.resample(rng, LANES), rng)
     automatic = mu is None and choices.log_c is None and choices.holding_rate is None
+    kernel = choices.kernel
     if automatic and fits_well(result):
-        return pilot.light(choices.kernel, result.efficiency), flags
-    pace = pilot.search(choices.kernel, choices.holding_rate)
+        if not (learned.exploration.awkward and pilot.finds_gaps()):
+            return pilot.light(kernel, result.efficiency), flags
+        kernel = kernel or LocalKernel(HAMILTONIAN)
+    pace = pilot.search(kernel, choices.holding_rate)
     return pace, int(flags | Flag.WEAK_REGENERATION * (not pace.regenerates))
 
 

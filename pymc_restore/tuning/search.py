@@ -7,17 +7,20 @@ import numpy as np
 
 from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError
-from pymc_restore.target.prior import Starts, snap
-from pymc_restore.tuning.climb import Climbs, climb
+from pymc_restore.target.prior import Starts
+from pymc_restore.tuning.climb import Climbs, Terrain, climb
 from pymc_restore.tuning.improper import refuse_flat_directions
 from pymc_restore.tuning.laplace import Peak, Surveyor
 from pymc_restore.tuning.peaks import PeakSet, terrain
+from pymc_restore.tuning.scatter import Landmarks, Scattered, scatter, screen
 from pymc_restore.workers import LANES, Workers
 
 # Each is (work to spend, fewest climbs, most climbs). Work is in units of `Target.cost`.
 _ONE_PEAK = (2.5e8, 32, 2000)
 _SEVERAL_PEAKS = (1.5e9, 48, 12_000)
 _STILL_FINDING = (1e10, 256, 60_000)
+_SCREENING_SHARE = 0.5
+_MOST_LANDMARKS = 100
 _MOST_PEAKS = 1500
 _MOST_DISCRETE_PEAKS = 100
 _LARGEST_BATCH_VALUES = 500_000
@@ -55,47 +58,55 @@ def _feasible_starts(
     return states[finite], values[finite], float(np.isnan(values).mean())
 
 
-def _near_peaks(peaks: list[Peak], starts: Starts, rng: np.random.Generator, n: int) -> Array:
-    """Scatter starts around peaks, on every scale from their own to the prior's."""
-    centres = np.array([peak.centre for peak in peaks])
-    chosen = rng.integers(len(peaks), size=n)
-    widths = np.array([peak.widths for peak in peaks])[chosen]
-    widths = np.where(widths > 0, widths, 0.1 * starts.spread)
-    widest = np.maximum(starts.spread, 30 * widths)
-    reach = rng.random((n, 1))
-    noise = rng.normal(size=widths.shape)
-    sparse = rng.random(n) < 0.3
-    noise[sparse] *= rng.random(noise[sparse].shape) < 2 / widths.shape[1]
-    states = centres[chosen]
-    if len(peaks) > 1:
-        # Peaks often come in products, as with signs or labels, or in a cluster.
-        others = centres[rng.integers(len(peaks), size=n)]
-        kind = rng.random((n, 1))
-        states = np.where((kind < 0.2) & (rng.random(states.shape) < 0.5), others, states)
-        widest = np.where(kind > 0.7, np.maximum(centres.std(axis=0), 2 * widths), widest)
-        reach = np.where(kind > 0.7, reach**0.2, reach)
-    return states + noise * (2 * widths) ** (1 - reach) * widest**reach
+def _next_starts(
+    workers: Workers, found: PeakSet, starts: Starts, rng: np.random.Generator, n: int, work: float
+) -> Scattered:
+    """Return `n` starts, a quarter of them picked by spending `work` on single calls."""
+    if not found.peaks:
+        return Scattered(starts.draw(rng, n), np.full(n, -1))
+    heaviest = np.argsort([-peak.log_mass for peak in found.peaks])
+    screened, relevant = heaviest[:_MOST_LANDMARKS], heaviest[: len(found.relevant())]
+    known = Landmarks.of([found.peaks[k] for k in screened])
+    keep = max(n // (4 * LANES), 1)
+    each = int(work / (workers.target.cost + known.screening_cost) / LANES)
+    parts = workers.map(
+        screen, [(known, starts, rng.integers(2**63), each, keep) for _ in range(LANES)]
+    )
+    rest = max(n - LANES * keep, 0)
+    parts.append(
+        scatter(Landmarks.of([found.peaks[k] for k in relevant]), starts, rng, rest, rest // 3)
+    )
+    states, parents = map(np.concatenate, zip(*parts))
+    order = rng.permutation(len(states))[:n]
+    return Scattered(states[order], np.where(parents < 0, -1, heaviest[parents])[order])
 
 
 def _affordable(budget: tuple[float, int, int], work_per_climb: float) -> int:
     return int(np.clip(budget[0] / work_per_climb, budget[1], budget[2]))
 
 
-def _climbs_wanted(found: PeakSet, done: int, last_news: int, work_per_climb: float) -> int:
-    """Decide how long to search.
+def _climbs_wanted(
+    found: PeakSet, done: int, last_news: int, climbing: float, screening: float
+) -> int:
+    """Decide how long to search, given the work per climb and that of screening its start.
 
-    A peak that was reached only once suggests others of its kind that were never reached. So
-    does one that was found late.
+    A peak that was reached only once or twice suggests others of its kind that were never
+    reached. So does one that was found late.
     """
-    if len(found.peaks) < 2:
-        return _affordable(_ONE_PEAK, work_per_climb)
-    relevant = found.relevant()
-    wanted = _affordable(_SEVERAL_PEAKS, work_per_climb)
-    if len(relevant) < 2 and sum(peak.converged for peak in found.peaks) < 2:
-        wanted = _affordable(_ONE_PEAK, work_per_climb)
-    if any(peak.hits == 1 and peak.converged for peak in relevant):
+    relevant, tops = found.relevant(), sum(peak.converged for peak in found.peaks)
+    if len(relevant) < 2:
+        work, fewest, most = _ONE_PEAK
+        return _affordable((work * (2 if tops > 1 else 1), fewest, most), climbing)
+    if any(peak.hits < 3 and peak.converged for peak in relevant):
         last_news = done
-    return max(wanted, min(3 * last_news, _affordable(_STILL_FINDING, work_per_climb)))
+    limit = _affordable(_STILL_FINDING, climbing + screening)
+    return max(_affordable(_SEVERAL_PEAKS, climbing), min(2 * last_news, limit))
+
+
+def _climb_all(workers: Workers, ground: Terrain, starts: Array) -> Climbs:
+    pieces = np.array_split(starts, min(len(starts), LANES * (1 if workers.target.native else 8)))
+    points, heights, ends, calls = zip(*workers.map(climb, [(ground, piece) for piece in pieces]))
+    return Climbs(np.vstack(points), np.concatenate(heights), np.concatenate(ends), sum(calls))
 
 
 def search(
@@ -123,15 +134,14 @@ def search(
     )
     found = PeakSet(workers)
     batch = np.vstack([given, feasible[:LANES][:budget]])
+    parents = np.full(len(batch), -1)
     done = last_news = 0
-    call_cost = target.cost * (1.5 if target.has_gradient else 1) + 15 * layout.size
-    while len(batch):
-        ground = terrain(target, axes, found.peaks)
-        pieces = np.array_split(batch, min(len(batch), LANES if target.native else 8 * LANES))
-        parts = workers.map(climb, [(ground, piece) for piece in pieces])
-        climbs = Climbs(*map(np.concatenate, list(zip(*parts))[:3]), sum(p.calls for p in parts))
+    while True:
         known = sum(peak.converged for peak in found.relevant())
-        found.add(climbs, axes, most_new=max(LANES, len(batch) // 8))
+        climbs = _climb_all(workers, terrain(target, axes, found.peaks), batch)
+        found.add(climbs, parents, axes, most_new=max(LANES, len(batch) // 8, len(given)))
+        if not done:
+            found.vouch_for(climbs.points[: len(given)])
         done += len(batch)
         if sum(peak.converged for peak in found.relevant()) > known:
             last_news = done
@@ -141,17 +151,17 @@ def search(
             axes = heaviest.axes if heaviest.converged else axes
             if target.unnormalised and done == len(batch):
                 refuse_flat_directions(target, heaviest)
-        work_per_climb = climbs.calls * call_cost / len(batch) + found.cost / done
-        wanted = budget or _climbs_wanted(found, done, last_news, work_per_climb)
-        if not budget and len(found.relevant()) > (_MOST_DISCRETE_PEAKS if first else _MOST_PEAKS):
-            break
+        call_cost = target.cost * (1.5 if target.has_gradient else 1) + 15 * layout.size
+        climbing = climbs.calls * call_cost / len(batch) + found.cost / done
+        usual = _SEVERAL_PEAKS if len(found.relevant()) > 1 else _ONE_PEAK
+        screening = _SCREENING_SHARE * (
+            usual[0] / _affordable(usual, climbing) if target.native else 0.3 * climbing
+        )
+        wanted = budget or _climbs_wanted(found, done, last_news, climbing, screening)
         size = min(wanted - done, 3 * done, 2048, LANES + _LARGEST_BATCH_VALUES // layout.size)
-        if size < (1 if budget else LANES):
+        crowded = len(found.relevant()) > (_MOST_DISCRETE_PEAKS if first else _MOST_PEAKS)
+        if size < (1 if budget else LANES) or (crowded and not budget):
             break
-        n_near = size // (2 if len(found.peaks) > 1 else 3) if found.peaks else 0
-        batch = starts.draw(rng, size - n_near)
-        if n_near:
-            near = _near_peaks(found.relevant(), starts, rng, n_near)
-            batch = rng.permutation(np.vstack([batch, snap(layout, near)]))
+        batch, parents = _next_starts(workers, found, starts, rng, size, screening * size)
     level = max((peak.height for peak in found.peaks if peak.converged), default=-np.inf)
-    return Survey(found.peaks, done, feasible[0], found.highest_stall > level, nan_share)
+    return Survey(found.peaks, done, feasible[0], found.highest_stall > level + 1, nan_share)

@@ -13,12 +13,12 @@ from pymc_restore.regeneration.component import Component
 from pymc_restore.regeneration.fit import Sample, fit_component
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.target.model import Target
-from pymc_restore.tuning.ensemble import Run, autocorrelation_times, run_chains
+from pymc_restore.tuning.ensemble import autocorrelation_times, run_chains
 from pymc_restore.tuning.improper import refuse_escape
 from pymc_restore.workers import Workers
 
 LOCAL_ONLY = Rates(-np.inf, 1.0, False)
-_WORK = 3e9
+_WORK = 4e9
 _MOST_WINDOWS = 24
 
 
@@ -45,14 +45,6 @@ def _moved(old: Component, new: Component) -> bool:
     return bool(shift.max() > 0.7 or np.abs(np.log(new.scale / old.scale)).max() > 0.6)
 
 
-def _without_stragglers(run: Run) -> Array:
-    """Index the chains, with those stuck far below the others replaced by the best."""
-    logp = run.draws["logp"][:, run.draws.shape[1] // 2 :]
-    levels = logp.mean(axis=1)
-    stuck = levels < np.median(levels) - 10 - 6 * np.median(logp.std(axis=1))
-    return np.where(stuck, levels.argmax(), np.arange(len(levels)))
-
-
 def walk(workers: Workers, component: Component, starts: Array, rng: np.random.Generator) -> Walk:
     """Alternate MCMC in the component's latent space with refitting it, in growing windows."""
     target, layout = workers.target, workers.target.layout
@@ -60,17 +52,20 @@ def walk(workers: Workers, component: Component, starts: Array, rng: np.random.G
     kernel = LocalKernel(HAMILTONIAN if hamiltonian else WALK)
     spacing = 1.0 if hamiltonian else float(layout.size - layout.n_tables + 1)
     wanted = np.clip(40 * layout.size, 2500, 4000) if target.native else 60 * (layout.size + 2)
-    n, work, settled = 24, 0.0, False
+    n, settled = 24, False
+    budget = max(_WORK * max(1, layout.size / 200), 8000 * layout.size**0.5 * target.cost)
     for _ in range(_MOST_WINDOWS):
         process = Process(Mixture.of([component], np.ones(1), layout), kernel, LOCAL_ONLY)
         run = run_chains(
             workers, process, starts, rng, n, spacing, gain=min(1.0, 30 / (n * spacing))
         )
-        chains = _without_stragglers(run)
-        states, logp = run.states[chains, n // 4 :], run.draws["logp"][chains, n // 4 :]
+        states, logp = run.states[:, n // 4 :], run.draws["logp"][:, n // 4 :]
         starts = states[:, -1]
         refuse_escape(layout, starts)
-        slowness = np.quantile(autocorrelation_times(states), 0.75)
+        # Chains that stay in different regions are weighed later, by importance sampling.
+        slowness = np.quantile(
+            autocorrelation_times(states - states.mean(axis=1, keepdims=True)), 0.75
+        )
         flat = states.reshape(-1, layout.size)
         sample = Sample(flat, np.full(len(flat), 1 / len(flat)), 1 / slowness)
         kernel = replace(kernel, step=float(np.median(run.steps)))
@@ -78,13 +73,11 @@ def walk(workers: Workers, component: Component, starts: Array, rng: np.random.G
         if not stuck:
             old, component = component, fit_component(sample, layout, component)
             settled = not _moved(old, component)
-        cost = run.total("calls") * (target.cost + process.mixture.cost)
-        work += cost
-        if work > max(_WORK, 2000 * layout.size**0.5 * target.cost * 2):
+        cost = run.total("calls") * (target.cost + process.mixture.cost) * (1 + 2 * hamiltonian)
+        budget -= cost
+        if budget < cost or (settled and sample.n_effective > 0.7 * wanted):
             break
-        if settled and sample.n_effective > 0.7 * wanted:
-            break
-        growth = min(3.0, 1.1 * wanted / sample.n_effective) if settled else 1.3
+        growth = min(3.0, 1.1 * wanted / sample.n_effective, budget / cost) if settled else 1.3
         if n * growth > 700:  # bounds the memory
             spacing *= max(1.0, growth * n / 700)
         n = int(np.clip(n * growth, 24, 700))

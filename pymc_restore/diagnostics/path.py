@@ -1,0 +1,130 @@
+"""Estimates from the whole jump path, weighted by holding time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from pymc_restore._compat import group
+from pymc_restore._jit import Array
+from pymc_restore.errors import RestoreError
+from pymc_restore.output.container import PATH_GROUP
+
+Quantity = str | Callable[[xr.Dataset], ArrayLike]
+
+
+@dataclass(frozen=True)
+class PathAverage:
+    """The time average of a function, with the paper's measures of its error.
+
+    Attributes
+    ----------
+    mean, se
+        The estimate and its standard error, which is `sigma_f / sqrt(tours)`.
+    sigma_f
+        The standard deviation in the central limit theorem over tours.
+    n_eff
+        Effective draws per tour, var(f) / sigma_f^2. The ESS is `n_eff * tours`.
+    tours
+        Number of tours, those of length zero included.
+    """
+
+    mean: Any
+    se: Any
+    sigma_f: Any
+    n_eff: Any
+    tours: int
+
+
+def read_path(idata: Any) -> xr.Dataset:
+    """Return the path group, or explain how to get one."""
+    path = group(idata, PATH_GROUP)
+    if path is None:
+        raise RestoreError(
+            "This output has no jump path. Use `pymc_restore.sample(keep_path=True)`."
+        )
+    return path
+
+
+def along_path(path: xr.Dataset, f: Quantity) -> Array:
+    """Evaluate a variable's name or a function on the path, with the jumps first."""
+    if isinstance(f, str) and f not in path:
+        raise KeyError(f"{f!r} is not in the path, which has {list(path.data_vars)}.")
+    result: Any = path[f] if isinstance(f, str) else f(path)
+    if isinstance(result, xr.DataArray) and "jump" in result.dims:
+        result = result.transpose("jump", ...)
+    values = np.asarray(result, dtype=float)
+    if values.shape[:1] != (path.sizes["jump"],):
+        raise ValueError(
+            f"`f` must give a value for each of the {path.sizes['jump']} jumps, not shape {values.shape}."
+        )
+    return values
+
+
+def path_average(idata: Any, f: Quantity) -> PathAverage:
+    """Average a function of the state over the whole path: the paper's estimator.
+
+    It is more precise than the mean of the draws, which see the path at some times only.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        Output of `sample(keep_path=True)`, or of `to_inference_data` with `tours`.
+    f : str or callable
+        A variable's name, or a function of the path's Dataset such as ``lambda p: p["x"] > 0``.
+
+    Returns
+    -------
+    PathAverage
+        Has `.mean`, `.se`, `.sigma_f`, `.n_eff` and `.tours`.
+    """
+    path = read_path(idata)
+    if "restore_tour" not in path:
+        raise RestoreError("This path has no tours. Pass `tours` to `to_inference_data`.")
+    chain, tour, times = (
+        path[f"restore_{name}"].values for name in ("chain", "tour", "holding_time")
+    )
+    n_tours = sum(int(np.ptp(tour[chain == c])) + 1 for c in np.unique(chain))
+    order = np.flatnonzero(times > 0)  # a function may be undefined where the path never rests
+    order = order[np.argsort(chain[order], kind="stable")]
+    values, weights = along_path(path, f)[order], times[order] / times.sum()
+    mean = np.tensordot(weights, values, 1)
+    weighted = ((values - mean).T * weights).T
+    new_tour = (np.diff(tour[order], prepend=-np.inf) != 0) | (
+        np.diff(chain[order], prepend=-1) != 0
+    )
+    squared_error = (np.add.reduceat(weighted, np.flatnonzero(new_tour)) ** 2).sum(axis=0)
+    if new_tour.sum() < 2:
+        squared_error = squared_error * np.nan
+    with np.errstate(invalid="ignore", divide="ignore"):
+        n_eff = (weighted * (values - mean)).sum(axis=0) / (n_tours * squared_error)
+    return PathAverage(
+        mean[()], np.sqrt(squared_error), np.sqrt(n_tours * squared_error), n_eff, n_tours
+    )
+
+
+def path_quantiles(idata: Any, f: Quantity, q: ArrayLike) -> Array:
+    """Compute quantiles of a function of the state, weighted by holding time.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        Output of `sample(keep_path=True)` or of `to_inference_data`.
+    f : str or callable
+        A variable's name, or a function of the path's Dataset.
+    q : float or array
+        Probabilities between 0 and 1.
+
+    Returns
+    -------
+    numpy.ndarray
+        With the axes of `q` first.
+    """
+    path = read_path(idata)
+    times = path["restore_holding_time"].values
+    values = along_path(path, f)[times > 0]
+    levels = np.asarray(q, dtype=float)
+    return np.quantile(values, levels, axis=0, weights=times[times > 0], method="inverted_cdf")

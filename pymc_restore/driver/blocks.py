@@ -1,0 +1,147 @@
+"""A run as blocks of whole tours.
+
+Each block has a seed of its own and a fixed number of tours, and a chain is its blocks joined end
+to end. So the draws do not depend on who computes a block, in what order, or in how many goes.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_restore._jit import Array
+from pymc_restore.process.chain import UNLIMITED, Chain, Process, Snapshot, Stretch
+from pymc_restore.process.jump import DRAW
+from pymc_restore.target.model import Target
+from pymc_restore.tuning.pilot import Pace
+
+_BLOCK_WORK = 1.5e7
+_SUMS = ("tour", "tour_start", "tour_squares", "calls", "local_moves", "nans", "divergences")
+
+
+class Shape(NamedTuple):
+    """What all blocks of a run share. `draws` is the expected number in a block."""
+
+    seed: int
+    interval: float
+    tours: int
+    draws: int
+    warmup: int
+    keep_path: bool
+
+    @classmethod
+    def of(cls, pace: Pace, target: Target, seed: int, keep_path: bool) -> "Shape":
+        """Size the blocks. Where tours may never end, each chain is a single block."""
+        interval = pace.dense_interval()
+        work = pace.calls * interval * (target.cost + pace.process.mixture.cost)
+        draws = int(np.clip(_BLOCK_WORK / work, 25, 8192))
+        if not pace.regenerates:
+            return cls(seed, interval, UNLIMITED, draws, pace.warmup, keep_path)
+        return cls(seed, interval, int(draws * interval * pace.tour_rate) + 1, draws, 0, keep_path)
+
+
+class Block(NamedTuple):
+    """What has been computed of one block."""
+
+    pieces: tuple[Stretch, ...] = ()
+    snapshot: Snapshot | None = None
+    count: int = 0
+
+    def tally(self, name: str) -> float:
+        """Return one of the block's running sums."""
+        return self.snapshot.scalars[name][0] if self.snapshot else 0
+
+    def extended(self, piece: Stretch, snapshot: Snapshot) -> "Block":
+        """Return the block with a further piece."""
+        pieces = (*self.pieces, piece) if len(piece.draws) or len(piece.path) else self.pieces
+        return Block(pieces, snapshot, self.count + len(piece.draws))
+
+
+def run_block(
+    target: Target,
+    process: Process,
+    shape: Shape,
+    key: tuple[int, int],
+    snapshot: Snapshot | None,
+    most_draws: int,
+    most_calls: int,
+) -> tuple[Stretch, Snapshot]:
+    """Start or continue the block with key (chain, index)."""
+    rng = np.random.default_rng(np.random.SeedSequence(shape.seed, spawn_key=key))
+    chain = Chain(target, process, rng)
+    if snapshot is None:
+        # A uniform offset gives every state draws in exact proportion to its holding time.
+        chain.state["wait"] = (shape.warmup + 1 - rng.random()) * shape.interval
+    else:
+        chain.restore(snapshot)
+    piece = chain.run(
+        most_draws,
+        shape.interval,
+        max_calls=most_calls,
+        last_tour=shape.tours,
+        keep_path=shape.keep_path,
+    )
+    return piece._replace(states=piece.states.copy(), draws=piece.draws.copy()), chain.snapshot()
+
+
+@dataclass
+class Ledger:
+    """One chain's blocks. Later ones may be under way before earlier ones are finished."""
+
+    shape: Shape
+    blocks: list[Block]
+    _closed: tuple[int, int] = (0, 0)  # finished blocks at the start, and their draws
+
+    def is_finished(self, block: Block) -> bool:
+        """Whether a block has all of its tours."""
+        return block.tally("tour") >= self.shape.tours
+
+    @property
+    def count(self) -> int:
+        """Number of draws before the first gap."""
+        index, count = self._closed
+        while index < len(self.blocks) and self.is_finished(self.blocks[index]):
+            index, count = index + 1, count + self.blocks[index].count
+        self._closed = index, count
+        return count + (self.blocks[index].count if index < len(self.blocks) else 0)
+
+    def wanted(self, draws: int) -> Iterator[tuple[int, int]]:
+        """Yield the blocks that are probably needed, each with the most draws to ask of it."""
+        if self.count >= draws:
+            return
+        index, before = self._closed
+        while before < draws:
+            if index == len(self.blocks):
+                self.blocks.append(Block())
+            block = self.blocks[index]
+            finished = self.is_finished(block)
+            if not finished and before + block.count < draws:
+                yield index, min(draws - before - block.count, 2 * self.shape.draws)
+            if self.shape.tours == UNLIMITED:
+                return
+            before += block.count if finished else max(block.count, self.shape.draws)
+            index += 1
+
+    def pieces(self, draws: int) -> Iterator[Stretch]:
+        """Yield the chain up to its draw number `draws`, with sums that run across blocks."""
+        offsets, longest = np.zeros((), DRAW), 0.0
+        for block in self.blocks:
+            for states, records, path_states, path in block.pieces:
+                records, path = records[:draws].copy(), path.copy()
+                for name in _SUMS:
+                    records[name] += offsets[name]
+                records["time"] += offsets["tour_start"]
+                path["tour"] += offsets["tour"]
+                if len(records):
+                    records["longest_tour"][0], longest = (
+                        max(records["longest_tour"][0], longest),
+                        0.0,
+                    )
+                yield Stretch(states[:draws], records, path_states, path)
+                draws -= len(records)
+                if not draws:
+                    return
+            for name in _SUMS:
+                offsets[name] += block.tally(name)
+            longest = max(longest, block.tally("longest_tour"))

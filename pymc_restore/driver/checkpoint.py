@@ -1,0 +1,174 @@
+"""A run on disk: an .npz archive of plain arrays and one JSON header, with no pickle."""
+
+import json
+import os
+import tempfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pymc_restore._jit import Array
+from pymc_restore.driver.blocks import Block, Ledger, Shape
+from pymc_restore.errors import RestoreError
+from pymc_restore.local.kernel import LocalKernel
+from pymc_restore.process.chain import Process, Snapshot, Stretch
+from pymc_restore.process.jump import DRAW, JUMP, STATE, Rates
+from pymc_restore.regeneration.mixture import Mixture
+from pymc_restore.regeneration.transport import Packed
+from pymc_restore.tuning.pilot import Pace
+from pymc_restore.tuning.plan import Fingerprint, Modes
+
+FORMAT = 1
+_MAGIC = "pymc-restore checkpoint"
+_PACE_FIELDS = ("renewal", "calls", "tour_rate", "warmup", "regenerates")
+_KERNEL_FIELDS = ("kind", "step", "length", "family")
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A plan's parts and the blocks so far.
+
+    Python objects are not stored: a kernel's `python`, and a mu that is not a mixture. `settings`
+    says which were in use, and `mu_values` is that mu's log density at the fingerprint's states.
+    """
+
+    pace: Pace
+    flags: int
+    modes: Modes
+    fingerprint: Fingerprint
+    settings: dict[str, Any]
+    mu_values: Array
+    ledgers: list[Ledger]
+
+
+def _joined(parts: list[Array], empty: Array) -> Array:
+    return np.concatenate([empty, *parts])
+
+
+def _chain_arrays(ledger: Ledger, size: int) -> tuple[dict[str, Array], list]:
+    blocks = [block for block in ledger.blocks if block.snapshot]
+    pieces = [piece for block in blocks for piece in block.pieces]
+    snapshots = [block.snapshot for block in blocks if block.snapshot]
+    empties = np.empty((0, size)), np.empty(0, DRAW), np.empty((0, size)), np.empty(0, JUMP)
+    arrays = {
+        name: _joined([getattr(piece, name) for piece in pieces], empty)
+        for name, empty in zip(Stretch._fields, empties)
+    }
+    arrays["x"] = np.array([s.x for s in snapshots]).reshape(-1, size)
+    arrays["scalars"] = _joined([s.scalars for s in snapshots], np.empty(0, STATE))
+    arrays["pool"] = _joined([s.pool for s in snapshots], np.empty((0, size + 1)))
+    index = [
+        block.snapshot and [block.count, sum(len(p.path) for p in block.pieces), block.snapshot.rng]
+        for block in ledger.blocks
+    ]
+    return arrays, index
+
+
+def _read_chain(arrays: dict[str, Array], index: list, shape: Shape) -> Ledger:
+    blocks = []
+    row = draw = jump = pooled = 0
+    for entry in index:
+        if entry is None:
+            blocks.append(Block())
+            continue
+        count, jumps, rng = entry
+        scalars = arrays["scalars"][row : row + 1]
+        pool = arrays["pool"][pooled : pooled + scalars["pooled"][0]]
+        spans = [slice(draw, draw + count)] * 2 + [slice(jump, jump + jumps)] * 2
+        piece = Stretch(*(arrays[name][span] for name, span in zip(Stretch._fields, spans)))
+        blocks.append(Block((piece,), Snapshot(arrays["x"][row], scalars, pool, rng), count))
+        row, draw, jump, pooled = row + 1, draw + count, jump + jumps, pooled + len(pool)
+    return Ledger(shape, blocks)
+
+
+def save(path: Path, checkpoint: Checkpoint) -> None:
+    """Write a checkpoint. Whenever the program dies, the file is the old one or the new one."""
+    pace, fingerprint = checkpoint.pace, checkpoint.fingerprint
+    process = pace.process
+    groups = {
+        "mixture": process.mixture.packed._asdict(),
+        "given": process.given.packed._asdict() if isinstance(process.given, Mixture) else {},
+        "modes": checkpoint.modes._asdict(),
+        "probes": {
+            "states": fingerprint.states,
+            "logp": fingerprint.logp,
+            "mu": checkpoint.mu_values,
+        },
+        "kernel": {"spread": process.kernel.spread},
+    }
+    indices = []
+    for chain, ledger in enumerate(checkpoint.ledgers):
+        groups[f"chain{chain}"], index = _chain_arrays(ledger, fingerprint.states.shape[1])
+        indices.append(index)
+    header = {
+        "magic": _MAGIC,
+        "format": FORMAT,
+        "pace": {name: getattr(pace, name) for name in _PACE_FIELDS},
+        "kernel": {name: getattr(process.kernel, name) for name in _KERNEL_FIELDS},
+        "rates": process.rates._asdict(),
+        "shape": checkpoint.ledgers[0].shape._asdict(),
+        "flags": checkpoint.flags,
+        "signature": fingerprint.signature,
+        "settings": checkpoint.settings,
+        "blocks": indices,
+    }
+    arrays: dict[str, Any] = {
+        f"{g}.{k}": x for g, group in groups.items() for k, x in group.items()
+    }
+    text = json.dumps(header, default=lambda number: number.item())
+    arrays["header"] = np.frombuffer(text.encode(), np.uint8)
+    descriptor, temporary = tempfile.mkstemp(prefix=f".{path.name}.", dir=path.parent)
+    try:
+        with os.fdopen(descriptor, "wb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    finally:
+        Path(temporary).unlink(missing_ok=True)
+
+
+def _parse(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
+    def group(name: str) -> dict[str, Array]:
+        return {k.split(".")[1]: x for k, x in arrays.items() if k.startswith(name + ".")}
+
+    kernel = LocalKernel(**header["kernel"], spread=arrays["kernel.spread"])
+    process = Process(Mixture(Packed(**group("mixture"))), kernel, Rates(**header["rates"]))
+    if given := group("given"):
+        process = replace(process, given=Mixture(Packed(**given)))
+    shape = Shape(**header["shape"])
+    return Checkpoint(
+        Pace(process, **header["pace"]),
+        header["flags"],
+        Modes(**group("modes")),
+        Fingerprint(header["signature"], arrays["probes.states"], arrays["probes.logp"]),
+        header["settings"],
+        arrays["probes.mu"],
+        [_read_chain(group(f"chain{c}"), index, shape) for c, index in enumerate(header["blocks"])],
+    )
+
+
+def refusal(path: Path, reason: str) -> RestoreError:
+    """Return the error for a checkpoint that cannot be used."""
+    return RestoreError(
+        f"The checkpoint {path} {reason}. It was left as it is: choose another path to start afresh."
+    )
+
+
+def load(path: Path) -> Checkpoint:
+    """Read a checkpoint. The archive's checksums catch damage."""
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        header = json.loads(arrays["header"].tobytes())
+        if header["magic"] != _MAGIC:
+            raise ValueError("it has another program's header")
+        if header["format"] <= FORMAT:
+            return _parse(header, arrays)
+    except Exception as error:
+        raise refusal(
+            path, f"is damaged, or is not a checkpoint ({type(error).__name__})"
+        ) from error
+    raise refusal(path, f"has format {header['format']}, from a later release of pymc-restore")

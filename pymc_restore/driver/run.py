@@ -1,0 +1,108 @@
+"""One call's worth of sampling: to a number of draws or an ESS, with progress and checkpoints."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from pymc_restore._jit import Array
+from pymc_restore.diagnostics.tours import mean_errors
+from pymc_restore.driver.assemble import ToValues, check_memory, collect_draws
+from pymc_restore.driver.checkpoint import Checkpoint, save
+from pymc_restore.driver.schedule import Scheduler
+from pymc_restore.errors import RestoreError
+from pymc_restore.progress import draws_bar
+
+
+class Saver:
+    """Writes checkpoints as often as it can for a twentieth of the time."""
+
+    def __init__(self, path: Path | None, checkpoint: Checkpoint) -> None:
+        self._path, self._checkpoint, self._due = path, checkpoint, 0.0
+
+    def __call__(self, now: bool = False) -> None:
+        """Save if it is time to, or `now`."""
+        start = time.monotonic()
+        if self._path and (now or start >= self._due):
+            save(self._path, self._checkpoint)
+            self._due = start + max(0.5, 20 * (time.monotonic() - start))
+
+
+@dataclass
+class Outcome:
+    """The draws, and what cut the run short if anything did."""
+
+    values: dict[str, Array]
+    records: Array
+    stopped_by: str | None
+    seconds: float
+
+
+def _smallest_ess(values: dict[str, Array], records: Array) -> float:
+    sizes = np.concatenate([mean_errors(x, records["tour"])[1].ravel() for x in values.values()])
+    return float(np.fmin.reduce(sizes, initial=records.size))
+
+
+def _running_ess(scheduler: Scheduler) -> tuple[int, float]:
+    """Return the tours so far, and the ESS that the latest draws' log density implies."""
+    begun = [block for ledger in scheduler.ledgers for block in ledger.blocks if block.pieces]
+    tours = int(sum(block.tally("tour") for block in begun))
+    latest = begun[-1].pieces[-1].draws if begun else ()
+    if len(latest) < 2:
+        return tours, np.nan
+    share = mean_errors(latest["logp"][None], latest["tour"][None])[1] / len(latest)
+    return tours, float(share * scheduler.count * len(scheduler.ledgers))
+
+
+def run(
+    scheduler: Scheduler,
+    draws: int,
+    target_ess: float | None,
+    to_values: ToValues,
+    row_bytes: int,
+    saver: Callable[..., None],
+    progressbar: bool,
+) -> Outcome:
+    """Sample, and keep what there is if a limit or Ctrl-C comes first.
+
+    A run always ends at a fixed process time, in the middle of a tour. Waiting for tours to end,
+    or dropping the unfinished one, would favour short ones.
+    """
+    ledgers, start, stopped_by, collected = scheduler.ledgers, time.perf_counter(), None, None
+    with draws_bar(progressbar) as show:
+
+        def after_round() -> None:
+            saver()
+            if progressbar:
+                show(min(scheduler.count, draws), draws, *_running_ess(scheduler))
+
+        try:
+            while stopped_by is None:
+                check_memory(ledgers, scheduler.pace, draws, row_bytes)
+                saver()
+                if not scheduler.extend(draws, after_round):
+                    stopped_by = scheduler.limit_met
+                elif target_ess is None:
+                    break
+                else:
+                    collected = collect_draws(ledgers, draws, to_values)
+                    if (ess := _smallest_ess(*collected)) >= target_ess:
+                        break
+                    collected = None
+                    draws = int(draws * np.clip(1.05 * target_ess / ess, 1.1, 4)) + 1
+        except KeyboardInterrupt:
+            if not scheduler.count:
+                raise
+            stopped_by = "Ctrl-C"
+        finally:
+            if scheduler.count:
+                saver(now=True)
+    seconds = time.perf_counter() - start
+    if not scheduler.count:
+        raise RestoreError(
+            f"Sampling reached {stopped_by} before every chain had a draw. Raise that limit."
+        )
+    collected = collected or collect_draws(ledgers, min(draws, scheduler.count), to_values)
+    return Outcome(*collected, stopped_by, seconds)

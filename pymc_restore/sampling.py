@@ -1,0 +1,177 @@
+"""Restore under our own driver."""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any
+
+from pymc.model import modelcontext
+
+from pymc_restore.arguments.results import Results
+from pymc_restore.arguments.resume import checkpoint_path, new_checkpoint, resume
+from pymc_restore.arguments.settings import (
+    Settings,
+    build_target,
+    make_plan,
+    reuse_plan,
+    search_seed,
+    run_seed,
+)
+from pymc_restore.diagnostics.estimates import warn_of_problems
+from pymc_restore.diagnostics.record import read
+from pymc_restore.driver.assemble import collect_path
+from pymc_restore.driver.blocks import Ledger, Shape
+from pymc_restore.driver.executors import open_workers
+from pymc_restore.driver.run import Saver, run
+from pymc_restore.driver.schedule import Scheduler
+from pymc_restore.errors import RestoreError, check_count, check_flag, check_number, warn
+from pymc_restore.local.kernel import HAMILTONIAN
+from pymc_restore.output.stats import all_stats, constant_stats
+from pymc_restore.tuning.plan import Plan
+from pymc_restore.workers import default_cores
+
+
+def sample(
+    draws: int = 1000,
+    *,
+    chains: int | None = None,
+    cores: int | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    var_names: Sequence[str] | None = None,
+    target_ess: float | None = None,
+    max_seconds: float | None = None,
+    max_calls: int | None = None,
+    keep_path: bool = False,
+    checkpoint: str | PathLike | None = None,
+    executor: Any = None,
+    local: Any = None,
+    proposal_dist: Any = None,
+    S: Any = None,
+    scaling: float | None = None,
+    regeneration: Any = None,
+    log_c: float | None = None,
+    holding_rate: float | None = None,
+    exponential_clocks: bool = False,
+    search_starts: int | None = None,
+    start_points: Sequence[Mapping[str, Any]] | None = None,
+    plan: Plan | None = None,
+    compile_kwargs: dict[str, Any] | None = None,
+    model: Any = None,
+    rng: Any = None,
+) -> Any:
+    """Sample a model with the process of `RestoreStep`, in bulk and on any workers.
+
+    One seed gives the same draws whatever the workers, and whether or not the run was resumed.
+    Ctrl-C returns the draws so far.
+
+    Parameters
+    ----------
+    draws : int, default 1000
+        Draws per chain. With `target_ess`, the fewest.
+    chains : int, optional
+        Four by default, or as many as the checkpoint has.
+    cores : int, optional
+        Threads for a model that compiles, and processes for one that does not. At most four by
+        default.
+    random_seed : int or numpy.random.Generator, optional
+        Seeds the chains.
+    progressbar : bool, default True
+        Show progress.
+    var_names : list of str, optional
+        The free variables and deterministics to return.
+    target_ess : float, optional
+        Go on until the regenerative ESS of every returned variable is at least this.
+    max_seconds, max_calls : optional
+        Stop early, with a warning, after this much time or this many density calls. Tuning does
+        not count towards them; `search_starts` bounds that.
+    keep_path : bool, default False
+        Also return every jump, in the group `restore_path`.
+    checkpoint : path, optional
+        Save the run to this file as it goes. If the file exists, resume or extend its run.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Do the search and the sampling there, in place of `cores`.
+    local, proposal_dist, S, scaling, regeneration, log_c, holding_rate : optional
+        As for `RestoreStep`.
+    exponential_clocks, search_starts, start_points, plan, compile_kwargs, model, rng : optional
+        As for `RestoreStep`.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The groups, dims and coords that `pm.sample` returns.
+    """
+    model = modelcontext(model)
+    draws = check_count("draws", draws)
+    chains = None if chains is None else check_count("chains", chains)
+    cores = default_cores() if cores is None else check_count("cores", cores)
+    target_ess = None if target_ess is None else check_number("target_ess", target_ess)
+    max_seconds = None if max_seconds is None else check_number("max_seconds", max_seconds)
+    max_calls = None if max_calls is None else check_count("max_calls", max_calls)
+    keep_path, progressbar = check_flag("keep_path", keep_path), bool(progressbar)
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise TypeError(
+            f"`executor` must be a concurrent.futures executor or a Dask client, not {executor!r}."
+        )
+    path = None if checkpoint is None else checkpoint_path(checkpoint)
+    seed, tuning_seed = run_seed(random_seed), search_seed(rng)
+    settings = Settings(
+        local,
+        proposal_dist,
+        S,
+        scaling,
+        regeneration,
+        log_c,
+        holding_rate,
+        exponential_clocks,
+        search_starts,
+        start_points,
+    )
+    target = build_target(model, compile_kwargs)
+    results = Results(model, target.layout, var_names)
+    if plan is not None:
+        plan = reuse_plan(plan, target, target, model, settings)
+    saved = None
+    if path and path.exists():
+        asked = dict(
+            chains=chains,
+            keep_path=keep_path or None,
+            random_seed=None if random_seed is None else seed,
+        )
+        plan, saved = resume(path, target, model, settings, plan, asked)
+    needs_python = plan._pace.process.kernel.python is not None if plan else settings.needs_python()
+    with open_workers(target, cores, executor, needs_python) as workers:
+        plan = plan or make_plan(workers, target, model, settings, tuning_seed, progressbar)
+        pace = plan._pace
+        if pace.process.kernel.kind == HAMILTONIAN:
+            target.enable_gradient()
+        if target_ess and not (pace.regenerates or max_seconds or max_calls):
+            raise RestoreError(
+                "This model regenerates too rarely for a regenerative ESS, so `target_ess` might "
+                "never be reached. Ask for a number of draws, or set `max_seconds` or `max_calls`."
+            )
+        if saved is None:
+            shape = Shape.of(pace, target, seed, keep_path)
+            saved = new_checkpoint(plan, settings, [Ledger(shape, []) for _ in range(chains or 4)])
+        example = results.values(plan._modes.flat[:1, target.layout.order])
+        row_bytes = 8 * target.layout.size + sum(x.nbytes for x in example.values())
+        scheduler = Scheduler(workers, pace, saved.ledgers, max_seconds, max_calls)
+        outcome = run(
+            scheduler, draws, target_ess, results.values, row_bytes, Saver(path, saved), progressbar
+        )
+    constants = constant_stats(plan.log_c, plan._flags, target.unnormalised)
+    idata = results.output(
+        outcome.values,
+        all_stats(outcome.records, constants),
+        collect_path(saved.ledgers, outcome.records, results.values) if keep_path else None,
+        sampling_time=outcome.seconds,
+        restore_kernel=plan.kernel,
+        restore_holding_rate=plan.holding_rate,
+        restore_stopped_by=outcome.stopped_by or "",
+    )
+    if outcome.stopped_by:
+        warn(
+            f"Sampling stopped early at {outcome.stopped_by}, with {outcome.records.shape[1]:,} draws a "
+            "chain. They are valid, but fewer than you asked for: raise the limit, or resume from a checkpoint."
+        )
+    warn_of_problems(read(idata))
+    return idata

@@ -1,0 +1,103 @@
+"""Start points for climbs, once some peaks are known."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_restore._jit import Array
+from pymc_restore.target.model import Target
+from pymc_restore.target.prior import Starts, snap
+from pymc_restore.tuning.laplace import Peak
+
+_CHUNK_VALUES = 100_000
+
+
+class Landmarks(NamedTuple):
+    """Some peaks as arrays. `whiteners` map offsets of the reals to standard deviations."""
+
+    centres: Array
+    widths: Array
+    heights: Array
+    whiteners: Array
+
+    @classmethod
+    def of(cls, peaks: list[Peak]) -> "Landmarks":
+        """Collect the peaks."""
+        columns = zip(*((p.centre, p.widths, p.height, p.whitener) for p in peaks))
+        return cls(*map(np.array, columns))
+
+    @property
+    def screening_cost(self) -> float:
+        """Rough nanoseconds to propose a point and predict its density."""
+        count, size = self.centres.shape
+        return 60 + 40 * size + count * (15 + 3 * size + 0.05 * size**2)
+
+
+class Scattered(NamedTuple):
+    """States, and for each the index of the landmark that it came from, or -1."""
+
+    states: Array
+    parents: Array
+
+
+def _near(peaks: Landmarks, starts: Starts, rng: np.random.Generator, n: int) -> Scattered:
+    """Scatter states around the peaks, on every scale from their own to the prior's."""
+    count, size = peaks.centres.shape
+    narrowest = np.log(2 * np.where(peaks.widths > 0, peaks.widths, 0.1 * starts.spread))
+    widest = np.maximum(np.log(starts.spread), narrowest + 3)
+    chosen, reach = rng.integers(count, size=n), rng.random((n, 1))
+    states, low, high = peaks.centres[chosen], narrowest[chosen], widest[chosen]
+    high[::2] = low[::2] + 3.5  # neighbours are likelier within some tens of widths
+    noise = rng.standard_normal((n, size))
+    if size > 2:
+        noise[::5] *= rng.random(noise[::5].shape) < 2 / size
+    if count > 1:
+        # Peaks often come in a cluster, or in products as with signs and labels.
+        high[::3] = np.maximum(np.log(2 * peaks.centres.std(axis=0) + 1e-300), low[::3])
+        reach[::3] **= 0.2
+        others = peaks.centres[rng.integers(count, size=len(states[::7]))]
+        states[::7] = np.where(rng.random(others.shape).argsort() < size // 2, others, states[::7])
+    return Scattered(
+        snap(starts.layout, states + noise * np.exp(low + reach * (high - low))), chosen
+    )
+
+
+def scatter(
+    peaks: Landmarks, starts: Starts, rng: np.random.Generator, n: int, near: int
+) -> Scattered:
+    """Return `n` states: `near` of them around the peaks, and the rest like the prior."""
+    states, parents = _near(peaks, starts, rng, near)
+    return Scattered(
+        np.vstack([states, starts.draw(rng, n - near)]), np.append(parents, np.full(n - near, -1))
+    )
+
+
+def screen(
+    target: Target, peaks: Landmarks, starts: Starts, seed: int, n: int, keep: int
+) -> Scattered:
+    """Of `n` scattered states, return the `keep` that the known peaks explain least.
+
+    A small basin shows at a single call, as a density above what the peaks predict. That finds
+    basins a hundred times smaller than climbs alone would. States compete only with others of
+    similar predicted density, so that every scale is kept.
+    """
+    rng, first = np.random.default_rng(seed), target.layout.n_discrete
+    top, chunk = peaks.heights.max(), _CHUNK_VALUES // target.layout.size + keep
+    best, scores = scatter(peaks, starts, rng, keep, 0), np.full(keep, np.inf)
+    for done in range(0, n, chunk):
+        size = max(min(chunk, n - done) // keep, 1) * keep
+        states, parents = scatter(peaks, starts, rng, size, 3 * size // 4)
+        predicted = np.full(size, np.inf)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for centre, height, whitener in zip(peaks.centres, peaks.heights, peaks.whiteners):
+                offsets = (states[:, first:] - centre[first:]) @ whitener
+                drop = top - height + np.einsum("ij,ij->i", offsets, offsets) / 2
+                predicted = np.minimum(predicted, drop)
+            ratios = np.fmin((top - target.evaluate(states) + 10) / (predicted + 10), np.inf)
+        groups = np.argsort(predicted).reshape(keep, -1)
+        winners = groups[np.arange(keep), ratios[groups].argmin(axis=1)]
+        better = ratios[winners] < scores
+        winners = winners[better]
+        best.states[better], best.parents[better] = states[winners], parents[winners]
+        scores[better] = ratios[winners]
+    return best
