@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from posteriors import builders
 
 import pymc_restore as pmr
-from posteriors import builders
 
 
 def run(case, seed, native):

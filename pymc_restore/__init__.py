@@ -3,13 +3,26 @@
 from pymc_restore._version import __version__
 from pymc_restore.diagnostics.estimates import ess, evidence, mcse, summary
 from pymc_restore.diagnostics.path import path_average, path_quantiles
+from pymc_restore.diagnostics.plots import (
+    plot_density,
+    plot_ess,
+    plot_evidence,
+    plot_path,
+    plot_tours,
+)
 from pymc_restore.diagnostics.problems import diagnose
+from pymc_restore.diffusion import MinimalRegeneration, sample_diffusion
 from pymc_restore.errors import RestoreError, RestoreWarning
+from pymc_restore.exact import sample_exact
+from pymc_restore.finite import FiniteProcess
+from pymc_restore.jumps import sample_jump
 from pymc_restore.output.weighted import to_inference_data
 from pymc_restore.sampling import sample
 from pymc_restore.step import RestoreStep
 
 __all__ = [
+    "FiniteProcess",
+    "MinimalRegeneration",
     "RestoreError",
     "RestoreStep",
     "RestoreWarning",
@@ -20,7 +33,15 @@ __all__ = [
     "mcse",
     "path_average",
     "path_quantiles",
+    "plot_density",
+    "plot_ess",
+    "plot_evidence",
+    "plot_path",
+    "plot_tours",
     "sample",
+    "sample_diffusion",
+    "sample_exact",
+    "sample_jump",
     "summary",
     "to_inference_data",
 ]

@@ -12,12 +12,13 @@ class Flag(enum.IntFlag):
     UNSETTLED = 8
     NAN_IN_SEARCH = 16
     MU_MISSES_MODE = 32
+    TRUNCATED = 64
 
 
 _SENTENCES = {
     Flag.COMPOUND: (
-        "RestoreStep ran beside other steps, so a regeneration renewed only a part of the state and "
-        "there is no regenerative ESS, MCSE or evidence. Use ArviZ's diagnostics, or give "
+        "RestoreStep ran beside other steps, so a regeneration renewed only a part of the state "
+        "and there is no regenerative ESS, MCSE or evidence. Use ArviZ's diagnostics, or give "
         "RestoreStep every variable and pass the other steps as `local=`."
     ),
     Flag.SEARCH_UNFINISHED: (
@@ -40,6 +41,10 @@ _SENTENCES = {
     Flag.MU_MISSES_MODE: (
         "The regeneration distribution misses a mode of the posterior, which will be visited too "
         "rarely to weigh. Widen it, or leave `regeneration` unset to have one learned."
+    ),
+    Flag.TRUNCATED: (
+        "The regeneration rate was above `max_rate` often enough to bias the draws by more than "
+        "their error bars show. Raise `max_rate`, or leave it unset."
     ),
 }
 

@@ -13,8 +13,8 @@ from pymc_restore.arguments.settings import (
     build_target,
     make_plan,
     reuse_plan,
-    search_seed,
     run_seed,
+    search_seed,
 )
 from pymc_restore.diagnostics.estimates import warn_of_problems
 from pymc_restore.diagnostics.record import read
@@ -170,8 +170,9 @@ def sample(
     )
     if outcome.stopped_by:
         warn(
-            f"Sampling stopped early at {outcome.stopped_by}, with {outcome.records.shape[1]:,} draws a "
-            "chain. They are valid, but fewer than you asked for: raise the limit, or resume from a checkpoint."
+            f"Sampling stopped early at {outcome.stopped_by}, with {outcome.records.shape[1]:,} "
+            "draws a chain. They are valid, but fewer than you asked for: raise the limit, or "
+            "resume from a checkpoint."
         )
     warn_of_problems(read(idata))
     return idata

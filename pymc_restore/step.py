@@ -27,8 +27,8 @@ from pymc_restore.flags import Flag, sentences
 from pymc_restore.local.kernel import HAMILTONIAN
 from pymc_restore.output.stats import DRAW_NAMES, constant_stats
 from pymc_restore.process.chain import Chain, Snapshot, stalled
-from pymc_restore.process.jump import DRAW, STATE
 from pymc_restore.process.sweep import sweep
+from pymc_restore.process.tallies import DRAW, STATE
 from pymc_restore.tuning.plan import Plan
 from pymc_restore.workers import default_cores, local_workers, single_threaded_blas
 
@@ -96,6 +96,7 @@ class RestoreStep(BlockedStep):
     name = "restore"
     stats_dtypes_shapes: dict[str, tuple] = {"restore_tour": (np.int64, [])}
     _state_class = RestoreState
+    _chain: Chain | None
 
     def __init__(
         self,
@@ -168,7 +169,7 @@ class RestoreStep(BlockedStep):
         self._constants = constant_stats(plan.log_c, plan._flags, whole.unnormalised)
         self._interval, self._patience = plan._pace.step_interval(), plan._pace.patience()
         self.default_tune_steps = plan._pace.warmup
-        dtypes = dict(zip(DRAW_NAMES, (DRAW[i].type for i in range(len(DRAW)))))
+        dtypes: dict[str, type] = {name: DRAW[i].type for i, name in enumerate(DRAW_NAMES)}
         dtypes |= {name: type(value) for name, value in self._constants.items()}
         dtypes |= {"restore_ess": np.float64, "warning": SamplerWarning}
         self.stats_dtypes = [dtypes]
@@ -263,7 +264,7 @@ class RestoreStep(BlockedStep):
     def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
         """Advance the process by the time between draws, and return its state and stats."""
         chain, layout = self._running_chain(), self._target.layout
-        record = self._next_draw(chain, point).item()
+        record: Any = self._next_draw(chain, point).item()
         problems = [] if self.tune else self._monitor.add(record, chain.x)
         stats: dict[str, Any] = dict(zip(DRAW_NAMES, record), **self._constants)
         stats["restore_ess"] = np.nan if self._compound else self._monitor.ess

@@ -32,8 +32,8 @@ class _Increments:
         self._proposal, self._places = proposal, np.sort(layout.order)
         if not callable(proposal) or "rng" not in inspect.signature(proposal).parameters:
             raise TypeError(
-                "`proposal_dist(S)` must return an object that can be called as `proposal(rng=rng)`, "
-                "like PyMC's proposal classes."
+                "`proposal_dist(S)` must return an object that can be called as "
+                "`proposal(rng=rng)`, like PyMC's proposal classes."
             )
         self(np.zeros(layout.flat_size), np.random.default_rng(0))
 
@@ -41,7 +41,8 @@ class _Increments:
         draw = np.ravel(self._proposal(rng=rng))
         if draw.size != self._places.size:
             raise ValueError(
-                f"`proposal_dist` drew {draw.size} numbers, but the step samples {self._places.size}."
+                f"`proposal_dist` drew {draw.size} numbers, but the step samples "
+                f"{self._places.size}."
             )
         flat[self._places] = draw
         return flat
@@ -85,7 +86,7 @@ def proposal_kernel(proposal_dist: Any, spread: Any, scaling: Any, layout: Layou
     if proposal_dist is None:
         family = kinds.NORMAL if spread.ndim == 1 else kinds.CORRELATED
     step = None if scaling is None else check_number("scaling", scaling)
-    if family == kinds.CUSTOM:
+    if proposal_dist is not None and family == kinds.CUSTOM:
         increments = _Increments(proposal_dist(spread), layout)
         return LocalKernel(kinds.PROPOSAL, step, family=family, python=increments)
     if spread.ndim == 2 and family != kinds.CORRELATED:
@@ -104,7 +105,8 @@ class Steps:
         steps = list(local) if isinstance(local, list | tuple) else [local]
         if not steps or not all(isinstance(s, BlockedStep | CompoundStep) for s in steps):
             raise TypeError(
-                f"`local` must be a step method such as pm.Metropolis(), or a list of them, not {local!r}."
+                "`local` must be a step method such as pm.Metropolis(), or a list of them, not "
+                f"{local!r}."
             )
         self.steps = [step for group in steps for step in flatten_steps(group)]
         self.layout = layout
@@ -115,13 +117,14 @@ class Steps:
                 step, "plan"
             ):
                 raise ValueError(
-                    f"{name} cannot be a local kernel: its moves depend on earlier draws or on other "
-                    "chains, so tours would not be independent. Use pm.Metropolis, pm.Slice or pm.NUTS."
+                    f"{name} cannot be a local kernel: its moves depend on earlier draws or on "
+                    "other chains, so tours would not be independent. Use pm.Metropolis, "
+                    "pm.Slice or pm.NUTS."
                 )
             if foreign := [x.name for x in step.vars if x not in values or x.name not in sampled]:
                 raise ValueError(
-                    f"The local step {name} moves {foreign}, which this RestoreStep does not sample. "
-                    "Build both in the same model, and for the same variables."
+                    f"The local step {name} moves {foreign}, which this RestoreStep does not "
+                    "sample. Build both in the same model, and for the same variables."
                 )
         self._tunable = [step for step in self.steps if getattr(step, "tune", False)]
 

@@ -64,6 +64,8 @@ def resume(
         if value is not None and value != before.get(name):
             raise refusal(path, f"was written with a different `{name}`")
     process = saved.pace.process
+    python: Any
+    given: Any
     if plan is None:
         choices = settings.choices(target, model)
         tune_steps(choices, saved.modes.flat[0])

@@ -11,7 +11,7 @@ from pymc_restore._compat import arviz_summary
 from pymc_restore.diagnostics.problems import judge
 from pymc_restore.diagnostics.record import Record, VarNames, read
 from pymc_restore.diagnostics.tours import log_evidence, mean_errors, tour_lengths
-from pymc_restore.errors import RestoreError, warn
+from pymc_restore.errors import warn
 from pymc_restore.flags import Flag
 
 
@@ -126,13 +126,7 @@ def evidence(idata: Any) -> Evidence:
     Evidence
         Has `.log_evidence` and its standard error `.se`.
     """
-    record = read(idata).refuse_compound()
-    if np.isnan(record.stats["log_c"]).any():
-        raise RestoreError(
-            "The constant C of this run is not known, so its tours do not give the evidence. "
-            "Use RestoreStep or `pymc_restore.sample`, or pass `log_c` to `to_inference_data`."
-        )
-    warn_of_problems(record)
+    record = warn_of_problems(read(idata).refuse_compound().require_c())
     if names := record.unnormalised:
         warn(
             f"The prior density of {', '.join(names)} does not integrate to one in PyMC (a flat "

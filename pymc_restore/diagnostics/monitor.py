@@ -5,7 +5,7 @@ import numpy as np
 from pymc_restore._jit import Array
 from pymc_restore.diagnostics.problems import judge_stats
 from pymc_restore.diagnostics.tours import mean_errors
-from pymc_restore.process.jump import DRAW
+from pymc_restore.process.tallies import DRAW
 
 _WATCHED = 8  # coordinates in the running ESS, beside the log density
 _TYPICAL_RUN = 4000

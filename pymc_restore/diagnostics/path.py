@@ -59,7 +59,8 @@ def along_path(path: xr.Dataset, f: Quantity) -> Array:
     values = np.asarray(result, dtype=float)
     if values.shape[:1] != (path.sizes["jump"],):
         raise ValueError(
-            f"`f` must give a value for each of the {path.sizes['jump']} jumps, not shape {values.shape}."
+            f"`f` must give a value for each of the {path.sizes['jump']} jumps, not shape "
+            f"{values.shape}."
         )
     return values
 

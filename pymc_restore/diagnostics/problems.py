@@ -49,8 +49,8 @@ class Diagnosis:
 
     def __repr__(self) -> str:
         figures = (
-            f"{self.tours:,.0f} effective tours; the longest is {self.longest_share:.2%} of the run; "
-            f"Pareto k of their lengths is {self.pareto_k:.2f}."
+            f"{self.tours:,.0f} effective tours; the longest is {self.longest_share:.2%} of the "
+            f"run; Pareto k of their lengths is {self.pareto_k:.2f}."
         )
         verdict = [f"- {problem}" for problem in self.problems] or ["No problems found."]
         return "\n".join([figures] * bool(np.isfinite(self.tours)) + verdict)
@@ -69,14 +69,14 @@ def judge_stats(stats: Mapping[str, Array], of_run: float = 1.0) -> Diagnosis:
     problems = []
     if nans := int(stats["nans"][:, -1].sum()):
         problems.append(
-            f"The log density was NaN in {nans:,} of {stats['calls'][:, -1].sum():,} calls, and NaN "
-            "counts as zero density. If that is not what you mean, fix the likelihood there."
+            f"The log density was NaN in {nans:,} of {stats['calls'][:, -1].sum():,} calls, and "
+            "NaN counts as zero density. If that is not what you mean, fix the likelihood there."
         )
     divergences, moves = (stats[name][:, -1].sum() for name in ("divergences", "local_moves"))
     if divergences > max(10, _DIVERGENT_SHARE * moves):
         problems.append(
-            f"{divergences:,} of {moves:,} HMC moves diverged, so a narrow region such as the neck of "
-            "a funnel may be missing from the draws. Try a non-centred parametrisation."
+            f"{divergences:,} of {moves:,} HMC moves diverged, so a narrow region such as the "
+            "neck of a funnel may be missing from the draws. Try a non-centred parametrisation."
         )
     if (stats["flags"].astype(int) & Flag.COMPOUND).any():
         return Diagnosis(problems, np.nan, np.nan, np.nan)
@@ -91,9 +91,10 @@ def judge_stats(stats: Mapping[str, Array], of_run: float = 1.0) -> Diagnosis:
         )
     if heavy and outlier:
         problems.append(
-            f"Tour lengths are heavy-tailed (Pareto k {shape:.2f}; the longest is {share:.1%} of the "
-            "run): the regeneration distribution misses a part of the posterior, and error bars may "
-            "be too small. Take more draws, reparametrise, or add `start_points` in that part."
+            f"Tour lengths are heavy-tailed (Pareto k {shape:.2f}; the longest is {share:.1%} of "
+            "the run): the regeneration distribution misses a part of the posterior, and error "
+            "bars may be too small. Take more draws, reparametrise, or add `start_points` in "
+            "that part."
         )
     return Diagnosis(problems, tours, shape, share)
 
@@ -127,8 +128,8 @@ def judge(record: Record) -> Diagnosis:
     problems = sentences(record.flags) + found.problems
     if not record.flags & Flag.COMPOUND and (names := _disagreeing(record)):
         problems.append(
-            f"The chains disagree on {', '.join(names[:5])} by more than their error bars allow, so "
-            "some region is visited too rarely. Take more draws, or raise `search_starts`."
+            f"The chains disagree on {', '.join(names[:5])} by more than their error bars allow, "
+            "so some region is visited too rarely. Take more draws, or raise `search_starts`."
         )
     return Diagnosis(problems, found.tours, found.pareto_k, found.longest_share)
 

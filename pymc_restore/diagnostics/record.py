@@ -49,6 +49,15 @@ class Record:
             raise RestoreError(sentences(Flag.COMPOUND)[0])
         return self
 
+    def require_c(self) -> "Record":
+        """Raise unless the stats say what C was."""
+        if np.isnan(self.stats["log_c"]).any():
+            raise RestoreError(
+                "The constant C of this run is not known, so its tours do not give the evidence. "
+                "Pass `log_c` to `to_inference_data`."
+            )
+        return self
+
     def select(self, var_names: VarNames) -> xr.Dataset:
         """Return some variables. As in ArviZ, "~name" leaves one out."""
         known = list(map(str, self.posterior.data_vars))

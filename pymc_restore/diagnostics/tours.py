@@ -53,10 +53,19 @@ def mean_errors(values: Array, tours: Array) -> tuple[Array, Array]:
     return np.sqrt(variance / ess).reshape(values.shape[2:]), ess.reshape(values.shape[2:])
 
 
+def relative_ess_error(values: Array, tours: Array) -> float:
+    """Return the standard error of log ESS for scalar values, by the delta method over tours."""
+    centred, starts = (values - values.mean()).ravel(), tour_starts(tours)
+    of_sums, of_draws = np.add.reduceat(centred, starts) ** 2, np.add.reduceat(centred**2, starts)
+    if not of_sums.any():
+        return 0.0
+    return float(np.linalg.norm(of_sums / of_sums.sum() - of_draws / of_draws.sum()))
+
+
 class Lengths(NamedTuple):
     """Each chain's tours between its first and last draw, with lengths in units of exp(log_c)."""
 
-    count: Array
+    tours: Array
     total: Array
     squares: Array
     longest: Array  # (chain, draw): the longest tour that ended just before each draw
@@ -80,11 +89,11 @@ def tour_lengths(stats: Mapping[str, Array]) -> Lengths:
 
 def log_evidence(lengths: Lengths) -> tuple[float, float]:
     """Return log(C x mean tour length) and its standard error, infinite without two tours."""
-    count, total = lengths.count.sum(), lengths.total.sum()
+    count, total = lengths.tours.sum(), lengths.total.sum()
     with np.errstate(all="ignore"):
         estimate = lengths.log_c + np.log(total / max(count, 1))
     if count < 2 or not total > 0:
         return float(estimate), np.inf
     relative_variance = max(lengths.squares.sum() / total**2 - 1 / count, 0) * count / (count - 1)
     # Each chain also starts and ends part of the way through a tour.
-    return float(estimate), float(np.sqrt(relative_variance + len(lengths.count) / (6 * count**2)))
+    return float(estimate), float(np.sqrt(relative_variance + len(lengths.tours) / (6 * count**2)))

@@ -9,7 +9,7 @@ from pymc_restore._jit import Array
 from pymc_restore.driver.blocks import Ledger
 from pymc_restore.errors import RestoreError
 from pymc_restore.output.container import path_columns
-from pymc_restore.process.jump import DRAW, JUMP
+from pymc_restore.process.tallies import DRAW, JUMP
 from pymc_restore.tuning.pilot import Pace
 
 ToValues = Callable[[Array], dict[str, Array]]
@@ -78,7 +78,7 @@ def check_memory(ledgers: list[Ledger], pace: Pace, draws: int, row_bytes: int) 
     """Refuse a run that would not fit, given the bytes of one state and its variables."""
     shape, total = ledgers[0].shape, draws * len(ledgers)
     jumps = total * shape.interval * (pace.tour_rate + pace.process.rates.holding_rate)
-    needed = total * (row_bytes + 2 * DRAW.itemsize)
+    needed: float = total * (row_bytes + 2 * DRAW.itemsize)
     needed += shape.keep_path * jumps * (row_bytes + 3 * JUMP.itemsize)
     if needed > 0.7 * _memory():
         what = f"The path of about {jumps:.2g} jumps" if shape.keep_path else f"{total:,} draws"

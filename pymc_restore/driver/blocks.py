@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array
 from pymc_restore.process.chain import UNLIMITED, Chain, Process, Snapshot, Stretch
-from pymc_restore.process.jump import DRAW
+from pymc_restore.process.tallies import DRAW
 from pymc_restore.target.model import Target
 from pymc_restore.tuning.pilot import Pace
 
@@ -46,7 +45,7 @@ class Block(NamedTuple):
 
     pieces: tuple[Stretch, ...] = ()
     snapshot: Snapshot | None = None
-    count: int = 0
+    size: int = 0
 
     def tally(self, name: str) -> float:
         """Return one of the block's running sums."""
@@ -55,7 +54,7 @@ class Block(NamedTuple):
     def extended(self, piece: Stretch, snapshot: Snapshot) -> "Block":
         """Return the block with a further piece."""
         pieces = (*self.pieces, piece) if len(piece.draws) or len(piece.path) else self.pieces
-        return Block(pieces, snapshot, self.count + len(piece.draws))
+        return Block(pieces, snapshot, self.size + len(piece.draws))
 
 
 def run_block(
@@ -102,9 +101,9 @@ class Ledger:
         """Number of draws before the first gap."""
         index, count = self._closed
         while index < len(self.blocks) and self.is_finished(self.blocks[index]):
-            index, count = index + 1, count + self.blocks[index].count
+            index, count = index + 1, count + self.blocks[index].size
         self._closed = index, count
-        return count + (self.blocks[index].count if index < len(self.blocks) else 0)
+        return count + (self.blocks[index].size if index < len(self.blocks) else 0)
 
     def wanted(self, draws: int) -> Iterator[tuple[int, int]]:
         """Yield the blocks that are probably needed, each with the most draws to ask of it."""
@@ -116,11 +115,11 @@ class Ledger:
                 self.blocks.append(Block())
             block = self.blocks[index]
             finished = self.is_finished(block)
-            if not finished and before + block.count < draws:
-                yield index, min(draws - before - block.count, 2 * self.shape.draws)
+            if not finished and before + block.size < draws:
+                yield index, min(draws - before - block.size, 2 * self.shape.draws)
             if self.shape.tours == UNLIMITED:
                 return
-            before += block.count if finished else max(block.count, self.shape.draws)
+            before += block.size if finished else max(block.size, self.shape.draws)
             index += 1
 
     def pieces(self, draws: int) -> Iterator[Stretch]:

@@ -14,7 +14,8 @@ from pymc_restore.driver.blocks import Block, Ledger, Shape
 from pymc_restore.errors import RestoreError
 from pymc_restore.local.kernel import LocalKernel
 from pymc_restore.process.chain import Process, Snapshot, Stretch
-from pymc_restore.process.jump import DRAW, JUMP, STATE, Rates
+from pymc_restore.process.jump import Rates
+from pymc_restore.process.tallies import DRAW, JUMP, STATE
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.transport import Packed
 from pymc_restore.tuning.pilot import Pace
@@ -60,7 +61,7 @@ def _chain_arrays(ledger: Ledger, size: int) -> tuple[dict[str, Array], list]:
     arrays["scalars"] = _joined([s.scalars for s in snapshots], np.empty(0, STATE))
     arrays["pool"] = _joined([s.pool for s in snapshots], np.empty((0, size + 1)))
     index = [
-        block.snapshot and [block.count, sum(len(p.path) for p in block.pieces), block.snapshot.rng]
+        block.snapshot and [block.size, sum(len(p.path) for p in block.pieces), block.snapshot.rng]
         for block in ledger.blocks
     ]
     return arrays, index
@@ -153,7 +154,8 @@ def _parse(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
 def refusal(path: Path, reason: str) -> RestoreError:
     """Return the error for a checkpoint that cannot be used."""
     return RestoreError(
-        f"The checkpoint {path} {reason}. It was left as it is: choose another path to start afresh."
+        f"The checkpoint {path} {reason}. It was left as it is: choose another path to start "
+        "afresh."
     )
 
 

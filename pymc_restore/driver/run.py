@@ -12,7 +12,7 @@ from pymc_restore.diagnostics.tours import mean_errors
 from pymc_restore.driver.assemble import ToValues, check_memory, collect_draws
 from pymc_restore.driver.checkpoint import Checkpoint, save
 from pymc_restore.driver.schedule import Scheduler
-from pymc_restore.errors import RestoreError
+from pymc_restore.errors import RestoreError, warn
 from pymc_restore.progress import draws_bar
 
 
@@ -26,7 +26,12 @@ class Saver:
         """Save if it is time to, or `now`."""
         start = time.monotonic()
         if self._path and (now or start >= self._due):
-            save(self._path, self._checkpoint)
+            try:
+                save(self._path, self._checkpoint)
+            except OSError as error:  # the draws in memory are still worth returning
+                warn(
+                    f"The checkpoint {self._path} could not be written, and is out of date: {error}"
+                )
             self._due = start + max(0.5, 20 * (time.monotonic() - start))
 
 
@@ -49,7 +54,7 @@ def _running_ess(scheduler: Scheduler) -> tuple[int, float]:
     """Return the tours so far, and the ESS that the latest draws' log density implies."""
     begun = [block for ledger in scheduler.ledgers for block in ledger.blocks if block.pieces]
     tours = int(sum(block.tally("tour") for block in begun))
-    latest = begun[-1].pieces[-1].draws if begun else ()
+    latest = begun[-1].pieces[-1].draws if begun else np.empty(0)
     if len(latest) < 2:
         return tours, np.nan
     share = mean_errors(latest["logp"][None], latest["tour"][None])[1] / len(latest)

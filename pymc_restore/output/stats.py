@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_restore._jit import Array
-from pymc_restore.process.jump import DRAW
+from pymc_restore.process.tallies import DRAW
 
 FORMAT = 1
 PREFIX = "restore_"
@@ -19,7 +19,11 @@ DRAW_NAMES = tuple(PREFIX + name for name in DRAW.names or ())
 
 def constant_stats(log_c: float, flags: int, unnormalised: Sequence[str]) -> dict[str, Any]:
     """Return the stats that are the same for every draw."""
-    stats = {"format": np.int16(FORMAT), "flags": np.int16(flags), "log_c": np.float64(log_c)}
+    stats: dict[str, Any] = {
+        "format": np.int16(FORMAT),
+        "flags": np.int16(flags),
+        "log_c": np.float64(log_c),
+    }
     stats |= {UNNORMALISED + name: np.True_ for name in unnormalised}
     return {PREFIX + name: value for name, value in stats.items()}
 

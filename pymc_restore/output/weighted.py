@@ -11,7 +11,7 @@ from pymc_restore._jit import Array
 from pymc_restore.errors import check_count, check_number
 from pymc_restore.output.container import PATH_GROUP, dataset, path_columns
 from pymc_restore.output.stats import PREFIX, all_stats, constant_stats
-from pymc_restore.process.jump import DRAW
+from pymc_restore.process.tallies import DRAW
 
 
 def _checked_times(holding_times: ArrayLike) -> Array:
@@ -19,7 +19,8 @@ def _checked_times(holding_times: ArrayLike) -> Array:
         times = np.asarray(holding_times, dtype=float)
     except (TypeError, ValueError):
         raise TypeError(
-            "`holding_times` must be an array of numbers. For chains of unequal length, join them and pass `chain`."
+            "`holding_times` must be an array of numbers. For chains of unequal length, join "
+            "them and pass `chain`."
         ) from None
     if times.ndim not in (1, 2) or not times.size:
         raise ValueError(
@@ -32,8 +33,9 @@ def _checked_times(holding_times: ArrayLike) -> Array:
     ):
         if bad.any():
             raise ValueError(
-                f"{bad.sum()} of the `holding_times` are {what}, first at index {np.argwhere(bad)[0].tolist()}. "
-                "They must be finite, non-negative weights: exponentiate log weights first."
+                f"{bad.sum()} of the `holding_times` are {what}, first at index "
+                f"{np.argwhere(bad)[0].tolist()}. They must be finite, non-negative weights: "
+                "exponentiate log weights first."
             )
     return times
 
@@ -42,8 +44,8 @@ def _per_jump(name: str, values: ArrayLike, shape: tuple[int, ...], exact: bool 
     array = np.asarray(values)
     if array.shape[: len(shape)] != shape or (exact and array.shape != shape):
         raise ValueError(
-            f"{name} has shape {array.shape}, which does not match `holding_times` of shape {shape}. "
-            "Give one for each holding time."
+            f"{name} has shape {array.shape}, which does not match `holding_times` of shape "
+            f"{shape}. Give one for each holding time."
         )
     return array.reshape(-1, *array.shape[len(shape) :])
 

@@ -8,7 +8,8 @@ import numpy as np
 from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError
 from pymc_restore.local.kernel import Kernel, LocalKernel
-from pymc_restore.process.jump import DRAW, JUMP, STATE, Output, Rates, advance
+from pymc_restore.process.jump import Rates, advance
+from pymc_restore.process.tallies import JUMP, new_output, new_state
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.source import GivenMu, open_source
 from pymc_restore.regeneration.transport import make_scratch
@@ -62,9 +63,8 @@ class Chain:
         self.target, self.rng, self.rates = target, rng, process.rates
         size, flat_size = target.layout.size, target.layout.flat_size
         self.x = np.zeros(size)
-        self._states = np.zeros(1, STATE)
+        self._states = new_state()
         self.state: Any = self._states[0]
-        self.state["tour"], self.state["chance"] = -1, 1.0
         self.state["step"] = process.kernel.first_step(size)
         self.density = target.density()
         self._slice = max(1, int(SLICE_COST / (target.cost + process.mixture.cost)))
@@ -78,7 +78,6 @@ class Chain:
         packed = process.mixture.packed
         self._parts = packed, make_scratch(packed), self._source, kernel
         self._process = process  # owns what the pointers point to
-        self._no_path = np.empty((0, size)), np.empty(0, JUMP)
         self._loop: Any = None
 
     def place(self, x: Array) -> None:
@@ -120,8 +119,8 @@ class Chain:
         The first comes after `state["wait"]`.
         """
         state, size = self.state, self.x.size
-        out = Output(np.empty((n, size)), np.empty(n, DRAW), *self._no_path, np.zeros(2, np.int64))
-        paths = [self._no_path]
+        out = new_output(n, size)
+        paths = [(out.path_states, out.path)]
         last_call = min(int(state["calls"]) + int(max_calls), UNLIMITED)
         while True:
             if keep_path:
@@ -135,7 +134,7 @@ class Chain:
                 paths.append((out.path_states[:jumps].copy(), out.path[:jumps].copy()))
             if done == n or state["calls"] >= last_call or state["tour"] >= last_tour:
                 break
-        path = map(np.concatenate, zip(*paths)) if keep_path else self._no_path
+        path = map(np.concatenate, zip(*paths)) if keep_path else paths[0]
         return Stretch(out.states[:done], out.draws[:done], *path)
 
 

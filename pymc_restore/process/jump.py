@@ -8,87 +8,38 @@ import numpy as np
 from pymc_restore._jit import Array, copy, entry, inner
 from pymc_restore.local.kernel import Kernel
 from pymc_restore.local.move import local_move
+from pymc_restore.process.tallies import Output, RateTooLow, end_tour, record
 from pymc_restore.regeneration.source import Source, draw_mu, log_mu
 from pymc_restore.regeneration.transport import Packed, Scratch
 from pymc_restore.target.density import CALLS, NANS, Density, log_density
 
-_TALLIES = [
-    ("tour", "i8"),  # tours completed
-    ("tour_start", "f8"),  # the sum of their lengths
-    ("tour_squares", "f8"),  # the sum of their squared lengths
-    ("longest_tour", "f8"),  # among those completed since the last draw
-    ("logp", "f8"),
-    ("calls", "i8"),
-    ("local_moves", "i8"),
-    ("nans", "i8"),
-    ("divergences", "i8"),
-]
-DRAW = np.dtype([*_TALLIES, ("time", "f8")])
-STATE = np.dtype(
-    [
-        *_TALLIES,
-        ("log_mu", "f8"),
-        ("length", "f8"),  # of the present tour, up to the next jump
-        ("hold", "f8"),  # time until the next jump
-        ("wait", "f8"),  # time until the next draw
-        ("chance", "f8"),  # that the next jump is a regeneration
-        ("step", "f8"),
-        ("gain", "f8"),
-        ("pooled", "i8"),
-    ]
-)
-JUMP = np.dtype([("holding_time", "f8"), ("tour", "i8"), ("regenerated", "?")])
-
 
 class Rates(NamedTuple):
-    """The process's constants: kappa(x) = exp(log_c) mu(x) / p(x), and the local rate."""
+    """The process's constants: kappa(x) = exp(log_c) mu(x) / p(x), and the local rate.
+
+    A `floor` above zero promises kappa >= floor, and asks for coupling from the past: a part of
+    the regenerations then comes at a constant rate, and the state before each is an exact draw.
+    """
 
     log_c: float
     holding_rate: float
     exponential: bool
-
-
-class Output(NamedTuple):
-    """Where draws go, and jumps too unless their arrays are empty."""
-
-    states: Array
-    draws: Array
-    path_states: Array
-    path: Array
-    filled: Array  # the numbers of draws and of jumps written
+    floor: float = 0.0
 
 
 @inner
 def _start_holding(rates: Rates, rng: np.random.Generator, state: np.void) -> None:
     """Set the holding time in a new state, and the chance that it ends in a regeneration."""
-    kappa = math.exp(rates.log_c + state["log_mu"] - state["logp"])
+    kappa = state["kappa"] = math.exp(rates.log_c + state["log_mu"] - state["logp"])
     if state["logp"] == -np.inf or kappa == np.inf:
         state["hold"], state["chance"] = 0.0, 1.0
         return
+    if kappa < rates.floor * (1 - 1e-9):
+        raise RateTooLow
     rate = max(rates.holding_rate + kappa, 1e-300)
     state["hold"] = (rng.standard_exponential() if rates.exponential else 1.0) / rate
     state["chance"] = 1.0 if rates.holding_rate == 0 else kappa / rate
     state["length"] += state["hold"]
-
-
-@inner
-def _end_tour(state: np.void) -> None:
-    length = state["length"]
-    state["tour"] += 1
-    state["tour_start"] += length
-    state["tour_squares"] += length * length
-    state["longest_tour"] = max(state["longest_tour"], length)
-    state["length"] = 0.0
-
-
-@inner
-def _record(state: np.void, draw: np.void) -> None:
-    draw["tour"], draw["tour_start"] = state["tour"], state["tour_start"]
-    draw["tour_squares"], draw["longest_tour"] = state["tour_squares"], state["longest_tour"]
-    draw["logp"], draw["calls"], draw["nans"] = state["logp"], state["calls"], state["nans"]
-    draw["local_moves"], draw["divergences"] = state["local_moves"], state["divergences"]
-    draw["time"] = state["tour_start"] + state["length"] - state["hold"]
-    state["longest_tour"] = 0.0
 
 
 @entry
@@ -121,9 +72,7 @@ def advance(
         if state["hold"] > state["wait"]:
             state["hold"] -= state["wait"]
             state["wait"] = interval
-            copy(x, out.states[out.filled[0]])
-            _record(state, out.draws[out.filled[0]])
-            out.filled[0] += 1
+            record(state, x, out)
             continue
         if state["calls"] >= last_call or 0 < len(out.path) == out.filled[1]:
             return
@@ -132,7 +81,13 @@ def advance(
         density.counts[CALLS] = density.counts[NANS] = 0
         regenerated = rng.random() < state["chance"]
         if regenerated:
-            _end_tour(state)
+            if (
+                rates.floor > 0
+                and state["length"] > 0
+                and rng.random() * state["kappa"] < rates.floor
+            ):
+                record(state, x, out)
+            end_tour(state)
             if state["tour"] == last_tour:
                 return
             state["log_mu"] = draw_mu(source, rng, state, x)

@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_restore._jit import Array
 from pymc_restore.process.chain import Chain, Process
-from pymc_restore.process.jump import DRAW
+from pymc_restore.process.tallies import DRAW
 from pymc_restore.regeneration.mixture import log_sum
 from pymc_restore.target.model import evaluate
 

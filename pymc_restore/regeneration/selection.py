@@ -41,7 +41,7 @@ def select_terms(
     own = np.diag(gram)
     left = own - np.einsum("ij,ij->j", basis, basis)
     covariance = covariance - explained @ basis
-    variance = max(variance - explained @ explained, 1e-13 * variance)
+    variance = max(variance - float(explained @ explained), 1e-13 * variance)
     columns: list[int] = []
     while len(columns) < most:
         usable = allowed & (left > 1e-9 * own + 1e-14)

@@ -108,6 +108,12 @@ class Target:
             self._gradient = gradient
         return self.has_gradient
 
+    def with_extras(self, extras: list[Any]) -> "Target":
+        """Return a target that leaves two more scalars in `Density.out[1:]` at each call."""
+        extended = copy.copy(self)
+        extended._value = self.compile([self.logp, *extras], 3)
+        return extended
+
     def block(self, names: Collection[str]) -> "Target":
         """Return the density of some variables, given the others in `Density.flat`."""
         block = copy.copy(self)
@@ -168,7 +174,7 @@ def make_density(layout: Layout, value: Any, gradient: FlatFunction | None, flat
         layout.n_tables,
         layout.n_discrete,
         flat.copy(),
-        np.zeros(1 + layout.flat_size),
+        np.zeros(3 + layout.flat_size),
         np.zeros(2, np.int64),
         np.zeros(1, np.bool_),
     )

@@ -1,4 +1,4 @@
-"""A compiled optimiser: L-BFGS over the reals, alternating with a pattern search of the integers."""
+"""A compiled optimiser: L-BFGS over the reals, in turn with a search of the integers."""
 
 import math
 from typing import NamedTuple

@@ -48,7 +48,7 @@ class Exploration:
     sample: Sample
     peaks: list[Peak]
     settled: bool
-    awkward: bool  # it took MCMC, or the density has no maximum
+    awkward: bool  # the density has no maximum, or its reals took MCMC to fit
 
 
 class Explorer:
@@ -217,7 +217,7 @@ class Explorer:
             if index and (result.efficiency > 0.85 * record or missed):
                 fallback = self.walked and result.effective() < 50
                 sample = self.walked if self.walked and fallback else result.sample()
-                awkward = bool(self.walks) or self.survey.unbounded
+                awkward = self.survey.unbounded or bool(self.walks and not self.layout.n_discrete)
                 best = Exploration(
                     components, weights, result, sample, self.peaks, self.settled, awkward
                 )

@@ -12,8 +12,9 @@ from pymc_restore.tuning.laplace import Peak, Surveyor
 def _improper(layout: Layout, involved: Array) -> RestoreError:
     names = [name for name, chosen in zip(layout.labels(), involved) if chosen]
     return RestoreError(
-        f"The posterior looks improper: its density does not fall off along {', '.join(names[:6])}. "
-        "The data do not pin that direction down. Give those variables proper, narrower priors."
+        "The posterior looks improper: its density does not fall off along "
+        f"{', '.join(names[:6])}. The data do not pin that direction down. Give those variables "
+        "proper, narrower priors."
     )
 
 

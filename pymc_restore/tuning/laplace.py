@@ -31,6 +31,11 @@ class Peak:
     tables: list[Array]
     log_mass: float
     hits: int = 1
+    sightings: int = 0
+
+    def is_rare(self, fewer_than: int) -> bool:
+        """Whether this is a true top that the search has come across only so often."""
+        return self.converged and self.hits + self.sightings < fewer_than
 
     @cached_property
     def whitener(self) -> Array:
@@ -91,7 +96,7 @@ class Surveyor:
             bends[left] = bend
             above[left] = np.where(bend > 1, sizes[left], above[left])
             below[left] = np.where(bend > 1, below[left], sizes[left])
-            found = (0.5 < bend) & (bend < 2) | (above[left] < 1.5 * below[left])
+            found = (bend > 0.5) & (bend < 2) | (above[left] < 1.5 * below[left])
             found |= (bend > 1) & (sizes[left] <= least)
             left, bend = left[~found], bend[~found]
             guess = sizes[left] * np.clip(bend, 1e-4, 1e4) ** -0.5

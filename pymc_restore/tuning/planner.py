@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -80,22 +81,20 @@ def learn(
     flat = layout.to_flat(np.array([peak.centre for peak in peaks]))
     modes = Modes(flat, mass[order], np.array([peak.hits for peak in peaks]))
     # Good and Turing: the modes that were reached once stand for those never reached.
-    once = np.array([peak.hits == 1 and peak.converged for peak in peaks])
-    unfinished = modes.mass[once].sum() > (0.02 if layout.n_discrete else _VISIBLE_MASS)
-    # Integers have many local peaks, and mu covers those that the search did not reach.
-    unfinished &= not (
-        layout.n_discrete and fits_well(exploration.round) and modes.mass[once].sum() < 0.2
-    )
-    flags = Flag.SEARCH_UNFINISHED * bool(unfinished) | Flag.NAN_IN_SEARCH * (
-        survey.nan_share > 0.2
-    )
+    rare_mass = modes.mass[[peak.is_rare(2) for peak in peaks]].sum()
+    if layout.n_discrete:  # integers have countless local peaks, and the tables cover most of them
+        unfinished = rare_mass > (0.2 if fits_well(exploration.round) else 0.02)
+    else:
+        unfinished = rare_mass > _VISIBLE_MASS or (survey.cut_short and len(peaks) > 4)
+    flags = Flag.SEARCH_UNFINISHED * bool(unfinished)
+    flags |= Flag.NAN_IN_SEARCH * (survey.nan_share > 0.2)
     flags |= Flag.UNSETTLED * (not exploration.settled and not fits_well(exploration.round))
     probes = np.vstack([mixture.draw(rng, 6), survey.origin])
     fingerprint = Fingerprint(layout.signature, probes, target.evaluate(probes))
     return Learned(exploration, mixture, modes, fingerprint, int(flags))
 
 
-def _fit_to_draws(states: Array, learned: Learned, layout: Layout) -> Mixture:
+def fit_to_draws(states: Array, learned: Learned, layout: Layout) -> Mixture:
     """Share the draws among the known components, and fit each share."""
     parts = learned.mixture.log_parts(states)
     shares = np.exp(parts - log_sum(parts)[:, None])
@@ -144,7 +143,7 @@ def choose_pace(
     """Complete the user's choices to a process, and return it with the flags that it earns."""
     result, flags = learned.exploration.round, learned.flags
     given = choices.regeneration
-    mu = _fit_to_draws(given, learned, workers.target.layout) if isinstance(given, Array) else given
+    mu = fit_to_draws(given, learned, workers.target.layout) if isinstance(given, Array) else given
     if mu is not None:
         flags |= _coverage_flags(mu, learned.exploration)
     log_c = result.log_z if choices.log_c is None else choices.log_c
@@ -165,7 +164,8 @@ def block_pace(
     learned: Learned, choices: Choices, whole: Layout, block: Layout, rng: np.random.Generator
 ) -> Pace:
     """Return a process for some of the variables, whose mu is the marginal of the learned one."""
-    given, components = choices.regeneration, []
+    given: Any = choices.regeneration
+    components = []
     n = max(300, 4000 // len(learned.exploration.components))
     for component in learned.exploration.components:
         draws = Mixture.of([component], np.ones(1), whole, tail_share=1e-9).draw(rng, n)
@@ -174,7 +174,7 @@ def block_pace(
     mixture = Mixture.of(components, learned.exploration.weights, block)
     if isinstance(given, Array):
         marginal = replace(learned.exploration, components=components)
-        given = _fit_to_draws(given, replace(learned, exploration=marginal, mixture=mixture), block)
+        given = fit_to_draws(given, replace(learned, exploration=marginal, mixture=mixture), block)
     rate = 1.0 if choices.holding_rate is None else choices.holding_rate
     rates = Rates(np.nan, rate, exponential=True)
     process = Process(mixture, choices.kernel or LocalKernel(), rates, given)

@@ -53,8 +53,11 @@ def _near(peaks: Landmarks, starts: Starts, rng: np.random.Generator, n: int) ->
         noise[::5] *= rng.random(noise[::5].shape) < 2 / size
     if count > 1:
         # Peaks often come in a cluster, or in products as with signs and labels.
-        high[::3] = np.maximum(np.log(2 * peaks.centres.std(axis=0) + 1e-300), low[::3])
-        reach[::3] **= 0.2
+        one, offset = rng.integers(count, size=(2, len(states[1::4])))
+        gaps = peaks.centres[one] - peaks.centres[(one + 1 + offset % (count - 1)) % count]
+        apart = np.sqrt((gaps**2 * np.exp(-2 * low[1::4])).mean(axis=1, keepdims=True))
+        low[1::4] += np.log(np.maximum(apart, 1)) - 0.8
+        high[1::4] = low[1::4] + 1.2
         others = peaks.centres[rng.integers(count, size=len(states[::7]))]
         states[::7] = np.where(rng.random(others.shape).argsort() < size // 2, others, states[::7])
     return Scattered(
@@ -74,30 +77,36 @@ def scatter(
 
 def screen(
     target: Target, peaks: Landmarks, starts: Starts, seed: int, n: int, keep: int
-) -> Scattered:
+) -> tuple[Scattered, Array]:
     """Of `n` scattered states, return the `keep` that the known peaks explain least.
 
     A small basin shows at a single call, as a density above what the peaks predict. That finds
     basins a hundred times smaller than climbs alone would. States compete only with others of
     similar predicted density, so that every scale is kept.
+
+    Also return how often each peak was sighted from elsewhere, which is as good as a climb to it.
     """
     rng, first = np.random.default_rng(seed), target.layout.n_discrete
     top, chunk = peaks.heights.max(), _CHUNK_VALUES // target.layout.size + keep
     best, scores = scatter(peaks, starts, rng, keep, 0), np.full(keep, np.inf)
+    sightings = np.zeros(len(peaks.heights), int)
     for done in range(0, n, chunk):
         size = max(min(chunk, n - done) // keep, 1) * keep
         states, parents = scatter(peaks, starts, rng, size, 3 * size // 4)
-        predicted = np.full(size, np.inf)
+        predicted, nearest = np.full(size, np.inf), np.zeros(size, int)
         with np.errstate(over="ignore", invalid="ignore"):
-            for centre, height, whitener in zip(peaks.centres, peaks.heights, peaks.whiteners):
+            for k, (centre, _, height, whitener) in enumerate(zip(*peaks)):
                 offsets = (states[:, first:] - centre[first:]) @ whitener
                 drop = top - height + np.einsum("ij,ij->i", offsets, offsets) / 2
+                nearest[drop < predicted] = k
                 predicted = np.minimum(predicted, drop)
             ratios = np.fmin((top - target.evaluate(states) + 10) / (predicted + 10), np.inf)
+        sighted = (nearest != parents) & (np.abs(ratios - 1) < 0.1)
+        sightings += np.bincount(nearest[sighted], minlength=sightings.size)
         groups = np.argsort(predicted).reshape(keep, -1)
         winners = groups[np.arange(keep), ratios[groups].argmin(axis=1)]
         better = ratios[winners] < scores
         winners = winners[better]
         best.states[better], best.parents[better] = states[winners], parents[winners]
         scores[better] = ratios[winners]
-    return best
+    return best, sightings

@@ -31,9 +31,9 @@ class Survey:
     """What a search found."""
 
     peaks: list[Peak]
-    climbs: int
     origin: Array  # a state of positive density that owes nothing to any peak
     unbounded: bool  # the highest climb found no level top, as in a funnel
+    cut_short: bool  # modes were still turning up when it ended
     nan_share: float  # of the prior's starts
 
 
@@ -69,9 +69,12 @@ def _next_starts(
     known = Landmarks.of([found.peaks[k] for k in screened])
     keep = max(n // (4 * LANES), 1)
     each = int(work / (workers.target.cost + known.screening_cost) / LANES)
-    parts = workers.map(
-        screen, [(known, starts, rng.integers(2**63), each, keep) for _ in range(LANES)]
-    )
+    tasks = [(known, starts, rng.integers(2**63), each, keep) for _ in range(LANES)]
+    parts = []
+    for part, sightings in workers.map(screen, tasks):
+        parts.append(part)
+        for k, count in zip(screened, sightings):
+            found.peaks[k].sightings += int(count)
     rest = max(n - LANES * keep, 0)
     parts.append(
         scatter(Landmarks.of([found.peaks[k] for k in relevant]), starts, rng, rest, rest // 3)
@@ -97,7 +100,7 @@ def _climbs_wanted(
     if len(relevant) < 2:
         work, fewest, most = _ONE_PEAK
         return _affordable((work * (2 if tops > 1 else 1), fewest, most), climbing)
-    if any(peak.hits < 3 and peak.converged for peak in relevant):
+    if any(peak.is_rare(3) for peak in relevant):
         last_news = done
     limit = _affordable(_STILL_FINDING, climbing + screening)
     return max(_affordable(_SEVERAL_PEAKS, climbing), min(2 * last_news, limit))
@@ -164,4 +167,5 @@ def search(
             break
         batch, parents = _next_starts(workers, found, starts, rng, size, screening * size)
     level = max((peak.height for peak in found.peaks if peak.converged), default=-np.inf)
-    return Survey(found.peaks, done, feasible[0], found.highest_stall > level + 1, nan_share)
+    cut_short = len(found.relevant()) > 1 and last_news > 0.6 * done
+    return Survey(found.peaks, feasible[0], found.highest_stall > level + 1, cut_short, nan_share)

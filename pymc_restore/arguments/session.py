@@ -1,0 +1,104 @@
+"""What the paper's further samplers have in common: set-up before, and output after."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from pymc.model import modelcontext
+
+from pymc_restore._jit import Array
+from pymc_restore.arguments.regeneration import read_regeneration
+from pymc_restore.arguments.results import Results
+from pymc_restore.arguments.settings import (
+    Settings,
+    build_target,
+    learn_target,
+    run_seed,
+    search_seed,
+)
+from pymc_restore.diagnostics.estimates import warn_of_problems
+from pymc_restore.diagnostics.record import read
+from pymc_restore.errors import check_count, check_flag, check_number
+from pymc_restore.flags import Flag
+from pymc_restore.output.stats import all_stats, constant_stats
+from pymc_restore.process.general_chain import Motion
+from pymc_restore.regeneration.mixture import Mixture
+from pymc_restore.regeneration.source import GivenMu
+from pymc_restore.target.dynamics import diffusion_target, require_reals
+from pymc_restore.target.model import Target
+from pymc_restore.tuning.general import Designer, whitening
+from pymc_restore.tuning.planner import fit_to_draws
+from pymc_restore.workers import default_cores, local_workers
+
+DEFAULT_FLOOR = 0.5
+
+
+def read_floor(floor: Any, log_c: Any) -> tuple[float, float | None]:
+    """Check both. With a C of the user's, the only floor taken for granted is zero."""
+    log_c = None if log_c is None else check_number("log_c", log_c, positive=False)
+    if floor is None:
+        return DEFAULT_FLOOR if log_c is None else 0.0, log_c
+    return 0.0 if floor == 0 else check_number("floor", floor), log_c
+
+
+class Session:
+    """A compiled model, what the search learned about it, and the size of the run."""
+
+    def __init__(
+        self,
+        model: Any,
+        rng: Any,
+        draws: int = 1,
+        chains: int = 1,
+        cores: int | None = None,
+        random_seed: Any = None,
+        progressbar: bool = False,
+        var_names: Sequence[str] | None = None,
+    ) -> None:
+        self.model = modelcontext(model)
+        self.draws, self.chains = check_count("draws", draws), check_count("chains", chains)
+        self.cores = default_cores() if cores is None else check_count("cores", cores)
+        self.seeds = np.random.default_rng(run_seed(random_seed)).integers(2**63, size=chains)
+        self.rng = np.random.default_rng(search_seed(rng))
+        self.target = build_target(self.model, None)
+        self.results = Results(self.model, self.target.layout, var_names)
+        with local_workers(self.target, self.cores) as workers:
+            self.learned = learn_target(
+                workers, self.model, Settings(), self.rng, bool(progressbar)
+            )
+
+    def mu(self, regeneration: Any) -> Mixture | GivenMu | None:
+        """Read `regeneration`. None stands for the minimal distribution."""
+        if isinstance(regeneration, str) and regeneration == "minimal":
+            return None
+        mu = read_regeneration(regeneration, self.target, self.model)
+        if isinstance(mu, Array):
+            return fit_to_draws(mu, self.learned, self.target.layout)
+        return mu or self.learned.mixture
+
+    def diffusion(self, drift: Any, whiten: Any) -> Designer:
+        """Compile the partial rate of a diffusion."""
+        drift, size = check_number("drift", drift, positive=False), self.target.layout.size
+        require_reals(self.target)
+        centre, factor = np.zeros(size), np.eye(size)
+        if check_flag("whiten", whiten):
+            centre, factor = whitening(self.learned)
+        target = diffusion_target(self.target, centre, factor, drift)
+        return Designer(target, self.learned, Motion(centre, factor, drift), self.rng)
+
+    def run(self, target: Target, function: Callable, process: Any, *arguments: Any) -> list:
+        """Call `function(target, process, seed, draws, *arguments)` for each chain."""
+        with local_workers(target, self.cores) as workers:
+            return workers.map(function, [(process, s, self.draws, *arguments) for s in self.seeds])
+
+    def output(self, runs: list, log_c: float, flags: int = 0, **attrs: Any) -> Any:
+        """Return the chains as ArviZ output, and warn of any problem."""
+        flags |= self.learned.flags & ~Flag.UNSETTLED
+        constants = constant_stats(log_c, flags, self.target.unnormalised)
+        idata = self.results.output(
+            self.results.values(np.array([run.states for run in runs])),
+            all_stats(np.array([run.draws for run in runs]), constants),
+            **{f"restore_{name}": value for name, value in attrs.items()},
+        )
+        warn_of_problems(read(idata))
+        return idata

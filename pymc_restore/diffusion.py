@@ -1,0 +1,154 @@
+"""Diffusion Restore, and the minimal regeneration distribution."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_restore._jit import Array
+from pymc_restore.arguments.session import DEFAULT_FLOOR, Session, read_floor
+from pymc_restore.errors import check_count, check_number
+from pymc_restore.flags import Flag
+from pymc_restore.process.general import EVENTS, STARTS, TRUNCATED
+from pymc_restore.process.general_chain import local_rates, run_general
+
+
+def sample_diffusion(
+    draws: int = 1000,
+    *,
+    drift: float = 0.0,
+    whiten: bool = True,
+    regeneration: Any = "minimal",
+    floor: float | None = None,
+    log_c: float | None = None,
+    max_rate: float | str | None = None,
+    chains: int = 4,
+    cores: int | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    var_names: Sequence[str] | None = None,
+    model: Any = None,
+    rng: Any = None,
+) -> Any:
+    """Sample by killing and regenerating the diffusion dY = drift Y dt + dB.
+
+    The diffusion is simulated exactly and knows nothing of the target. The only error is that the
+    regeneration rate is truncated at `max_rate`. The log density must be twice differentiable.
+
+    Parameters
+    ----------
+    draws : int, default 1000
+        Draws per chain, at evenly spaced times.
+    drift : float, default 0
+        Zero is Brownian motion; below zero a stable Ornstein-Uhlenbeck process; above, unstable.
+    whiten : bool, default True
+        Y is the transformed state, centred and scaled to unit covariance unless this is False.
+    regeneration : default "minimal"
+        The minimal distribution for `floor`, or anything that `RestoreStep` takes.
+    floor : float, optional
+        A lower bound for the rate: 0.5 by default, or 0 if `log_c` is given.
+    log_c : float, optional
+        By default just large enough to keep the rate above `floor`. A lower rate is an error.
+    max_rate : float or "rule", optional
+        The truncation level M. By default its bias is small beside the error bars. "rule" is the
+        paper's choice for this number of draws.
+    chains, cores, random_seed, progressbar, var_names, model, rng : optional
+        As for `sample`.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        `sample_stats.attrs` has `restore_max_rate`, `restore_truncated_share`, and
+        `restore_tv_bound`: an estimate of the paper's bound on the L1 distance to the target.
+    """
+    floor, log_c = read_floor(floor, log_c)
+    level = None if max_rate in (None, "rule") else check_number("max_rate", max_rate)
+    if level is not None and level <= floor:
+        raise ValueError(f"`max_rate` must be above `floor`, which is {floor}.")
+    session = Session(model, rng, draws, chains, cores, random_seed, progressbar, var_names)
+    designer, total = session.diffusion(drift, whiten), draws * chains
+    process = designer.process(session.mu(regeneration), floor, log_c, exact=False)
+    choose = designer.level_by_rule if max_rate == "rule" else designer.truncation_level
+    process = replace(process, max_rate=level or choose(process, total))
+    runs = session.run(designer.target, run_general, process, designer.interval(process))
+    counts = np.sum([run.counts for run in runs], axis=0)
+    share = counts[TRUNCATED] / max(counts[EVENTS], 1)
+    mean_tour = sum(run.draws["time"][-1] for run in runs) / counts[STARTS]
+    return session.output(
+        runs,
+        process.rule.log_c,
+        Flag.TRUNCATED * bool(share > 0.25 / np.sqrt(total)),
+        floor=floor,
+        max_rate=process.max_rate,
+        truncated_share=share,
+        tv_bound=designer.total_variation_bound(process, mean_tour),
+    )
+
+
+class MinimalRegeneration:
+    """The regeneration distribution that gives a diffusion the lowest rate above a floor.
+
+    It is mu*(x) = max(floor - partial rate, 0) pi(x) / C*, for the normalised target pi. Points
+    are on the transformed scale: `model.value_vars`, flattened and joined, along the last axis.
+
+    Parameters
+    ----------
+    floor, drift, whiten, model, rng : optional
+        As for `sample_diffusion`.
+
+    Attributes
+    ----------
+    c, c_se : float
+        C* for the normalised target, by importance sampling, and its standard error.
+    """
+
+    def __init__(
+        self,
+        floor: float = DEFAULT_FLOOR,
+        *,
+        drift: float = 0.0,
+        whiten: bool = True,
+        model: Any = None,
+        rng: Any = None,
+    ) -> None:
+        self._floor, _ = read_floor(floor, None)
+        session = Session(model, rng)
+        self._designer = designer = session.diffusion(drift, whiten)
+        self._process = designer.process(None, self._floor, None, exact=False)
+        states = self._process.mu.draw(session.rng, 10 * len(designer.states))
+        logp, partial, _ = local_rates(designer.target, states)
+        weights = np.exp(logp - self._process.mu.logpdf(states) - designer.log_z)
+        self._log_z = designer.log_z + np.log(weights.mean())
+        weights, lift = weights / weights.sum(), np.maximum(self._floor - partial, 0)
+        self.c = float(weights @ lift)
+        self.c_se = float(np.sqrt(weights**2 @ (lift - self.c) ** 2))
+
+    def _rates(self, x: ArrayLike) -> tuple[Array, Array]:
+        layout, points = self._designer.target.layout, np.asarray(x, dtype=float)
+        if layout.size == 1 and points.shape[-1:] != (1,):
+            points = points[..., None]
+        if points.shape[-1:] != (layout.size,):
+            raise ValueError(
+                f"Points need {layout.size} numbers on their last axis, not shape {points.shape}."
+            )
+        logp, partial, _ = local_rates(
+            self._designer.target, points.reshape(-1, layout.size)[:, layout.order]
+        )
+        return logp.reshape(points.shape[:-1]), partial.reshape(points.shape[:-1])
+
+    def partial_rate(self, x: ArrayLike) -> Array:
+        """Return the part of the regeneration rate that makes up for the diffusion."""
+        return self._rates(x)[1]
+
+    def pdf(self, x: ArrayLike) -> Array:
+        """Return the density of mu*, whose normalising constant is estimated like `c`."""
+        logp, partial = self._rates(x)
+        return np.maximum(self._floor - partial, 0) * np.exp(logp - self._log_z) / self.c
+
+    def rvs(self, size: int, random_state: Any = None) -> Array:
+        """Draw `size` points by rejection, as an array with one row each."""
+        rng = np.random.default_rng(random_state)
+        states = self._designer.starts(self._process, check_count("size", size), rng)
+        return self._designer.target.layout.to_flat(states)

@@ -1,0 +1,177 @@
+"""Restore over local dynamics that do not leave the target invariant: diffusions and jumps.
+
+The rate is kappa = partial + C mu / p, where the partial rate makes up for the local dynamics.
+A call to the density leaves the partial rate in `out[1]` and the holding rate in `out[2]`.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_restore._jit import Array, dot, entry, inner
+from pymc_restore.process.tallies import Output, RateTooLow, end_tour, record
+from pymc_restore.regeneration.source import Source, draw_mu, log_mu
+from pymc_restore.target.callback import call, try_call
+from pymc_restore.target.density import NANS, Density, Pointer, log_density
+
+EVENTS, TRUNCATED, STARTS = range(3)
+
+
+class RateTooHigh(Exception):
+    """An exact sampler met a rate above its bound."""
+
+
+class EnvelopeTooLow(Exception):
+    """The minimal distribution is not under C mu everywhere."""
+
+
+class Dynamics(NamedTuple):
+    """A jump kernel `move(flat, noise)` if `max_rate` is zero, and otherwise a diffusion.
+
+    The diffusion is dY = drift Y dt + dB for x = centre + factor Y.
+    """
+
+    max_rate: float
+    drift: float
+    centre: Array
+    factor: Array
+    move: Pointer
+    work: Array  # a flat vector, noise, and room for the next flat vector
+
+
+class Rule(NamedTuple):
+    """How the process regenerates.
+
+    If `minimal`, kappa is max(partial, floor), and mu is only the envelope from which the minimal
+    distribution is drawn. Each rejected draw is a tour of length zero, so C times the mean tour
+    length is still the evidence.
+    """
+
+    log_c: float
+    floor: float
+    minimal: bool
+    exact: bool
+
+
+@inner
+def _diffuse(dynamics: Dynamics, rng: np.random.Generator, x: Array, time: float) -> None:
+    """Move by the exact Gaussian transition."""
+    drift, noise = dynamics.drift, dynamics.work[: x.size]
+    sd = math.sqrt(math.expm1(2 * drift * time) / (2 * drift) if drift else time)
+    for j in range(x.size):
+        noise[j] = sd * rng.standard_normal()
+    for j in range(x.size):
+        offset = (x[j] - dynamics.centre[j]) * math.exp(drift * time)
+        x[j] = dynamics.centre[j] + offset + dot(dynamics.factor[j], noise)
+
+
+@inner
+def _jump(density: Density, dynamics: Dynamics, rng: np.random.Generator, x: Array) -> None:
+    move, inputs, moved = dynamics.move, dynamics.work[: 2 * x.size], dynamics.work[2 * x.size :]
+    for j in range(x.size):
+        inputs[density.order[j]], inputs[x.size + j] = x[j], rng.standard_normal()
+    if move.native == 0 or not try_call(move.native, inputs, moved, move.link):
+        call(move.python, inputs, moved, move.link)
+    for j in range(x.size):
+        x[j] = moved[density.order[j]]
+
+
+@inner
+def _set_rate(density: Density, source: Source, rule: Rule, state: np.void, x: Array) -> None:
+    """Evaluate kappa at `x`. It is infinite where the density has underflowed."""
+    density.counts[NANS] = 0
+    state["logp"], state["kappa"] = log_density(density, x), np.inf
+    state["calls"] += 1
+    state["nans"] += density.counts[NANS]
+    partial = density.out[1]
+    if state["logp"] == -np.inf or np.isnan(partial):
+        return
+    if rule.minimal:
+        state["kappa"] = max(partial, rule.floor)
+    else:
+        state["kappa"] = partial + math.exp(rule.log_c + log_mu(source, x) - state["logp"])
+        if state["kappa"] < rule.floor - 1e-9:
+            raise RateTooLow
+
+
+@inner
+def _try_regeneration(
+    density: Density, source: Source, rule: Rule, rng: np.random.Generator, state: np.void, x: Array
+) -> bool:
+    """Draw from mu, and say whether a tour starts there."""
+    log_envelope = rule.log_c + draw_mu(source, rng, state, x)
+    _set_rate(density, source, rule, state, x)
+    if state["kappa"] == np.inf or not rule.minimal:
+        return state["kappa"] < np.inf
+    chance = (rule.floor - density.out[1]) * math.exp(state["logp"] - log_envelope)
+    if chance > 1:
+        raise EnvelopeTooLow
+    return rng.random() < chance
+
+
+@entry
+def advance_general(
+    density: Density,
+    source: Source,
+    dynamics: Dynamics,
+    rule: Rule,
+    rng: np.random.Generator,
+    states: Array,
+    x: Array,
+    out: Output,
+    counts: Array,
+    interval: float,
+    last_call: int,
+) -> None:
+    """Run until `out` is full or the calls are used up.
+
+    Events come at rate `max_rate` in a diffusion, and are thinned to kappa at the point reached.
+    If `rule.exact`, the events below the floor give the draws: the paper's Algorithm 2.
+    """
+    state, diffusion = states[0], dynamics.max_rate > 0
+    while out.filled[0] < len(out.draws) and state["calls"] < last_call:
+        if state["chance"] == 1:  # between tours
+            end_tour(state)
+            if not _try_regeneration(density, source, rule, rng, state, x):
+                continue
+            state["chance"], state["hold"] = 0.0, -1.0
+            counts[STARTS] += 1
+        if state["hold"] < 0:
+            state["total"] = dynamics.max_rate if diffusion else state["kappa"] + density.out[2]
+            state["hold"] = rng.standard_exponential() / state["total"]
+            state["length"] += state["hold"]
+        time = min(state["hold"], state["wait"])
+        state["hold"] -= time
+        state["wait"] -= time
+        if diffusion:
+            _diffuse(dynamics, rng, x, time)
+            _set_rate(density, source, rule, state, x)
+        if state["wait"] == 0:
+            state["wait"] = interval
+            record(state, x, out)
+            continue
+        counts[EVENTS] += 1
+        if diffusion and state["kappa"] > dynamics.max_rate:
+            if rule.exact:
+                raise RateTooHigh
+            counts[TRUNCATED] += 1
+        level = rng.random() * state["total"]
+        if rule.exact and level < rule.floor:
+            record(state, x, out)
+        state["hold"] = -1.0
+        if level < state["kappa"]:
+            state["chance"] = 1.0
+        elif not diffusion:
+            _jump(density, dynamics, rng, x)
+            _set_rate(density, source, rule, state, x)
+            state["local_moves"] += 1
+            state["chance"] = 1.0 if state["kappa"] == np.inf else 0.0
+
+
+@entry
+def rates_many(density: Density, states: Array, results: Array) -> None:
+    """Fill each row of `results` with log p, the partial rate and the holding rate."""
+    for i in range(len(states)):
+        results[i, 0] = log_density(density, states[i])
+        results[i, 1], results[i, 2] = density.out[1], density.out[2]

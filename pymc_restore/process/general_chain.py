@@ -1,0 +1,124 @@
+"""Drives the loop for diffusions and general jump processes."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_restore._jit import Array
+from pymc_restore.errors import RestoreError
+from pymc_restore.process.general import (
+    Dynamics,
+    EnvelopeTooLow,
+    RateTooHigh,
+    Rule,
+    advance_general,
+    rates_many,
+)
+from pymc_restore.process.tallies import RateTooLow, new_output, new_state
+from pymc_restore.regeneration.mixture import Mixture
+from pymc_restore.regeneration.source import GivenMu, open_source
+from pymc_restore.target.density import Pointer
+from pymc_restore.target.graph import FlatFunction
+from pymc_restore.target.model import Target, run_with_density
+
+_MOST_CALLS_PER_DRAW = 5_000_000
+
+
+@dataclass(frozen=True)
+class Motion:
+    """Local dynamics: a jump kernel if there is a `move`, and otherwise a diffusion."""
+
+    centre: Array
+    factor: Array
+    drift: float = 0.0
+    move: FlatFunction | None = None
+
+
+@dataclass(frozen=True)
+class GeneralProcess:
+    """All but the target that defines a process. `max_rate` bounds a diffusion's kappa."""
+
+    motion: Motion
+    mu: Mixture | GivenMu
+    rule: Rule
+    max_rate: float = 0.0
+
+
+class GeneralRun(NamedTuple):
+    """One chain's draws, and its counts of events, truncations and tours that started."""
+
+    states: Array
+    draws: Array
+    counts: Array
+
+
+def local_rates(target: Target, states: Array) -> tuple[Array, Array, Array]:
+    """Return log p, the partial rate and the holding rate of each state."""
+    states, density = np.ascontiguousarray(states, dtype=float), target.density()
+    results = np.empty((len(states), 3))
+    for start in range(0, len(states), target.calls_per_slice):
+        rows = slice(start, start + target.calls_per_slice)
+        run_with_density(target.layout, rates_many, density, states[rows], results[rows])
+    logp, partial, holding = results.T
+    return logp, np.where(np.isfinite(logp) & ~np.isnan(partial), partial, np.inf), holding
+
+
+def rate_too_low(kappa: float, floor: float, where: str) -> RestoreError:
+    """Return the error for a rate under its floor."""
+    what = f"below its floor of {floor:.6g}" if floor else "negative"
+    return RestoreError(
+        f"The regeneration rate is {what}: it is {kappa:.6g} at {where}. Clipping it would change "
+        "the target. Raise `log_c` or `log_bound`, lower `floor`, or widen the regeneration "
+        "distribution."
+    )
+
+
+def rate_too_high(kappa: float, max_rate: float, where: str) -> RestoreError:
+    """Return the error for a rate over its bound."""
+    return RestoreError(
+        f"The regeneration rate is {kappa:.6g} at {where}, above its bound of {max_rate:.6g}, so "
+        "the draws would not be exact. Raise `max_rate`. If the rate is unbounded, change "
+        "`drift` or use `sample_diffusion`, which truncates it."
+    )
+
+
+def run_general(
+    target: Target, process: GeneralProcess, seed: int, n: int, interval: float
+) -> GeneralRun:
+    """Run one chain for `n` draws. Exact draws come at random times, with an `interval` of inf."""
+    rng, motion, size = np.random.default_rng(seed), process.motion, target.layout.size
+    density, states, x, out = target.density(), new_state(), np.zeros(size), new_output(n, size)
+    source, _refill = open_source(process.mu, density, rng)
+    move = motion.move.pointer() if motion.move else Pointer(0, 0, np.zeros(1, np.int64))
+    dynamics = Dynamics(
+        float(process.max_rate),
+        float(motion.drift),
+        motion.centre,
+        motion.factor,
+        move,
+        np.zeros(3 * size),
+    )
+    counts, state = np.zeros(3, np.int64), states[0]
+    state["wait"] = interval
+    parts = source, dynamics, process.rule, rng, states, x, out, counts, float(interval)
+    try:
+        while out.filled[0] < n:
+            pause = int(state["calls"]) + target.calls_per_slice
+            run_with_density(target.layout, advance_general, density, *parts, pause)
+            if state["calls"] > _MOST_CALLS_PER_DRAW * (out.filled[0] + 1):
+                raise RestoreError(
+                    f"A draw takes more than {_MOST_CALLS_PER_DRAW:,} density calls. The rates "
+                    "are far too high for this target: leave `log_c` and `max_rate` unset, or "
+                    "use RestoreStep."
+                )
+    except RateTooLow:
+        raise rate_too_low(state["kappa"], process.rule.floor, target.layout.describe(x)) from None
+    except RateTooHigh:
+        raise rate_too_high(state["kappa"], process.max_rate, target.layout.describe(x)) from None
+    except EnvelopeTooLow:
+        raise RestoreError(
+            "The bound for drawing from the minimal regeneration distribution fails at "
+            f"{target.layout.describe(x)}. Pass a `log_c` above {process.rule.log_c:.6g}."
+        ) from None
+    return GeneralRun(out.states, out.draws, counts)

@@ -1,0 +1,227 @@
+"""Choose C, the rate's bound and the time between draws, for dynamics that are not invariant."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_restore._jit import Array
+from pymc_restore.errors import RestoreError
+from pymc_restore.process.general import Rule
+from pymc_restore.process.general_chain import (
+    GeneralProcess,
+    Motion,
+    local_rates,
+    rate_too_high,
+    rate_too_low,
+    run_general,
+)
+from pymc_restore.regeneration.mixture import Mixture
+from pymc_restore.regeneration.source import GivenMu
+from pymc_restore.target.graph import FlatFunction
+from pymc_restore.target.model import Target
+from pymc_restore.tuning.bounds import candidates, supremum
+from pymc_restore.tuning.planner import Learned
+
+_MARGIN = 1.2
+_MOST_TRIES_PER_TOUR = 1e5
+
+
+def whitening(learned: Learned) -> tuple[Array, Array]:
+    """Return the posterior's mean and a square root of its covariance."""
+    states, weights, _ = learned.exploration.sample
+    centre = weights @ states
+    factor = np.linalg.qr((states - centre) * np.sqrt(weights)[:, None], mode="r").T
+    return centre, np.ascontiguousarray(factor)
+
+
+class Designer:
+    """Completes a process for a target that also gives the partial rate."""
+
+    def __init__(
+        self, target: Target, learned: Learned, motion: Motion, rng: np.random.Generator
+    ) -> None:
+        self.target, self.learned, self.motion, self.rng = target, learned, motion, rng
+        self.states = candidates(learned, target.layout, rng, 20_000 if target.native else 2000)
+        self.log_z = learned.exploration.round.log_z
+        self._check_balance()
+        if motion.move:
+            self._check_inflow(motion.move)
+
+    def _check_balance(self) -> None:
+        """The partial rate has mean zero under the target, unless its formula does not apply."""
+        result = self.learned.exploration.round
+        _, partial, holding = local_rates(self.target, result.states)
+        kept = np.isfinite(partial) & (result.weights > 1e-12)
+        if (holding[kept] < 0).any() or np.isnan(holding[kept]).any():
+            raise ValueError("`holding_rate` must not be negative or NaN.")
+        weights, partial = result.weights[kept], partial[kept]
+        mean = weights @ partial
+        error = np.sqrt(weights**2 @ (partial - mean) ** 2)
+        if (
+            abs(mean) > 6 * error + 0.01 * (weights @ np.abs(partial)) + 1e-9
+            or weights.sum() < 0.99
+        ):
+            cause = (
+                "`log_inflow` does not match `move`, `holding_rate` and the model's unnormalised "
+                "density, or the moves leave the target's support. Check the integral"
+                if self.motion.move
+                else "the log density has a kink or a hard constraint, and a diffusion needs it twice "
+                "differentiable. Use RestoreStep"
+            )
+            raise RestoreError(
+                f"The partial regeneration rate averages {mean:.3g}, not zero: {cause}."
+            )
+
+    def _check_inflow(self, move: FlatFunction) -> None:
+        """Compare where jumps from the posterior land with where the inflow says that they do."""
+        layout, result = self.target.layout, self.learned.exploration.round
+        states, weights = result.states, result.weights
+        _, partial, holding = local_rates(self.target, states)
+        inputs = np.hstack([layout.to_flat(states), self.rng.standard_normal(states.shape)])
+        landed = np.array([move(row) for row in inputs])[:, layout.order]
+        inflow = np.where(np.isfinite(partial), partial + holding, 0)
+        centre = weights @ states
+        scale = np.sqrt(weights @ (states - centre) ** 2)
+        for feature in (np.tanh, np.cos):
+            gaps = (weights * holding)[:, None] * feature((landed - centre) / scale)
+            gaps -= (weights * inflow)[:, None] * feature((states - centre) / scale)
+            if (np.abs(gaps.sum(axis=0)) > 6 * np.linalg.norm(gaps, axis=0) + 1e-9).any():
+                raise RestoreError(
+                    "`log_inflow` does not match where `move` lands from the posterior. Check the "
+                    "integral, and that `noise` is used as a standard normal."
+                )
+
+    def _kappa(self, process: GeneralProcess, states: Array) -> Array:
+        """Return the rate, with NaN where the density has underflowed."""
+        logp, partial, _ = local_rates(self.target, states)
+        partial, rule = np.where(np.isfinite(partial), partial, np.nan), process.rule
+        with np.errstate(all="ignore"):
+            if rule.minimal:
+                return np.maximum(partial, rule.floor)
+            return partial + np.exp(rule.log_c + process.mu.logpdf(states) - logp)
+
+    def process(
+        self, mu: Mixture | GivenMu | None, floor: float, log_c: float | None, exact: bool
+    ) -> GeneralProcess:
+        """Find or check the C for which kappa >= floor. No `mu` means the minimal one."""
+        envelope = mu or self.learned.mixture
+
+        def log_c_needed(states: Array) -> Array:
+            logp, partial, _ = local_rates(self.target, states)
+            return np.log(np.maximum(floor - partial, 0)) + logp - envelope.logpdf(states)
+
+        needed, where = supremum(log_c_needed, self.states, 0, self.rng)
+        chosen = max(needed + np.log(_MARGIN), self.log_z - 5) if log_c is None else log_c
+        process = GeneralProcess(
+            self.motion, envelope, Rule(float(chosen), floor, mu is None, exact)
+        )
+        place = self.target.layout.describe(where)
+        if needed > chosen + 1e-9:
+            plain = replace(process, rule=process.rule._replace(minimal=False))
+            raise rate_too_low(self._kappa(plain, where[None])[0], floor, place)
+        typical = np.median(np.abs(local_rates(self.target, self.states[:500])[1])) + floor
+        if not chosen - self.log_z < np.log(_MOST_TRIES_PER_TOUR * (1 + typical)):
+            raise RestoreError(
+                f"C is far too large (log C is {chosen:.4g}, the log evidence {self.log_z:.4g}). "
+                f"The rate is hardest to keep above its floor at {place}. Use a regeneration "
+                "distribution with more mass there, or other dynamics."
+            )
+        return process
+
+    def _posterior_rates(self, process: GeneralProcess) -> tuple[Array, Array]:
+        """Return kappa in increasing order at weighted posterior draws, with their weights."""
+        draws = self.learned.mixture.draw(self.rng, len(self.states))
+        log_weights = local_rates(self.target, draws)[0] - self.learned.mixture.logpdf(draws)
+        kappa = self._kappa(process, draws)
+        order = np.argsort(kappa)[: np.isfinite(kappa).sum()]
+        weights = np.exp(log_weights[order] - log_weights[order].max())
+        return kappa[order], weights / weights.sum()
+
+    def truncation_level(self, process: GeneralProcess, n: int) -> float:
+        """Return an M that loses far fewer regenerations than `n` draws could notice."""
+        kappa, weights = self._posterior_rates(process)
+        above = np.cumsum(weights[::-1])[::-1]
+        lost = np.cumsum((weights * kappa)[::-1])[::-1] - above * kappa
+        enough = (lost <= 0.03 / np.sqrt(n) * (weights @ kappa)) & (above <= 0.02 / np.sqrt(n))
+        level = _MARGIN * kappa[enough.argmax() if enough.any() else -1]
+        if level > 1e4 * (weights @ kappa):
+            raise RestoreError(
+                "The regeneration rate grows too fast in the tails to be truncated without bias. "
+                "Use "
+                'the "minimal" regeneration distribution or a lighter-tailed one, or set `max_rate`.'
+            )
+        return float(level)
+
+    def level_by_rule(self, process: GeneralProcess, n: int) -> float:
+        """Return the paper's M: the largest rate on a cube whose side balances bias and noise."""
+        if not process.rule.floor > 0:
+            raise ValueError('max_rate="rule" needs a `floor` above zero.')
+        half_side = np.log(n) / (2 * np.sqrt(2 * process.rule.floor))
+
+        def on_cube(points: Array) -> Array:
+            inside = np.clip(points, -half_side, half_side)
+            return self._kappa(process, self.motion.centre + inside @ self.motion.factor.T)
+
+        points = self.rng.uniform(-1.5, 1.5, (4000, self.motion.centre.size)) * half_side
+        return max(supremum(on_cube, points, 0, self.rng)[0], 1.01 * process.rule.floor)
+
+    def exact_bound(self, process: GeneralProcess, max_rate: float | None) -> float:
+        """Find a bound on kappa over the whole space, or check the user's."""
+        largest, where = supremum(lambda x: self._kappa(process, x), self.states, 0, self.rng)
+        kappa, weights = self._posterior_rates(process)
+        limit = 300 * (weights @ kappa) if max_rate is None else max_rate
+        if largest > limit:
+            raise rate_too_high(largest, limit, self.target.layout.describe(where))
+        return max_rate or 1.05 * largest
+
+    def interval(self, process: GeneralProcess) -> float:
+        """Return a time between draws that rarely puts two in one tour."""
+        kappa, weights = self._posterior_rates(process)
+        guess = 1 / (weights @ np.minimum(kappa, process.max_rate or np.inf) + 1e-3)
+        last = run_general(self.target, process, int(self.rng.integers(2**63)), 500, guess).draws[
+            -1
+        ]
+        squares = last["tour_squares"] + (last["time"] - last["tour_start"]) ** 2
+        return float(min(squares / last["time"], 50 * guess))
+
+    def total_variation_bound(self, process: GeneralProcess, mean_tour: float) -> float:
+        """Estimate the paper's bound on the truncation error, by Monte Carlo.
+
+        It is 4 P(E < T) / (floor x mean tour length). T is exponential with rate `floor`, and E is
+        the first event of rate (kappa - M)+ along the diffusion from mu, never killed.
+        """
+        floor, motion, rng = process.rule.floor, self.motion, self.rng
+        if not floor > 0:
+            return np.inf
+        x = self.starts(process, 2000 if self.target.native else 100)
+        steps = 50
+        time = rng.exponential(1 / floor, (len(x), 1)) / steps
+        variance = np.expm1(2 * motion.drift * time) / (2 * motion.drift) if motion.drift else time
+        excess = np.zeros(len(x))
+        for _ in range(steps):
+            noise = np.sqrt(variance) * rng.standard_normal(x.shape) @ motion.factor.T
+            x = motion.centre + np.exp(motion.drift * time) * (x - motion.centre) + noise
+            kappa = np.nan_to_num(self._kappa(process, x), nan=1e300)
+            excess += np.clip(kappa - process.max_rate, 0, 1e100) * time[:, 0]
+        return float(4 * -np.expm1(-excess).mean() / (floor * mean_tour))
+
+    def acceptance(self, process: GeneralProcess, states: Array) -> Array:
+        """Return the chance that a tour starts from each draw of mu."""
+        logp, partial, _ = local_rates(self.target, states)
+        if not process.rule.minimal:
+            return np.isfinite(partial) * 1.0
+        log_ratio = logp - process.mu.logpdf(states) - process.rule.log_c
+        return np.maximum(process.rule.floor - partial, 0) * np.exp(log_ratio)
+
+    def starts(
+        self, process: GeneralProcess, n: int, rng: np.random.Generator | None = None
+    ) -> Array:
+        """Draw `n` starts of tours, by rejection."""
+        rng = rng or self.rng
+        found = np.empty((0, self.motion.centre.size))
+        while len(found) < n:
+            states = process.mu.draw(rng, max(2 * n, 1000))
+            found = np.vstack(
+                [found, states[rng.random(len(states)) < self.acceptance(process, states)]]
+            )
+        return found[:n]

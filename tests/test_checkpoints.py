@@ -1,0 +1,111 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+import pytest
+from helpers import assert_same, assert_two_modes, normal_mean, run
+from scipy import stats
+
+import pymc_restore as pmr
+from pymc_restore.driver.checkpoint import load
+
+DIES_AT_THIRD_SAVE = """
+import os, signal, sys
+import pymc_restore.driver.run as driver
+from helpers import run, two_modes
+from pymc_restore.driver.checkpoint import save
+
+saves = []
+def save_then_die(self, now=False):
+    saves.append(save(self._path, self._checkpoint))
+    if len(saves) == 3:
+        os.kill(os.getpid(), signal.SIGKILL)
+driver.Saver.__call__ = save_then_die
+run(two_modes(), 100_000, checkpoint=sys.argv[1])
+"""
+
+
+def test_a_killed_run_resumes_bit_for_bit(bimodal, tmp_path):
+    path = tmp_path / "run.npz"
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    child = subprocess.run([sys.executable, "-c", DIES_AT_THIRD_SAVE, path], env=environment)
+    assert child.returncode == -9
+    assert 0 < load(path).ledgers[0].count < 100_000
+    assert_same(run(bimodal, 100_000, checkpoint=path), run(bimodal, 100_000))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        lambda model: {"keep_path": True},
+        lambda model: {"regeneration": stats.norm(0, 4), "holding_rate": 0.1},
+        lambda model: {"local": pm.Metropolis(model=model)},
+    ],
+    ids=["path", "own mu", "own step"],
+)
+def test_a_run_extends(bimodal, tmp_path, settings):
+    path = tmp_path / "run.npz"
+    run(bimodal, 150, checkpoint=path, **settings(bimodal))
+    extended = run(bimodal, 300, checkpoint=path, random_seed=None, **settings(bimodal))
+    groups = ["posterior", "sample_stats"] + ["restore_path"] * ("restore_path" in extended)
+    assert_same(extended, run(bimodal, 300, **settings(bimodal)), groups)
+    assert os.listdir(tmp_path) == ["run.npz"]
+
+
+@pytest.fixture
+def saved(conjugate, tmp_path):
+    run(conjugate, 200, checkpoint=tmp_path / "run.npz")
+    return tmp_path / "run.npz"
+
+
+def assert_refused(path, model, message, **options):
+    before = path.read_bytes()
+    with pytest.raises(pmr.RestoreError, match=message):
+        run(model, checkpoint=path, **options)
+    assert path.read_bytes() == before
+
+
+def test_another_run_is_refused(saved, conjugate, bimodal):
+    assert_refused(saved, bimodal, "different model")
+    assert_refused(saved, normal_mean((1.2, 0.4, 2.1, 1.700001)), "different data")
+    for name, value in {"random_seed": 2, "chains": 3, "keep_path": True, "log_c": -6}.items():
+        assert_refused(saved, conjugate, f"different `{name}`", **{name: value})
+
+
+def test_a_missing_python_object_is_asked_for(conjugate, tmp_path):
+    run(conjugate, 200, checkpoint=tmp_path / "run.npz", regeneration=stats.norm(1, 1))
+    assert_refused(tmp_path / "run.npz", conjugate, "same `regeneration`")
+
+
+def test_damage_is_refused(saved, conjugate):
+    whole = saved.read_bytes()
+    flipped = bytearray(whole)
+    flipped[whole.index(load(saved).ledgers[2].blocks[0].pieces[0].states.tobytes()) + 40] ^= 1
+    for damaged in (b"", b"notes", whole[: len(whole) // 2], flipped):
+        saved.write_bytes(damaged)
+        assert_refused(saved, conjugate, "damaged")
+
+
+def test_a_failed_write_leaves_the_old_file(saved, conjugate, monkeypatch):
+    def full_disk(file, **arrays):
+        file.write(b"half")
+        raise OSError("No space left")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.warns(pmr.RestoreWarning, match="could not be written.*No space left"):
+        assert run(conjugate, 400, checkpoint=saved)["posterior"].sizes["draw"] == 400
+    assert saved.read_bytes() == before
+    assert os.listdir(saved.parent) == ["run.npz"]
+
+
+def test_a_checkpoint_of_format_1_still_resumes(bimodal, tmp_path):
+    path = Path(shutil.copy(Path(__file__).parent / "stored" / "checkpoint-format-1.npz", tmp_path))
+    stored = load(path).ledgers[0].blocks[0].pieces[0].states
+    idata = run(bimodal, 1000, checkpoint=path)
+    np.testing.assert_array_equal(idata["posterior"]["x"][0, : len(stored)], stored)
+    assert_two_modes(idata)

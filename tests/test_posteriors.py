@@ -1,0 +1,87 @@
+"""With no settings, hard posteriors come out right or are flagged."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from helpers import assert_case, assert_evidence, assert_mean, draw, ignoring_problems, run, values
+from posteriors import awkward, builders
+from posteriors.simulated import BlackBox
+
+import pymc_restore as pmr
+
+CASES = builders()
+SEPARATE = {"centred_funnel", "hierarchy_1000d", "flip_flop"}
+
+
+@pytest.mark.parametrize("name", sorted(set(CASES) - SEPARATE))
+def test_default_run_is_right(name):
+    case = CASES[name]()
+    assert_case(case, run(case.model))
+
+
+def test_a_black_box_takes_few_calls():
+    case, before = CASES["flip_flop"](), BlackBox.calls
+    idata = draw(case.model, chains=4)
+    assert BlackBox.calls - before < 25_000
+    assert_case(case, idata)
+
+
+def test_a_centred_funnel_is_flagged():
+    with pytest.warns(pmr.RestoreWarning, match="diverged|heavy-tailed"):
+        idata = run(CASES["centred_funnel"]().model)
+    assert not pmr.diagnose(idata).ok
+
+
+def test_the_table_of_modes(bimodal_step):
+    modes = bimodal_step.plan.modes
+    np.testing.assert_allclose(modes["mass"], [0.7, 0.3], atol=4 * np.sqrt(0.21 / 4000))
+    np.testing.assert_allclose(modes[["x[0]", "x[1]"]], [[3, 3], [-3, -3]], atol=0.02)
+
+
+def test_start_points_find_a_needle():
+    case = awkward.spherical_modes([[0.0] * 8, [9.0] * 8], [1, 1e-3], [0.5, 0.5], prior_sd=10)
+    assert len(pmr.RestoreStep(model=case.model).plan.modes) == 1
+    assert_case(case, run(case.model, start_points=[{"x": np.full(8, 9.001)}]))
+
+
+def test_a_search_that_is_cut_short_says_so():
+    with pytest.warns(pmr.RestoreWarning, match="still finding modes"):
+        step = pmr.RestoreStep(model=CASES["many_modes"]().model, search_starts=20)
+    assert step.plan.modes["hits"].sum() < 30
+
+
+def test_integers_of_every_kind_have_evidence_zero():
+    with pm.Model() as model:
+        flag = pm.Bernoulli("flag", 0.3, shape=2)
+        pm.Categorical("label", [0.1, 0.6, 0.3])
+        pm.DiscreteUniform("wide", -500, 2000)
+        count = pm.Poisson("count", 1.5)
+        pm.Geometric("wait", 0.01)
+        pm.Normal("x", count + flag[0], 1)
+    idata = run(model)
+    truths = {"label": 1.2, "wide": 750, "count": 1.5, "wait": 100, "x": 1.8}
+    for name, truth in truths.items():
+        assert_mean(values(idata, name), truth)
+    assert_evidence(idata, 0)
+
+
+def test_an_index_outside_its_support_is_no_error():
+    with pm.Model() as model:
+        k = pm.Truncated("k", pm.Poisson.dist(1.0), upper=2)
+        pm.Normal("x", pm.math.constant([0.0, 1.0, 5.0])[k], 1)
+    idata = run(model)
+    assert_mean(values(idata, "x"), (1 + 5 * 0.5) / 2.5)
+    assert_evidence(idata, 0)
+
+
+def test_without_regeneration_it_is_a_flagged_local_sampler():
+    n = 120
+    with pm.Model() as model:  # a chain of spins, which independent tables cannot imitate
+        spins = pm.Bernoulli("spins", 0.5, shape=n)
+        pm.Potential("coupling", 1.5 * pm.math.eq(spins[1:], spins[:-1]).sum())
+    with pytest.warns(pmr.RestoreWarning, match="mostly a local sampler"):
+        step = pmr.RestoreStep(model=model)
+    spins = values(draw(model, step, 500), "spins")
+    assert_mean((spins[..., 1:] == spins[..., :-1]).mean(axis=-1), 1 / (1 + np.exp(-1.5)))
+    with ignoring_problems(), pytest.raises(pmr.RestoreError, match="target_ess"):
+        run(model, plan=step.plan, target_ess=1000)
