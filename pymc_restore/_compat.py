@@ -19,6 +19,8 @@ LKJ_IS_NORMALISED = PYMC_MAJOR >= 6
 def pareto_shape(values: np.ndarray) -> float:
     """Return Pareto k of the upper tail of positive values, as in Pareto-smoothed sampling."""
     log_values = np.log(values)
+    if np.ptp(np.sort(log_values)[-min(values.size // 5, int(3 * values.size**0.5)) :]) < 1e-9:
+        return -np.inf  # a level tail, which ArviZ refuses to fit
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         if ARVIZ_MAJOR == 0:

@@ -49,8 +49,9 @@ def _checked_bound(session: Session, mu: Any, log_bound: float | None) -> float:
     log_bound = largest + 0.1 if log_bound is None else log_bound
     excess = log_bound - session.learned.exploration.round.log_z
     if not excess < np.log(_MOST_TRIES_PER_DRAW):
+        digits = excess / np.log(10)
         raise RestoreError(
-            f"An exact draw would take about 10^{excess / np.log(10):.0f} tries, because the "
+            f"An exact draw would take about 10^{digits:.0f} tries, because the "
             "bound on p / mu is so far above the evidence. Use a tighter bound, a regeneration "
             "distribution that is closer to the posterior and has heavier tails, or RestoreStep."
         )
@@ -67,7 +68,7 @@ def _exact_jumps(
 ) -> Any:
     if mu is None:
         raise ValueError(
-            'regeneration="minimal" is for diffusions. With an invariant kernel it is the target itself.'
+            'regeneration="minimal" is for diffusions. Here it would be the target itself.'
         )
     if floor is not None and log_bound is None:
         log_bound = (log_c or 0.0) - np.log(floor)

@@ -93,7 +93,7 @@ def standard():
 
 
 def drifting(shift=1.0):
-    """Jumps to x / 2 + 1 + noise at rate exp(x / 2), under which p lambda is a normal around 1/2."""
+    """Jumps come at rate exp(x / 2), so they leave from a normal around 1/2."""
     return dict(
         move=lambda x, noise: x / 2 + shift + 0.5 * noise,
         holding_rate=lambda x: pm.math.exp(x / 2),

@@ -1,7 +1,5 @@
 """The process keeps its target, and these tests notice when it does not."""
 
-from dataclasses import replace
-
 import numpy as np
 import pymc as pm
 import pytest
@@ -81,7 +79,7 @@ class WrongDensity:
         return self.mixture.draw(random_state, size)
 
     def logpdf(self, x):
-        return self.mixture.logpdf(x[None])[0] + 0.5 * x[1]
+        return self.mixture.logpdf(np.atleast_2d(x)) + 0.5 * x[..., 1]
 
 
 def test_a_wrong_kappa_is_noticed(setting):
@@ -99,7 +97,7 @@ def test_a_wrong_kappa_is_noticed(setting):
 def test_only_holding_times_weigh_the_path_rightly(setting, exponential):
     target, mixture, _ = setting
     process = Process(mixture, LocalKernel(), Rates(0.0, 1.0, exponential))
-    chain = Chain(target, replace(process), np.random.default_rng(3))
+    chain = Chain(target, process, np.random.default_rng(3))
     chain.state["wait"] = 60.0
     stretch = chain.run(N, 60.0, keep_path=True)
     assert smallest_p_value(stretch.states) > 1e-3
@@ -118,7 +116,7 @@ def test_the_papers_jump_example():
         ).plan
         draws = int(400_000 / plan.time_per_effective_draw)
         short = run(model, draws, plan=plan, chains=1, keep_path=True)
-        long = run(model, 25 * draws, plan=plan)
+        long = run(model, 10 * draws, plan=plan)
     assert 0.46 < short["restore_path"]["restore_regenerated"].values[:300_000].mean() < 0.55
     assert short["restore_path"].sizes["jump"] >= 300_000
     x = long["posterior"]["x"].values

@@ -57,7 +57,8 @@ def test_draws_follow_the_density(seed):
     mixture = curved_mixture(seed)
     draws = mixture.draw(np.random.default_rng(seed), 20_000)
     reals = draws[draws[:, 0] == 2, 1:]
-    q = stats.multivariate_normal(np.median(reals, axis=0), 0.1)
+    densest = reals[np.argsort(-mixture.logpdf(draws[draws[:, 0] == 2]))[: len(reals) // 3]]
+    q = stats.multivariate_normal(densest.mean(axis=0), np.cov(densest.T) / 4)
     ratios = (draws[:, 0] == 2) * np.exp(q.logpdf(draws[:, 1:]) - mixture.logpdf(draws))
     assert abs(ratios.mean() - 1) < LIMIT * ratios.std() / np.sqrt(ratios.size) < 0.5
 

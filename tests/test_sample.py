@@ -113,7 +113,7 @@ def test_memory_follows_the_output():
 
 
 def test_a_path_too_large_to_keep_is_refused(bimodal, bimodal_step):
-    with pytest.raises(pmr.RestoreError, match="path of about .* too large"):
+    with pytest.raises(pmr.RestoreError, match=r"path of about .* too large"):
         run(bimodal, 10**11, plan=bimodal_step.plan, keep_path=True)
 
 

@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError
 from pymc_restore.target.callback import Callback
+from pymc_restore.target.cost import INTERPRETED_COST
 from pymc_restore.target.density import Density, Pointer
 from pymc_restore.target.graph import COMPILE_LOCK, FlatFunction, freeze
 from pymc_restore.target.layout import Layout
@@ -32,6 +33,7 @@ class _Distribution:
     def __init__(self, layout: Layout, draw: Callable, logpdf: Any) -> None:
         self._layout, self._draw, self._logpdf = layout, draw, logpdf
         states = self.draw(np.random.default_rng(0), 16)
+        self.cost: float = logpdf.cost + 1000
         if not np.isfinite(self.logpdf(states)).all():
             raise ValueError(
                 "The regeneration distribution has no finite density at its own draws. It must "
@@ -54,6 +56,8 @@ class _Distribution:
         return layout.to_states(flat, rng)
 
     def logpdf(self, states: Array) -> Array:
+        if isinstance(self._logpdf, _Frozen):
+            return self._logpdf.in_bulk(self._layout.to_flat(states))
         return np.fmax(evaluate(self._layout, self.density(), states), -np.inf)
 
     def density(self) -> Density:
@@ -64,6 +68,8 @@ class _Distribution:
 
 class _Frozen:
     """An object with `rvs` and `logpdf` or `logpmf`, such as one of SciPy's."""
+
+    cost = INTERPRETED_COST / 5
 
     def __init__(self, distribution: Any, layout: Layout) -> None:
         self._distribution, self._layout = distribution, layout
@@ -85,12 +91,25 @@ class _Frozen:
                 f"the step samples: {error}"
             ) from error
 
-    def pointer(self) -> Pointer:
-        def logpdf(flat: Array) -> float:
-            return np.sum(self._logpdf(flat[self._places]))
+    def _one(self, flat: Array) -> float:
+        return float(np.sum(self._logpdf(flat[self._places])))
 
+    def in_bulk(self, flat: Array) -> Array:
+        """Evaluate many rows at once if the object can, and one at a time if not."""
+        with np.errstate(all="ignore"):
+            try:
+                values = np.reshape(self._logpdf(flat[:, self._places]), (len(flat), -1)).sum(
+                    axis=1
+                )
+                if np.allclose(values[[0, -1]], [self._one(flat[0]), self._one(flat[-1])]):
+                    return np.fmax(values, -np.inf)
+            except (TypeError, ValueError, IndexError):
+                pass
+            return np.fmax([self._one(row) for row in flat], -np.inf)
+
+    def pointer(self) -> Pointer:
         with COMPILE_LOCK:
-            self._callback = self._callback or Callback(logpdf, self._layout.flat_size, 1)
+            self._callback = self._callback or Callback(self._one, self._layout.flat_size, 1)
         return Pointer(0, self._callback.address, np.zeros(1, np.int64))
 
     def __getstate__(self) -> dict:
@@ -103,7 +122,7 @@ def _from_pymc(distribution: Any, target: Target, model: Any) -> _Distribution:
         raise ValueError(f"{_CHOICES}. It cannot be a variable of the model: use `.dist(...)`.")
     if distribution.ndim == 0:
         distribution = change_dist_size(distribution, (layout.size,))
-    batches = RandomGraph([change_dist_size(distribution, (_BATCH,), expand=True)], "FAST_COMPILE")
+    batches = RandomGraph([change_dist_size(distribution, (_BATCH,), expand=True)], "NUMBA")
 
     def draw(rng: np.random.Generator, n: int) -> Array:
         return np.concatenate([batch for (batch,) in batches(rng, -(-n // _BATCH))])[:n]
@@ -135,7 +154,9 @@ def _from_prior(target: Target, model: Any) -> _Distribution:
             f"The prior cannot be the regeneration distribution: for {names}, PyMC's prior density "
             "is not that of its prior draws. Leave `regeneration` unset to have one learned."
         )
-    return _Distribution(target.layout, prior_sampler(model, None), _compile(target, model.varlogp))
+    return _Distribution(
+        target.layout, prior_sampler(model, "NUMBA"), _compile(target, model.varlogp)
+    )
 
 
 def _earlier_draws(output: Any, target: Target, model: Any) -> Array:

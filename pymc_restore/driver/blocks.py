@@ -33,7 +33,7 @@ class Shape(NamedTuple):
     def of(cls, pace: Pace, target: Target, seed: int, keep_path: bool) -> "Shape":
         """Size the blocks. Where tours may never end, each chain is a single block."""
         interval = pace.dense_interval()
-        work = pace.calls * interval * (target.cost + pace.process.mixture.cost)
+        work = pace.calls * interval * (target.cost + pace.process.cost)
         draws = int(np.clip(_BLOCK_WORK / work, 25, 8192))
         if not pace.regenerates:
             return cls(seed, interval, UNLIMITED, draws, pace.warmup, keep_path)

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -54,7 +55,7 @@ def _running_ess(scheduler: Scheduler) -> tuple[int, float]:
     """Return the tours so far, and the ESS that the latest draws' log density implies."""
     begun = [block for ledger in scheduler.ledgers for block in ledger.blocks if block.pieces]
     tours = int(sum(block.tally("tour") for block in begun))
-    latest = begun[-1].pieces[-1].draws if begun else np.empty(0)
+    latest: Any = begun[-1].pieces[-1].draws if begun else np.empty(0)
     if len(latest) < 2:
         return tours, np.nan
     share = mean_errors(latest["logp"][None], latest["tour"][None])[1] / len(latest)

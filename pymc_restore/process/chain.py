@@ -37,6 +37,11 @@ class Process:
         """The regeneration distribution."""
         return self.given or self.mixture
 
+    @property
+    def cost(self) -> float:
+        """Rough nanoseconds that go with each density call."""
+        return self.mixture.cost + (self.given.cost if self.given else 0)
+
 
 class Snapshot(NamedTuple):
     """All that a chain needs in order to carry on."""
@@ -67,7 +72,7 @@ class Chain:
         self.state: Any = self._states[0]
         self.state["step"] = process.kernel.first_step(size)
         self.density = target.density()
-        self._slice = max(1, int(SLICE_COST / (target.cost + process.mixture.cost)))
+        self._slice = max(1, int(SLICE_COST / (target.cost + process.cost)))
         self._source, self._refill = open_source(process.mu, self.density, rng)
         local, address = process.kernel, 0
         if (move := local.python) is not None:

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from pymc_restore._jit import Array
 from pymc_restore.regeneration.component import Row, Term, trimmed
-from pymc_restore.regeneration.selection import select_terms
+from pymc_restore.regeneration.selection import select_terms, well_supported
 from pymc_restore.regeneration.warp import fit_warp, unwarp_many
 
 _MOST_PARENTS = 600
@@ -98,6 +98,13 @@ class RowFitter:
     def _product(self, pair: tuple[int, int]) -> Array:
         return self.features[pair[0]] * self.features[pair[1]]
 
+    def _supported(self, columns: list[int], others: Array, response: Array) -> list[int]:
+        if not columns:
+            return columns
+        design = np.vstack([self.features[-1], others, self.columns[columns]])
+        kept = well_supported(design, response, self.tame, self.n_effective, len(columns))
+        return [column for column, keep in zip(columns, kept) if keep]
+
     def _fit_scale(self, j: int, residual: Array) -> tuple[list[Term], float, Array]:
         """Return the scale terms, the constant log sd, and the log sd of each draw."""
         size = np.abs(residual)
@@ -112,6 +119,7 @@ class RowFitter:
             columns = select_terms(
                 self.gram, covariance, spread, allowed, 0.7 * self.least_gain, _MOST_SCALE_TERMS
             ).columns
+            columns = self._supported(columns, self.features[:0], log_size)
         # Clipped features only: the exponential of an unclipped one overflows.
         pairs = [(self.size + a % self.size, b) for a, b in (self.pairs[c] for c in columns)]
         design = np.array([self.features[-1], *map(self._product, pairs)])
@@ -142,8 +150,8 @@ class RowFitter:
     def fit(self, j: int, hint: Array | None) -> tuple[Row, Array]:
         """Fit row `j` and return it with its latent values. `hint` is an earlier linear part."""
         fixed, n_free, columns = self._choose_mean(j, hint)
-        pairs = [self.pairs[c] for c in columns]
         linear = fixed[None] @ self.features[: fixed.size] if fixed.size else self.features[:n_free]
+        pairs = [self.pairs[c] for c in self._supported(columns, linear, self.features[j])]
         design = np.vstack([self.features[-1], linear, *map(self._product, pairs)])
         weights = self.tame
         for _ in range(3):

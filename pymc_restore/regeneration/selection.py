@@ -56,3 +56,20 @@ def select_terms(
         basis = np.vstack([basis, direction])
         columns.append(best)
     return Selection(columns, variance)
+
+
+def well_supported(
+    design: Array, response: Array, weights: Array, n_effective: float, tested: int
+) -> Array:
+    """Say which of the last `tested` rows of a design rest on many draws, not a few heavy ones.
+
+    This is a score test with a sandwich variance, in which no single draw can count for more
+    than one standard error. A term fitted to a few draws in a tail would misplace that tail.
+    """
+    inverse = np.linalg.pinv((design * weights) @ design.T, hermitian=True)
+    coefficients = inverse @ (design @ (weights * response))
+    own_parts = inverse[-tested:] @ design / (np.diag(inverse)[-tested:, None] + 1e-300)
+    without = response - coefficients @ design + coefficients[-tested:, None] * own_parts
+    scores = weights * own_parts * without
+    independence = n_effective * (weights @ weights)
+    return scores.sum(axis=1) ** 2 * min(independence, 1.0) > 10 * (scores**2).sum(axis=1)

@@ -25,7 +25,9 @@ _NO_MIXTURE = Packed(
 
 
 class GivenMu(Protocol):
-    """A normalised distribution over states."""
+    """A normalised distribution over states. `cost` is that of a call, as for a target."""
+
+    cost: float
 
     def draw(self, rng: np.random.Generator, n: int) -> Array:
         """Return `n` states."""

@@ -1,6 +1,7 @@
 """A smooth, increasing map that gives one normal coordinate skew and heavier or lighter tails.
 
-The logarithm of its slope is linear between knots at -3, ..., 3 and constant outside them. A warp
+The logarithm of its slope is linear between knots at -3, ..., 3. Beyond them a slope that was
+growing keeps growing linearly, which gives the exponential tail of a log-transformed scale. A warp
 is stored as two rows: its value and its log slope at each knot.
 """
 
@@ -16,13 +17,25 @@ _LAST = KNOTS.size - 1
 
 
 @inner
+def _growth(knots: Array, end: int) -> float:
+    """Return how fast the slope grows beyond the first or the last knot."""
+    return min(max(knots[1, end] - knots[1, abs(end - 2)], 0.0) / 2, 1.0)
+
+
+@inner
 def warp(knots: Array, z: float) -> tuple[float, float, float]:
     """Return the value at `z`, the log slope, and the log slope's derivative."""
     i = int(min(max(z + 3, 0), _LAST)) if z == z else 0
     offset = z + 3 - i
-    bend = knots[1, i + 1] - knots[1, i] if offset > 0 and i < _LAST else 0.0
-    rise = math.expm1(bend * offset) / bend if abs(bend) > 1e-9 else offset
-    return knots[0, i] + math.exp(knots[1, i]) * rise, knots[1, i] + bend * offset, bend
+    if offset < 0 or i == _LAST:
+        growth = math.copysign(_growth(knots, i), offset)
+        rise, lift = offset * (1 + growth * offset / 2), math.log1p(growth * offset)
+        bend = growth / (1 + growth * offset)
+    else:
+        bend = knots[1, i + 1] - knots[1, i]
+        lift = bend * offset
+        rise = math.expm1(lift) / bend if abs(bend) > 1e-9 else offset
+    return knots[0, i] + math.exp(knots[1, i]) * rise, knots[1, i] + lift, bend
 
 
 @inner
@@ -32,7 +45,10 @@ def unwarp(knots: Array, value: float) -> tuple[float, float]:
     while i < _LAST and value >= knots[0, i + 1]:
         i += 1
     rise = (value - knots[0, i]) * math.exp(-knots[1, i])
-    bend = knots[1, i + 1] - knots[1, i] if rise > 0 and i < _LAST else 0.0
+    if rise < 0 or i == _LAST:
+        ratio = math.sqrt(1 + 2 * _growth(knots, i) * abs(rise))
+        return i - 3 + 2 * rise / (1 + ratio), knots[1, i] + math.log(ratio)
+    bend = knots[1, i + 1] - knots[1, i]
     offset = math.log1p(bend * rise) / bend if abs(bend) > 1e-9 else rise
     return i - 3 + offset, knots[1, i] + bend * offset
 
@@ -55,7 +71,8 @@ def fit_warp(values: Array, weights: Array) -> Array:
     quantiles = np.interp(special.ndtr(KNOTS), levels, values[order])
     wanted = np.log(np.maximum(np.diff(quantiles), 1e-3))
     # The outer quantiles rest on few draws, and a tail that is too light costs the most.
-    wanted[[0, -1]] = np.maximum(wanted[[0, -1]], wanted[[1, -2]] - 0.7)
+    trend = wanted[[1, -2]] - wanted[[2, -3]]
+    wanted[[0, -1]] = np.maximum(wanted[[0, -1]], wanted[[1, -2]] + np.minimum(trend, 0.6 * trend))
     log_slopes = np.interp(KNOTS, KNOTS[:-1] + 0.5, wanted)
     for _ in range(3):
         log_slopes += np.interp(KNOTS, KNOTS[:-1] + 0.5, wanted - np.log(_secants(log_slopes)))

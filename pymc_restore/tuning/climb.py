@@ -199,13 +199,14 @@ def _climb_many(
         x = points[i]
         logp, end = log_density(density, x), DEAD
         for _ in range(30 if logp > -np.inf else 0):
-            end = CONVERGED
+            end, start = CONVERGED, logp
             if density.n_discrete < x.size:
                 logp, end = _climb_reals(density, terrain, x, logp, work)
             before = logp
             if end < 0:
                 logp = _climb_integers(density, x, logp)
-            if logp == before:
+            # On a curved ridge a stale memory can fake convergence, so only a fresh start ends it.
+            if logp == before and (end != CONVERGED or logp < start + 1e-3):
                 break
         peak = known_peak(terrain, x, logp)
         heights[i], ends[i] = logp, peak if peak >= 0 else end

@@ -65,8 +65,8 @@ class Designer:
                 "`log_inflow` does not match `move`, `holding_rate` and the model's unnormalised "
                 "density, or the moves leave the target's support. Check the integral"
                 if self.motion.move
-                else "the log density has a kink or a hard constraint, and a diffusion needs it twice "
-                "differentiable. Use RestoreStep"
+                else "the log density has a kink or a hard constraint, and a diffusion needs "
+                "it twice differentiable. Use RestoreStep"
             )
             raise RestoreError(
                 f"The partial regeneration rate averages {mean:.3g}, not zero: {cause}."
@@ -148,7 +148,7 @@ class Designer:
             raise RestoreError(
                 "The regeneration rate grows too fast in the tails to be truncated without bias. "
                 "Use "
-                'the "minimal" regeneration distribution or a lighter-tailed one, or set `max_rate`.'
+                'regeneration="minimal" or a lighter-tailed mu, or set `max_rate`.'
             )
         return float(level)
 

@@ -1,5 +1,7 @@
 """The distinct peaks that climbs have reached."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_restore._jit import Array
@@ -11,7 +13,8 @@ from pymc_restore.workers import LANES, Workers
 
 _RELEVANT = np.log(2e3)
 _PYTHON_COST = 2e6  # of describing one peak, density calls aside
-_PATIENCE = 1e8  # the work to spend on stalled climbs that lead to no level top
+_PATIENCE = 1e8  # the work to spend on stalled climbs that lead to no new top
+_ABYSS = 1e7
 
 
 def terrain(target: Target, axes: Array, peaks: list[Peak]) -> Terrain:
@@ -32,15 +35,20 @@ def terrain(target: Target, axes: Array, peaks: list[Peak]) -> Terrain:
     )
 
 
-def polish(target: Target, point: Array, height: float, axes: Array) -> tuple[Peak | None, int]:
-    """Measure the shape and climb again, until the top. Return the peak and the calls made.
+class Polished(NamedTuple):
+    """The peak, or None if the climb ended in a singularity; its height; the calls made."""
 
-    There is no peak if the climb ends in a singularity.
-    """
+    peak: Peak | None
+    height: float
+    calls: int
+
+
+def polish(target: Target, point: Array, height: float, axes: Array) -> Polished:
+    """Measure the shape and climb again, until the top."""
     calls, converged, surveyor = 0, True, Surveyor(target, point, height)
     for _ in range(8 if axes.size else 0):
         if surveyor.is_singular():
-            return None, calls
+            return Polished(None, surveyor.height, calls)
         axes = surveyor.principal_axes(axes)
         whitened = terrain(target, axes, [])._replace(axes=np.array(axes, order="C"), iterations=40)
         result = climb(target, whitened, surveyor.centre[None])
@@ -51,8 +59,8 @@ def polish(target: Target, point: Array, height: float, axes: Array) -> tuple[Pe
         if gain < 0.05:
             break
     if not converged and _ran_away(surveyor):
-        return None, calls
-    return surveyor.peak(axes, converged), calls + surveyor.calls
+        return Polished(None, surveyor.height, calls)
+    return Polished(surveyor.peak(axes, converged), surveyor.height, calls + surveyor.calls)
 
 
 def _ran_away(surveyor: Surveyor) -> bool:
@@ -73,7 +81,7 @@ class PeakSet:
     def relevant(self) -> list[Peak]:
         """Return the peaks whose mass may matter."""
         best = max((peak.log_mass for peak in self.peaks), default=np.inf)
-        return [peak for peak in self.peaks if peak.log_mass > best - _RELEVANT]
+        return [peak for peak in self.peaks if peak.log_mass >= best - _RELEVANT]
 
     def _distances(self, point: Array) -> Array:
         centres = np.array([peak.centre for peak in self.peaks])
@@ -139,7 +147,10 @@ class PeakSet:
         for k in climbs.ends[(climbs.ends >= 0) & (climbs.ends != parents)]:
             self.peaks[k].hits += 1
         loose = np.flatnonzero((climbs.ends < 0) & (climbs.ends != DEAD))
-        converged = climbs.ends == CONVERGED
+        # Far below the top, rounding error alone can stop a climb.
+        top = max([climbs.heights.max(), *(peak.height for peak in self.peaks)])
+        abyss = top - abs(top) - _ABYSS
+        converged = (climbs.ends == CONVERGED) & (climbs.heights > abyss)
         # The two kinds take turns, since a funnel's many stalled climbs are the highest of all.
         ranks = np.zeros(len(converged))
         for kind in (loose[converged[loose]], loose[~converged[loose]]):
@@ -152,12 +163,13 @@ class PeakSet:
                 i = queue.pop(0)
                 if self._needs_polish(climbs.points[i], climbs.heights[i], converged[i]):
                     batch.append((climbs.points[i], climbs.heights[i], axes))
-            for peak, calls in self.workers.map(polish, batch):
+            for peak, height, calls in self.workers.map(polish, batch):
                 cost = calls * self.target.cost + _PYTHON_COST + 30 * axes.size * len(axes) ** 0.5
-                self.cost += cost
-                if peak is None or not peak.converged:
-                    self.highest_stall = max(self.highest_stall, peak.height if peak else np.inf)
-                    self._patience -= min(cost, _PATIENCE / 2)
-                if peak is not None:
+                self.cost, known = self.cost + cost, len(self.peaks)
+                if peak is not None and height > abyss:
                     self._admit(peak)
+                if not (peak and peak.converged):
+                    self.highest_stall = max(self.highest_stall, height)
+                if not (peak and peak.converged and len(self.peaks) > known):
+                    self._patience -= np.clip(cost, _PATIENCE / 12, _PATIENCE / 2)
             polished += len(batch)

@@ -78,7 +78,7 @@ def fits_well(result: Round) -> bool:
     """Whether regenerations alone would sample well, so that no pilot run is needed."""
     if result.efficiency < 0.25 or result.effective() < 100:
         return False
-    even = result.weights.max() * result.weights.size < 12
+    even = result.weights.max() * result.weights.size < max(12, 0.008 * result.weights.size)
     return even or pareto_shape(result.weights + 1e-300) < 0.65
 
 
@@ -96,7 +96,7 @@ class Pilot:
         self.workers, self.target = workers, workers.target
         self.draft, self.starts, self.rng = draft, starts, rng
         self.regeneration_rate = float(np.exp(draft.rates.log_c - log_z))
-        self.call_work = self.target.cost + draft.mixture.cost
+        self.call_work = self.target.cost + draft.cost
 
     def _tuned(self, kernel: LocalKernel) -> tuple[LocalKernel, float]:
         """Return the kernel with a step size, and its density calls per move."""
@@ -123,16 +123,19 @@ class Pilot:
         n = int(np.clip(_PILOT_WORK / (10 * len(self.starts) * calls * self.call_work), 60, 500))
         run = run_chains(self.workers, process, self.starts, self.rng, n, 1.0)
         log_mu = process.mixture.logpdf(run.states.reshape(-1, run.states.shape[-1]))
-        uncovered = run.draws["logp"].ravel() - log_mu > process.rates.log_c + np.log(300)
-        return max(run.total("divergences"), uncovered.sum()) > 1 + 0.002 * uncovered.size
+        uncovered = run.draws["logp"].ravel() - log_mu > self.draft.rates.log_c + np.log(300)
+        return max(run.total("divergences"), uncovered.sum()) > 1 + 0.003 * uncovered.size
 
     def light(self, kernel: LocalKernel | None, efficiency: float) -> Pace:
         """Return the pace of a process that is nearly an importance sampler."""
         calls = 1.0 + self.target.layout.n_discrete
         if kernel is not None:
             kernel, calls = self._tuned(kernel)
-        # The user's own kernel should be seen to run.
-        share = _LIGHT_LOCAL_SHARE if kernel is None else 0.1 * calls
+        share = _LIGHT_LOCAL_SHARE
+        if kernel is not None:  # the user's own kernel should be seen to run
+            share = 0.1 * calls
+        elif self.target.native:  # a poorer fit has more pockets that only local moves leave
+            share = float(np.clip(3 * (0.92 - efficiency), share, 0.6))
         process = self._with(kernel or LocalKernel(), share / calls)
         return Pace(process, (1 + process.rates.exponential) / efficiency, 1 + share)
 

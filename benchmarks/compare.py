@@ -1,0 +1,150 @@
+"""Run Restore beside its peers on posteriors with known answers.
+
+    python benchmarks/compare.py --posteriordb FOLDER
+
+Each sampler and case gets a process of its own: one cold run, then warm ones, of which the
+medians are shown. With --cold the first run starts from empty compiler caches.
+"""
+
+import argparse
+import json
+import logging
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import warnings
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import psutil
+from peers import SAMPLERS
+from posteriors import builders, real_data, simulated
+
+REAL = [build.__name__ for build in real_data.FILES]
+
+
+def measure(case, sampler, seed, draws):
+    with case.model:
+        start = time.perf_counter()
+        result = SAMPLERS[sampler](case.model, seed, draws)
+        total = time.perf_counter() - start
+    series = [(q, q.of(result.posterior) * 1.0) for q in case.quantities.values()]
+    # ArviZ gives a constant full marks, so a sampler stuck in one mode shows only in its error.
+    ess = min(float(az.ess(x)) for _, x in series)
+    sampling = total - sum(result.seconds.values())
+    log_evidence = result.log_evidence() if callable(result.log_evidence) else result.log_evidence
+    return {
+        "error_sd": max(abs(x.mean() - q.mean) / q.sd for q, x in series),
+        "logz_error": np.nan
+        if case.log_evidence is None
+        else abs(log_evidence - case.log_evidence),
+        "ess": ess,
+        "ess_per_s": ess / total,
+        "ess_per_sampling_s": ess / sampling,
+        "ess_per_call": ess / result.calls,
+        "total_s": total,
+        "compile_s": result.seconds.get("compile", np.nan),
+        "search_s": result.seconds.get("search", np.nan),
+        "sampling_s": sampling,
+    }
+
+
+def worker(args):
+    warnings.simplefilter("ignore")
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    case = builders(args.posteriordb)[args.cases[0]]()
+    first = measure(case, args.samplers[0], 0, min(args.draws, 1000))
+    runs = [measure(case, args.samplers[0], seed + 1, args.draws) for seed in range(args.runs)]
+    row = dict(pd.DataFrame(runs).median()) if runs else first
+    print(
+        json.dumps(row | {"first_total_s": first["total_s"], "first_compile_s": first["compile_s"]})
+    )
+
+
+def watch_memory(process, peaks):
+    """Sample the resident memory of the largest process in a tree."""
+    while process.poll() is None:
+        try:
+            family = [parent := psutil.Process(process.pid), *parent.children(recursive=True)]
+            peaks.append(max(member.memory_info().rss for member in family))
+        except psutil.Error:
+            pass
+        time.sleep(0.25)
+
+
+def in_process(args, case, sampler):
+    command = [sys.executable, __file__, "--worker", "--cases", case, "--samplers", sampler]
+    command += ["--draws", str(args.draws), "--runs", str(args.runs)]
+    command += ["--posteriordb", args.posteriordb] if args.posteriordb else []
+    with tempfile.TemporaryDirectory() as cache:
+        empty = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+        pipes = dict(stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+        environment = os.environ | (empty if args.cold else {})
+        process = subprocess.Popen(command, env=environment, start_new_session=True, **pipes)
+        threading.Thread(target=watch_memory, args=(process, peaks := [0]), daemon=True).start()
+        try:
+            output, errors = process.communicate(timeout=args.timeout)
+        except (subprocess.TimeoutExpired, KeyboardInterrupt) as stop:
+            os.killpg(process.pid, signal.SIGKILL)
+            if isinstance(stop, KeyboardInterrupt):
+                raise
+            return {"failed": f"over {args.timeout:g} s"}
+    if process.returncode:
+        return {"failed": errors.strip().splitlines()[-1][:70]}
+    return json.loads(output.splitlines()[-1]) | {"peak_mb": max(peaks) / 1e6}
+
+
+def print_ratios(table):
+    def column(name):
+        return table.pivot(index="case", columns="sampler", values=name)
+
+    samplers, ratios = set(table["sampler"]), {}
+    if {"restore", "nutpie"} <= samplers:
+        ratios["whole call, restore / nutpie"] = column("ess_per_s").eval("restore / nutpie")
+    if {"restore_native", "nutpie", "nutpie_low_rank"} <= samplers:
+        speed = column("ess_per_sampling_s")
+        best = speed[["nutpie", "nutpie_low_rank"]].max(axis=1)
+        ratios["sampling phase, restore_native / better nutpie"] = speed["restore_native"] / best
+    for title, ratio in ratios.items():
+        mean = np.exp(np.log(ratio[ratio.index.isin(REAL)]).mean())
+        print(f"\nESS per second, {title}: geometric mean {mean:.2f} on real data")
+        print(ratio.dropna().round(2).to_string(header=False))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
+    parser.add_argument("--cases", nargs="+")
+    parser.add_argument("--posteriordb", help="folder with the six real-data files")
+    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--timeout", type=float, default=600, help="seconds for each process")
+    parser.add_argument("--cold", action="store_true")
+    parser.add_argument("--csv", help="also write the table here")
+    parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if args.worker:
+        return worker(args)
+    suite = REAL * bool(args.posteriordb) + [build.__name__ for build in simulated.CASES]
+    rows = []
+    for case in args.cases or suite:
+        for sampler in args.samplers:
+            row = in_process(args, case, sampler)
+            figures = (
+                f"{k} {v:.4g}" if isinstance(v, float) else f"{k}: {v}" for k, v in row.items()
+            )
+            print(f"{case:19} {sampler:16}", *figures, flush=True)
+            rows.append({"case": case, "sampler": sampler} | row)
+            if args.csv:
+                pd.DataFrame(rows).to_csv(args.csv, index=False)
+    if any("ess" in row for row in rows):
+        print_ratios(pd.DataFrame(rows))
+
+
+if __name__ == "__main__":
+    main()
