@@ -15,6 +15,9 @@ ARVIZ_MAJOR = int(arviz.__version__.split(".")[0])
 # PyMC 5 has the LKJ normalising constant with the wrong sign.
 LKJ_IS_NORMALISED = PYMC_MAJOR >= 6
 
+if ARVIZ_MAJOR > 0:
+    from arviz_stats.base import array_stats
+
 
 def pareto_shape(values: np.ndarray) -> float:
     """Return Pareto k of the upper tail of positive values, as in Pareto-smoothed sampling."""
@@ -25,8 +28,6 @@ def pareto_shape(values: np.ndarray) -> float:
         warnings.simplefilter("ignore")
         if ARVIZ_MAJOR == 0:
             return float(arviz.psislw(log_values)[1])
-        from arviz_stats.base import array_stats
-
         return float(array_stats.psislw(-log_values)[1])
 
 

@@ -13,6 +13,7 @@ class Flag(enum.IntFlag):
     NAN_IN_SEARCH = 16
     MU_MISSES_MODE = 32
     TRUNCATED = 64
+    FUNNEL = 128
 
 
 _SENTENCES = {
@@ -45,6 +46,11 @@ _SENTENCES = {
     Flag.TRUNCATED: (
         "The regeneration rate was above `max_rate` often enough to bias the draws by more than "
         "their error bars show. Raise `max_rate`, or leave it unset."
+    ),
+    Flag.FUNNEL: (
+        "The density grows without bound in a region too narrow to explore, as in the neck of a "
+        "centred hierarchy's funnel. The draws and the evidence miss the mass in that neck. Use a "
+        "non-centred parametrisation."
     ),
 }
 

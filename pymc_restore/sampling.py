@@ -150,7 +150,7 @@ def sample(
                 "never be reached. Ask for a number of draws, or set `max_seconds` or `max_calls`."
             )
         if saved is None:
-            shape = Shape.of(pace, target, seed, keep_path)
+            shape = Shape.of(pace, seed, keep_path)
             saved = new_checkpoint(plan, settings, [Ledger(shape, []) for _ in range(chains or 4)])
         example = results.values(plan._modes.flat[:1, target.layout.order])
         row_bytes = 8 * target.layout.size + sum(x.nbytes for x in example.values())

@@ -25,13 +25,13 @@ from pymc_restore.diagnostics.monitor import Monitor
 from pymc_restore.errors import RestoreError, check_flag, warn
 from pymc_restore.flags import Flag, sentences
 from pymc_restore.local.kernel import HAMILTONIAN
-from pymc_restore.output.stats import DRAW_NAMES, constant_stats
-from pymc_restore.process.chain import Chain, Snapshot, stalled
-from pymc_restore.process.sweep import sweep
-from pymc_restore.process.tallies import DRAW, STATE
+from pymc_restore.output.stats import DRAW_NAMES, constant_stats, stored_type
+from pymc_restore.process.feed import Feed
+from pymc_restore.process.tallies import DRAW
 from pymc_restore.tuning.plan import Plan
 from pymc_restore.workers import default_cores, local_workers, single_threaded_blas
 
+_BATCH_WORK = 2e6
 _PYMC_TUNE = 1000  # what PyMC 5 runs by default; it does not tell the step
 
 
@@ -96,7 +96,7 @@ class RestoreStep(BlockedStep):
     name = "restore"
     stats_dtypes_shapes: dict[str, tuple] = {"restore_tour": (np.int64, [])}
     _state_class = RestoreState
-    _chain: Chain | None
+    _feed: Feed | None
 
     def __init__(
         self,
@@ -140,6 +140,7 @@ class RestoreStep(BlockedStep):
         self.blocked, self.tune = blocked, True
         self._prepare(plan)
         self._restart(np.random.default_rng(self._seed), None, None)
+        self._running_feed()  # loads the compiled loop once, and not in each forked worker
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         """Let `vars=None` mean every variable, which PyMC's constructor does not."""
@@ -164,13 +165,14 @@ class RestoreStep(BlockedStep):
             plan = reuse_plan(plan, whole, target, model, settings)
         if plan._pace.process.kernel.kind == HAMILTONIAN:
             target.enable_gradient()
-        self._target, self._plan, self._chain = target, plan, None
+        self._target, self._plan, self._feed = target, plan, None
         self._compound = bool(plan._flags & Flag.COMPOUND)
         self._constants = constant_stats(plan.log_c, plan._flags, whole.unnormalised)
-        self._interval, self._patience = plan._pace.step_interval(), plan._pace.patience()
+        self._interval = plan._pace.step_interval()
+        self._batch = int(np.clip(_BATCH_WORK / (plan._pace.work * self._interval), 1, 100))
         self.default_tune_steps = plan._pace.warmup
         dtypes: dict[str, type] = {name: DRAW[i].type for i, name in enumerate(DRAW_NAMES)}
-        dtypes |= {name: type(value) for name, value in self._constants.items()}
+        dtypes |= {name: stored_type(value) for name, value in self._constants.items()}
         dtypes |= {"restore_ess": np.float64, "warning": SamplerWarning}
         self.stats_dtypes = [dtypes]
         self.stats_dtypes_shapes = {name: (dtype, []) for name, dtype in dtypes.items()}
@@ -203,7 +205,7 @@ class RestoreStep(BlockedStep):
         return self._vars
 
     def _restart(self, rng: np.random.Generator, tune: int | None, draws: int | None) -> None:
-        self.rng, self.tune, self._chain = rng, True, None
+        self.rng, self.tune, self._feed = rng, True, None
         self._draws = draws
         self._monitor = Monitor(self._plan.log_c, self._plan._flags, draws)
         # Tuning is over before the chain starts, so its calls need only cover the warm-up.
@@ -220,59 +222,47 @@ class RestoreStep(BlockedStep):
         """Start a new chain. PyMC 5 calls this."""
         self.setup_chain(rng)
 
-    def _running_chain(self) -> Chain:
-        if self._chain is None:
-            self._chain = Chain(self._target, self._plan._pace.process, self.rng)
-        return self._chain
+    def _running_feed(self) -> Feed:
+        if self._feed is None:
+            pace = self._plan._pace
+            self._feed = Feed(self._target, pace.process, self.rng, pace.patience())
+        return self._feed
 
     @property
     def position(self) -> list:
         """The chain's state apart from its generator, for `sampling_state`."""
-        if self._chain is None:
-            return []
-        x, scalars, pool, _ = self._chain.snapshot()
-        return [x, scalars.view(np.int64), pool]
+        return self._feed.save() if self._feed else []
 
     @position.setter
     def position(self, position: list) -> None:
-        self._chain = None
+        self._feed = None
         self._monitor = Monitor(self._plan.log_c, self._plan._flags, self._draws)
         if position:
-            x, scalars, pool = position
-            state = dict(self.rng.bit_generator.state)
-            self._running_chain().restore(Snapshot(x, scalars.view(STATE), pool, state))
+            self._running_feed().load(position)
 
     def __getstate__(self) -> dict:
-        return self.__dict__ | {"_chain": self.position}
+        return self.__dict__ | {"_feed": self.position}
 
     def __setstate__(self, state: dict) -> None:
         self.__dict__.update(state)
-        self.position = state["_chain"]
-
-    def _next_draw(self, chain: Chain, point: Mapping[str, Array]) -> np.void:
-        if self._compound:
-            process = self._plan._pace.process
-            chain.state["gain"] = 0.05 if self.tune and process.kernel.step is None else 0.0
-            flat = self._target.layout.flatten(point)
-            return sweep(chain, process, flat, self._interval, self._patience)
-        chain.state["wait"] = interval = self._interval * (self._warmup_pace if self.tune else 1)
-        draws = chain.run(1, interval, max_calls=self._patience).draws
-        if not len(draws):
-            raise stalled(self._patience)
-        return draws[0]
+        self.position = state["_feed"]
 
     def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
         """Advance the process by the time between draws, and return its state and stats."""
-        chain, layout = self._running_chain(), self._target.layout
-        record: Any = self._next_draw(chain, point).item()
-        problems = [] if self.tune else self._monitor.add(record, chain.x)
+        feed = self._running_feed()
+        if self._compound:
+            values, x, record = feed.next_given(point, self._interval, self.tune)
+        elif self.tune:
+            values, x, record = feed.next(self._interval * self._warmup_pace, 1)
+        else:
+            values, x, record = feed.next(self._interval, self._batch)
+        problems = [] if self.tune else self._monitor.add(record, x)
         stats: dict[str, Any] = dict(zip(DRAW_NAMES, record), **self._constants)
         stats["restore_ess"] = np.nan if self._compound else self._monitor.ess
         stats["warning"] = None
         if problems:
             stats["warning"] = SamplerWarning(WarningType.CONVERGENCE, " ".join(problems), "warn")
-        values = layout.to_point(layout.to_flat(chain.x))
-        return point | {v.name: values[v.name] for v in layout.sampled}, [stats]
+        return point | values, [stats]
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list, dict]:

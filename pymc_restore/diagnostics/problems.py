@@ -17,7 +17,7 @@ _FEWEST_TOURS = 100
 _HEAVY_TAIL = 0.7
 _NOTABLE_SHARE = 0.005  # a heavy tail does no harm until a tour is this much of the run
 _LARGEST_SHARE = 0.025
-_DIVERGENT_SHARE = 0.002
+_DIVERGENT_SHARE = 0.015  # a few come from straying into a narrower mode
 _FALSE_ALARMS = 1e-4
 
 

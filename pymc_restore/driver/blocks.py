@@ -30,11 +30,10 @@ class Shape(NamedTuple):
     keep_path: bool
 
     @classmethod
-    def of(cls, pace: Pace, target: Target, seed: int, keep_path: bool) -> "Shape":
+    def of(cls, pace: Pace, seed: int, keep_path: bool) -> "Shape":
         """Size the blocks. Where tours may never end, each chain is a single block."""
         interval = pace.dense_interval()
-        work = pace.calls * interval * (target.cost + pace.process.cost)
-        draws = int(np.clip(_BLOCK_WORK / work, 25, 8192))
+        draws = int(np.clip(_BLOCK_WORK / (pace.work * interval), 25, 8192))
         if not pace.regenerates:
             return cls(seed, interval, UNLIMITED, draws, pace.warmup, keep_path)
         return cls(seed, interval, int(draws * interval * pace.tour_rate) + 1, draws, 0, keep_path)

@@ -23,7 +23,7 @@ from pymc_restore.tuning.plan import Fingerprint, Modes
 
 FORMAT = 1
 _MAGIC = "pymc-restore checkpoint"
-_PACE_FIELDS = ("renewal", "calls", "tour_rate", "warmup", "regenerates")
+_PACE_FIELDS = ("renewal", "calls", "work", "tour_rate", "warmup", "regenerates")
 _KERNEL_FIELDS = ("kind", "step", "length", "family")
 
 

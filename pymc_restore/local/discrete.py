@@ -21,6 +21,8 @@ def discrete_sweep(
 ) -> None:
     """Propose a symmetric change to each integer in turn."""
     for i in range(density.n_discrete):
+        if rng.random() < 0.2:  # a sweep that always flips can move in cycles
+            continue
         j = density.n_discrete - 1 - i if backwards else i
         old, lowest = x[j], density.bounds[0, j]
         count = density.bounds[1, j] - lowest + 1

@@ -104,7 +104,9 @@ def latent_move(
     before = state["logp"] + to_latent(mixture, scratch, k, x, kernel.work[1], first)
     if hamiltonian:
         logp, after = _trajectory(density, mixture, scratch, kernel, rng, state, k, first)
-        state["divergences"] += -np.inf < after < before - _DIVERGENCE
+        # It means nothing from a state that is about to be left, or in another mode's space.
+        if state["chance"] < 0.9 and log_share > -1:
+            state["divergences"] += -np.inf < after < before - _DIVERGENCE
         # A wall rejects a trajectory whatever its step, so it must not shrink the step for good.
         adapt(state, after - before if logp > -np.inf else math.log(0.7), 0.8)
     else:

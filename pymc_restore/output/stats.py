@@ -19,19 +19,22 @@ DRAW_NAMES = tuple(PREFIX + name for name in DRAW.names or ())
 
 def constant_stats(log_c: float, flags: int, unnormalised: Sequence[str]) -> dict[str, Any]:
     """Return the stats that are the same for every draw."""
-    stats: dict[str, Any] = {
-        "format": np.int16(FORMAT),
-        "flags": np.int16(flags),
-        "log_c": np.float64(log_c),
-    }
-    stats |= {UNNORMALISED + name: np.True_ for name in unnormalised}
+    stats = {"format": FORMAT, "flags": int(flags), "log_c": float(log_c)}
+    stats |= {UNNORMALISED + name: True for name in unnormalised}
     return {PREFIX + name: value for name, value in stats.items()}
+
+
+def stored_type(constant: Any) -> type:
+    """Return the NumPy type in which a constant stat is kept."""
+    return {int: np.int16, float: np.float64, bool: np.bool_}[type(constant)]
 
 
 def all_stats(draws: Array, constants: dict[str, Any]) -> dict[str, Array]:
     """Return every stat for an array of draw records."""
     stats = {name: draws[name.removeprefix(PREFIX)] for name in DRAW_NAMES}
-    return stats | {name: np.full(draws.shape, value) for name, value in constants.items()}
+    return stats | {
+        name: np.full(draws.shape, value, stored_type(value)) for name, value in constants.items()
+    }
 
 
 def short_name(stored: str) -> str | None:

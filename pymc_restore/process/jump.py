@@ -97,7 +97,7 @@ def advance(
             state["local_moves"] += 1
             if rates.log_c > -np.inf:
                 state["log_mu"] = log_mu(source, x)
-        state["calls"] += density.counts[CALLS]
+        state["calls"] += max(density.counts[CALLS], 1)  # so that every budget runs out
         state["nans"] += density.counts[NANS]
         _start_holding(rates, rng, state)
         if len(out.path) and state["hold"] > 0:

@@ -49,6 +49,26 @@ class RowFitter:
             plain = self.gram[:parents, :parents]
             self.factor = np.linalg.cholesky(plain + np.diag(1e-13 * np.diag(plain) + 1e-14))
             self.whitened = linalg.solve_triangular(self.factor, self.gram[:parents], lower=True)
+        self.may_vary = (
+            np.ones(size, bool)
+            if self.factor is None or size < 40
+            else self._screen_scales(self.factor)
+        )
+
+    def _screen_scales(self, factor: Array) -> Array:
+        """Say which rows' scales might vary. One matrix product here spares one for each row."""
+        parents = self.n_parents
+        solved = linalg.solve_triangular(factor, self.covariances[:parents], lower=True)
+        slopes = linalg.solve_triangular(factor.T, np.triu(solved, 1))
+        plain = self.features[: self.size]
+        size = np.abs(plain - (plain @ self.tame)[:, None] - slopes.T @ self.columns[:parents])
+        log_size = np.log(size + 0.03 * (size @ self.tame)[:, None] + 1e-12)
+        log_size -= (log_size @ self.tame)[:, None]
+        gains = (self.columns @ (log_size * self.tame).T) ** 2 / (
+            np.diag(self.gram)[:, None] + 1e-14
+        )
+        gains[self.needs[:, None] >= np.arange(self.size)] = 0
+        return gains.max(axis=0) > 0.5 * self.least_gain * (log_size**2 @ self.tame)
 
     def _linear_options(self, j: int, hint: Array | None) -> list[tuple[Array, Array, Array]]:
         """List ways to predict linearly: nothing, a multiple of the hint, or every parent.
@@ -66,12 +86,11 @@ class RowFitter:
             if self.size**2 < 0.05 * self.n_effective:
                 return options
         options.append((np.empty(0), np.empty((0, len(self.gram))), np.empty(0)))
-        if hint is not None and hint.size:
-            predictor = hint @ self.features[: hint.size]
-            predictor -= predictor @ self.tame
-            weighted = predictor * self.tame / (np.sqrt(predictor**2 @ self.tame) + 1e-300)
-            explained = np.array([weighted @ self.features[j]])
-            options.append((hint, (self.columns @ weighted)[None], explained))
+        if hint is not None and 0 < hint.size <= self.n_parents:
+            with_columns = hint @ self.gram[: hint.size]
+            norm = np.sqrt(max(with_columns[: hint.size] @ hint, 1e-300))
+            explained = np.array([hint @ self.covariances[: hint.size, j] / norm])
+            options.append((hint, with_columns[None] / norm, explained))
         return options
 
     def _choose_mean(self, j: int, hint: Array | None) -> tuple[Array, int, list[int]]:
@@ -107,6 +126,9 @@ class RowFitter:
 
     def _fit_scale(self, j: int, residual: Array) -> tuple[list[Term], float, Array]:
         """Return the scale terms, the constant log sd, and the log sd of each draw."""
+        if not self.may_vary[j]:
+            log_sd = 0.5 * float(np.log(residual**2 @ self.tame + 1e-16))
+            return [], log_sd, np.full(residual.size, log_sd)
         size = np.abs(residual)
         typical = size @ self.tame + 1e-9
         log_size = np.log(size + 0.03 * typical)

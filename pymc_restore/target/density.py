@@ -38,6 +38,14 @@ class Density(NamedTuple):
 
 
 @inner
+def _overflows(density: Density, x: Array) -> bool:
+    j = 0
+    while j < x.size and abs(x[j]) <= density.bounds[2, j]:
+        j += 1
+    return j < x.size
+
+
+@inner
 def _evaluate(density: Density, pointer: Pointer, x: Array) -> float:
     if density.halt[0]:
         raise CallFailed
@@ -48,14 +56,11 @@ def _evaluate(density: Density, pointer: Pointer, x: Array) -> float:
             return -np.inf
         density.flat[density.order[i]] = value
     if pointer.native == 0 or not try_call(pointer.native, density.flat, density.out, pointer.link):
+        if pointer.native and _overflows(density, x):
+            return -np.inf
         call(pointer.python, density.flat, density.out, pointer.link)
     logp = density.out[0]
-    if logp < np.inf:
-        return logp
-    for i in range(x.size):
-        if abs(x[i]) > density.bounds[2, i]:
-            return -np.inf
-    return logp
+    return logp if logp < np.inf or not _overflows(density, x) else -np.inf
 
 
 @inner

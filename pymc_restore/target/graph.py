@@ -1,7 +1,7 @@
 """A graph of a model's value variables as a function of the flat vector."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -64,8 +64,6 @@ class FlatFunction:
         Total size of the outputs.
     compile_kwargs
         Passed to `pytensor.function`. A mode other than numba's rules out native code.
-    excused
-        Says whether an error at a flat vector only means that the density there is zero.
     """
 
     def __init__(
@@ -75,12 +73,11 @@ class FlatFunction:
         layout: Layout,
         n_out: int,
         compile_kwargs: dict[str, Any],
-        excused: Callable[[Array], bool] | None = None,
     ) -> None:
         self._flat, pieces = over_flat_vector(values, outputs, layout)
         self._output = pt.concatenate([piece.ravel().astype("float64") for piece in pieces])
         self._sizes = layout.flat_size, n_out
-        self._excused = excused
+        self._limit = layout.flat_limit
         self._kwargs = {"on_unused_input": "ignore", **compile_kwargs}
         self._mode = self._kwargs.pop("mode", None)
         self._function: Any = None
@@ -114,9 +111,8 @@ class FlatFunction:
             with self._lock, np.errstate(all="ignore"):
                 return (self._function or self._python_function())(flat)[0]
         except Exception:
-            with COMPILE_LOCK:
-                if self._excused and self._excused(flat):
-                    return -np.inf
+            if (np.abs(flat) > self._limit).any():  # no model has to handle an overflow
+                return -np.inf
             raise
 
     def pointer(self) -> Pointer:

@@ -18,7 +18,7 @@ from pymc_restore.target.checks import refuse_random_density, unnormalised_varia
 from pymc_restore.target.density import Density, InfiniteDensity, Pointer, evaluate_many
 from pymc_restore.target.graph import FlatFunction, freeze, shared_data
 from pymc_restore.target.layout import Layout
-from pymc_restore.target.support import Excuses, read_layout
+from pymc_restore.target.support import guarded_logp, read_layout
 
 # Compiled code returns to Python after about this much work, so that Ctrl-C is heard.
 SLICE_COST = 3e7
@@ -47,10 +47,10 @@ class Target:
     def __init__(self, model: Any, compile_kwargs: dict[str, Any] | None = None) -> None:
         if not model.value_vars:
             raise ValueError("The model has no free variables to sample.")
-        logp = model.logp()
-        refuse_random_density(logp)
         point = model.initial_point(random_seed=0)
         self.layout = read_layout(model, point)
+        logp = guarded_logp(model, self.layout, point)
+        refuse_random_density(logp)
         self.initial = self.layout.flatten(point)
         self.unnormalised = unnormalised_variables(model)
         self.data = DataWatch(logp)
@@ -58,7 +58,6 @@ class Target:
         single = logp.dtype == "float32" or any(v.dtype == "float32" for v in self.values)
         self.precision = float(np.finfo("float32" if single else "float64").eps)
         self._compile_kwargs = compile_kwargs or {}
-        self._excuses = Excuses(model, self.layout)
         self._value = self.compile([self.logp], 1)
         self._gradient: FlatFunction | None = None
         self._gradient_tried = False
@@ -86,8 +85,7 @@ class Target:
 
     def compile(self, outputs: list[Any], n_out: int) -> FlatFunction:
         """Compile functions of the value variables in the same way as the density."""
-        kwargs = self._compile_kwargs
-        return FlatFunction(self.values, outputs, self.layout, n_out, kwargs, self._excuses)
+        return FlatFunction(self.values, outputs, self.layout, n_out, self._compile_kwargs)
 
     def enable_gradient(self) -> bool:
         """Compile the gradient if there is one. It takes longer than many whole runs."""

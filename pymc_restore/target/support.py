@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
+import pytensor.tensor as pt
 from pymc.logprob.transforms import CircularTransform
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from pymc_restore._jit import Array
-from pymc_restore.target.graph import freeze, python_mode
+from pymc_restore.target.graph import python_mode
 from pymc_restore.target.layout import Layout, Variable
 
 
@@ -55,33 +56,16 @@ def read_layout(model: Any, point: dict[str, Array]) -> Layout:
     return Layout(variables)
 
 
-class Excuses:
-    """Tells a model's real errors from those at points that it never had to handle.
+def guarded_logp(model: Any, layout: Layout, point: dict[str, Array]) -> Any:
+    """Return the model's log density, made safe for integers outside their prior's support.
 
-    Those are points where arithmetic overflows, and integers outside their prior's support,
-    which a model may well use as indices.
+    A model may use such an integer as an index. Where its own density is zero, the rest of the
+    model sees its value at `point` instead.
     """
-
-    def __init__(self, model: Any, layout: Layout) -> None:
-        self._layout = layout
-        self._values = model.value_vars
-        discrete = [model.values_to_rvs[value] for value in model.discrete_value_vars]
-        self._terms = freeze(model.logp(discrete, sum=False)) if discrete else []
-        self._functions: list[Any] = []
-
-    def __call__(self, flat: Array) -> bool:
-        """Say whether the density at a flat vector may be taken as zero."""
-        if (np.abs(flat) > self._layout.flat_limit).any():
-            return True
-        mode = python_mode().including("local_check_parameter_to_ninf_switch")
-        self._functions = self._functions or [
-            pytensor.function(self._values, term, mode=mode, on_unused_input="ignore")
-            for term in self._terms
-        ]
-        point = self._layout.to_point(flat).values()
-        with np.errstate(all="ignore"):
-            # In the model's order, a parent's -inf is met before a child can index with it.
-            return any(np.isneginf(function(*point)).any() for function in self._functions)
-
-    def __getstate__(self) -> dict:
-        return self.__dict__ | {"_functions": []}
+    logp = model.logp()
+    for value, variable in reversed(list(zip(model.value_vars, layout.variables))):
+        if variable.discrete and not np.isfinite([variable.upper - variable.lower]).all():
+            possible = model.logp(model.values_to_rvs[value]) > -np.inf
+            safe = pt.switch(possible, value, point[value.name]).astype(value.dtype)
+            logp = pt.switch(possible, graph_replace(logp, {value: safe}), -np.inf)
+    return logp

@@ -20,7 +20,6 @@ _MOST_ROUNDS = 14
 _MOST_WALKS = 8
 _MOST_SPLITS = 12
 _LARGEST_SPLIT = 60  # in more dimensions a second component gains little for its noise
-_GOOD_EFFICIENCY = 0.75
 _SPLIT_BELOW = 0.45
 _NEGLIGIBLE = 1e-5
 _MOST_GAPS = 2
@@ -48,7 +47,8 @@ class Exploration:
     sample: Sample
     peaks: list[Peak]
     settled: bool
-    awkward: bool  # the density has no maximum, or its reals took MCMC to fit
+    walked: bool
+    singular: bool
 
 
 class Explorer:
@@ -63,10 +63,11 @@ class Explorer:
             for mode, peak in enumerate(self.peaks)
             if peak.log_mass > self.peaks[0].log_mass - 18
         ]
+        self.large = self.layout.size > _LARGEST_SPLIT
         self.walks: dict[int, int] = {}
         self.walked: Sample | None = None
         self.settled, self.splits, self.gaps = True, 0, 0
-        self.owes_free_walk = survey.unbounded
+        self.owes_free_walk = survey.topless
 
     def weights(self) -> Array:
         """Return the components' masses, with a floor in case a small one is underrated."""
@@ -104,7 +105,7 @@ class Explorer:
         self._walk(component, np.tile(origin, (LANES, 1)))
 
     def _split(self, part: Part, sample: Sample, logp: Array) -> list[Part]:
-        if not part.splittable or self.splits >= _MOST_SPLITS or self.layout.size > _LARGEST_SPLIT:
+        if not part.splittable or self.splits >= _MOST_SPLITS or self.large:
             return [part]
         halves = split_component(sample, logp, part.component, self.layout)
         if halves is None:
@@ -128,7 +129,7 @@ class Explorer:
             count, share = result.effective(shares), np.exp(part.log_mass - total)
             if share < _NEGLIGIBLE and (count > 0.05 * expected or share < _NEGLIGIBLE**2):
                 continue
-            if count < max(enough_to_fit(self.layout), 0.7 * part.support):
+            if count < max(enough_to_fit(self.layout), (1.5 if self.large else 0.7) * part.support):
                 parts.append(part)
                 continue
             whole = result.sample(shares)
@@ -149,7 +150,7 @@ class Explorer:
             shares = result.shares[:, own].sum(axis=1)
             count, expected = result.effective(shares), result.expected[own].sum()
             fittable = count > min(1.5 * enough_to_fit(self.layout), 0.15 * expected)
-            repeats = self.walks.get(mode, 0) >= 1 + (self.layout.size <= _LARGEST_SPLIT)
+            repeats = self.walks.get(mode, 0) >= 1 + (not self.large)
             if fittable or repeats or log_mass[own].max() < log_mass.max() - 10:
                 continue
             odds = (result.weights * shares) ** 0.7
@@ -196,6 +197,8 @@ class Explorer:
     def run(self, report: Callable[[str], None]) -> Exploration:
         """Improve the mixture until it is good or stops getting better."""
         best: Exploration | None = None
+        # Where a round costs next to nothing, larger ones fit the tails better.
+        cheap = self.workers.target.cost < 5000 and self.layout.size * len(self.parts) <= 60
         effort, idle, rounds = 1.0, 0, list[Round]()
         for index in range(_MOST_ROUNDS):
             if not self.parts:
@@ -217,13 +220,23 @@ class Explorer:
             if index and (result.efficiency > 0.85 * record or missed):
                 fallback = self.walked and result.effective() < 50
                 sample = self.walked if self.walked and fallback else result.sample()
-                awkward = self.survey.unbounded or bool(self.walks and not self.layout.n_discrete)
                 best = Exploration(
-                    components, weights, result, sample, self.peaks, self.settled, awkward
+                    components,
+                    weights,
+                    result,
+                    sample,
+                    self.peaks,
+                    self.settled,
+                    bool(self.walks),
+                    self.survey.singular,
                 )
             idle = 0 if result.efficiency > 1.1 * record or missed else idle + 1
             enough = idle >= (1 if result.efficiency > _SPLIT_BELOW else 3)
-            if best and (result.efficiency > _GOOD_EFFICIENCY or enough):
+            # In many dimensions a refit from fewer draws than the last one only adds noise.
+            enough |= self.large and all(
+                100 < result.effective() < 1.5 * part.support for part in self.parts
+            )
+            if best and (result.efficiency > (0.88 if cheap else 0.75) or enough):
                 if index > _MOST_ROUNDS - 3 or not self._cover_gap(best, rounds):
                     break
                 best, idle = None, 0
@@ -233,6 +246,7 @@ class Explorer:
             elif index and result.effective() < enough_to_fit(self.layout):
                 idle += 1
             effort = float(np.clip(0.4 / result.efficiency, 1, 3)) if index else 1.0
+            effort = 4.0 if cheap and result.efficiency < 0.85 else effort
         if best is None:
             raise RestoreError(
                 "No distribution could be fitted that lands where the density is positive. The "

@@ -20,6 +20,7 @@ _LIGHT_LOCAL_SHARE = 0.06  # local density calls per regeneration, where mu fits
 _LOCAL_SHARES = (1.0, 8.0)
 _PILOT_WORK = 6e8
 _TOURS_TO_JUDGE = 60
+_FREE_WORK_PER_DRAW = 1e5
 _MOST_WORK_PER_DRAW = 3e6
 
 
@@ -27,13 +28,14 @@ _MOST_WORK_PER_DRAW = 3e6
 class Pace:
     """A process and how it performs. Times are in the process's own units.
 
-    `renewal` is the time per effective draw; `calls` and `tour_rate` count per unit time.
+    `renewal` is the time per effective draw; `calls`, `work` and `tour_rate` count per unit time.
     `warmup` counts the draws' worth of time that a chain needs to forget its start.
     """
 
     process: Process
     renewal: float
     calls: float
+    work: float
     tour_rate: float = 1.0
     warmup: int = 0
     regenerates: bool = True
@@ -41,13 +43,16 @@ class Pace:
     def step_interval(self) -> float:
         """Return a time between draws that makes them all but independent.
 
-        `pm.sample` spends more on a draw than a few density calls cost.
+        `pm.sample` spends more on a draw than many cheap density calls cost.
         """
-        return self.renewal * (3.5 if self.renewal * self.calls < 8 else 2.2)
+        fewest = 3.5 if self.renewal * self.calls < 8 else 2.2
+        return self.renewal * float(
+            np.clip(_FREE_WORK_PER_DRAW / (self.work * self.renewal), fewest, 8)
+        )
 
     def dense_interval(self) -> float:
         """Return a time between draws that wastes few density calls, where draws cost nothing."""
-        return 1.15 * self.renewal
+        return self.renewal * (1.15 if self.renewal * self.calls < 1.35 else 1.7)
 
     def most_calls_per_jump(self, target: Target) -> int:
         """Bound the density calls of one jump."""
@@ -94,7 +99,7 @@ class Pilot:
         rng: np.random.Generator,
     ) -> None:
         self.workers, self.target = workers, workers.target
-        self.draft, self.starts, self.rng = draft, starts, rng
+        self.draft, self.log_z, self.starts, self.rng = draft, log_z, starts, rng
         self.regeneration_rate = float(np.exp(draft.rates.log_c - log_z))
         self.call_work = self.target.cost + draft.cost
 
@@ -119,12 +124,16 @@ class Pilot:
         if not (self.target.native and can_use_hmc(self.target, self.starts)):
             return False
         kernel, calls = self._tuned(LocalKernel(HAMILTONIAN))
-        process = replace(self.draft, kernel=kernel, rates=LOCAL_ONLY)
+        process = replace(self.draft, kernel=kernel, rates=LOCAL_ONLY, given=None)
         n = int(np.clip(_PILOT_WORK / (10 * len(self.starts) * calls * self.call_work), 60, 500))
         run = run_chains(self.workers, process, self.starts, self.rng, n, 1.0)
         log_mu = process.mixture.logpdf(run.states.reshape(-1, run.states.shape[-1]))
-        uncovered = run.draws["logp"].ravel() - log_mu > self.draft.rates.log_c + np.log(300)
+        uncovered = run.draws["logp"].ravel() - log_mu > self.log_z + np.log(300)
         return max(run.total("divergences"), uncovered.sum()) > 1 + 0.003 * uncovered.size
+
+    @staticmethod
+    def _python_work(process: Process) -> float:
+        return bool(process.kernel.python) * process.rates.holding_rate * INTERPRETED_COST / 3
 
     def light(self, kernel: LocalKernel | None, efficiency: float) -> Pace:
         """Return the pace of a process that is nearly an importance sampler."""
@@ -137,13 +146,18 @@ class Pilot:
         elif self.target.native:  # a poorer fit has more pockets that only local moves leave
             share = float(np.clip(3 * (0.92 - efficiency), share, 0.6))
         process = self._with(kernel or LocalKernel(), share / calls)
-        return Pace(process, (1 + process.rates.exponential) / efficiency, 1 + share)
+        return Pace(
+            process,
+            (1 + process.rates.exponential) / efficiency,
+            1 + share,
+            (1 + share) * self.call_work + self._python_work(process),
+        )
 
     def _try(self, process: Process, calls_per_move: float) -> _Trial:
         """Run with ever longer intervals, until the draws show how fast the process mixes."""
-        rate, python = process.rates.holding_rate, process.kernel.python is not None
+        rate = process.rates.holding_rate
         calls = self.regeneration_rate + rate * calls_per_move
-        work = calls * self.call_work + python * rate * INTERPRETED_COST / 3
+        work = calls * self.call_work + self._python_work(process)
         n = 150 if self.target.native else 50
         budget = max(_PILOT_WORK, 1500 * (1 + calls_per_move) * work / calls * 2)
         interval = 1 / min(self.regeneration_rate, rate or np.inf) / 2
@@ -188,6 +202,7 @@ class Pilot:
             best.process,
             renewal,
             best.calls,
+            best.work,
             self.regeneration_rate,
             30 if regenerates else 300,
             regenerates,

@@ -13,8 +13,9 @@ from pymc_restore.local.kernel import HAMILTONIAN, LocalKernel
 from pymc_restore.process.chain import Process
 from pymc_restore.process.jump import Rates
 from pymc_restore.regeneration.fit import Sample, enough_to_fit, fit_component
-from pymc_restore.regeneration.mixture import Mixture, log_sum
+from pymc_restore.regeneration.mixture import TAIL_SHARE, Mixture, log_sum
 from pymc_restore.regeneration.source import GivenMu
+from pymc_restore.target.cost import INTERPRETED_COST
 from pymc_restore.target.layout import Layout
 from pymc_restore.target.prior import Starts
 from pymc_restore.tuning.explore import Exploration, Explorer
@@ -73,7 +74,9 @@ def learn(
     target, layout = workers.target, workers.target.layout
     survey = search(workers, starts, rng, start_points, search_starts, report)
     exploration = Explorer(workers, survey, rng).run(report)
-    mixture = Mixture.of(exploration.components, exploration.weights, layout)
+    # A fit that is less than excellent has pockets of high weight, which heavier tails fill in.
+    tail_share = TAIL_SHARE * (1 if exploration.round.efficiency > 0.88 else 3)
+    mixture = Mixture.of(exploration.components, exploration.weights, layout, tail_share)
     indices, shares = _mode_shares(exploration)
     mass = exploration.round.weights @ shares
     order = [i for i in np.argsort(-mass, kind="stable") if mass[i] > 1e-4]
@@ -151,11 +154,19 @@ def choose_pace(
     draft = Process(learned.mixture, LocalKernel(), Rates(log_c, 1.0, choices.exponential), mu)
     pilot = Pilot(workers, draft, result.log_z, learned.resample(rng, LANES), rng)
     automatic = mu is None and choices.log_c is None and choices.holding_rate is None
-    kernel = choices.kernel
-    if automatic and fits_well(result):
-        if not (learned.exploration.awkward and pilot.finds_gaps()):
-            return pilot.light(kernel, result.efficiency), flags
-        kernel = kernel or LocalKernel(HAMILTONIAN)
+    exploration, kernel, gaps = learned.exploration, choices.kernel, False
+    light = automatic and fits_well(result)
+    if exploration.singular or (
+        light and exploration.walked and not workers.target.layout.n_discrete
+    ):
+        gaps = pilot.finds_gaps()
+    if light and not gaps:
+        return pilot.light(kernel, result.efficiency), flags
+    if gaps:
+        kernel, flags = (
+            kernel or LocalKernel(HAMILTONIAN),
+            flags | Flag.FUNNEL * exploration.singular,
+        )
     pace = pilot.search(kernel, choices.holding_rate)
     return pace, int(flags | Flag.WEAK_REGENERATION * (not pace.regenerates))
 
@@ -178,4 +189,5 @@ def block_pace(
     rate = 1.0 if choices.holding_rate is None else choices.holding_rate
     rates = Rates(np.nan, rate, exponential=True)
     process = Process(mixture, choices.kernel or LocalKernel(), rates, given)
-    return Pace(process, 2.0, 1 + rate * (1 + block.n_discrete), warmup=1000, regenerates=False)
+    calls = 1 + rate * (1 + block.n_discrete)
+    return Pace(process, 2.0, calls, calls * INTERPRETED_COST, warmup=1000, regenerates=False)

@@ -18,7 +18,7 @@ from pymc_restore.workers import LANES, Workers
 # Each is (work to spend, fewest climbs, most climbs). Work is in units of `Target.cost`.
 _ONE_PEAK = (2.5e8, 32, 2000)
 _SEVERAL_PEAKS = (1.5e9, 48, 12_000)
-_STILL_FINDING = (1e10, 256, 60_000)
+_STILL_FINDING = (1e10, 256, 150_000)
 _SCREENING_SHARE = 0.5
 _MOST_LANDMARKS = 100
 _MOST_PEAKS = 1500
@@ -32,7 +32,8 @@ class Survey:
 
     peaks: list[Peak]
     origin: Array  # a state of positive density that owes nothing to any peak
-    unbounded: bool  # the highest climb found no level top, as in a funnel
+    topless: bool  # the highest climb found no level top, as at a wall or a kink
+    singular: bool  # it went on rising past every peak, as in a funnel
     cut_short: bool  # modes were still turning up when it ended
     nan_share: float  # of the prior's starts
 
@@ -94,7 +95,7 @@ def _climbs_wanted(
     """Decide how long to search, given the work per climb and that of screening its start.
 
     A peak that was reached only once or twice suggests others of its kind that were never
-    reached. So does one that was found late.
+    reached. So does one that was found late, or whose basin is a needle's.
     """
     relevant, tops = found.relevant(), sum(peak.converged for peak in found.peaks)
     if len(relevant) < 2:
@@ -103,6 +104,12 @@ def _climbs_wanted(
     if any(peak.is_rare(3) for peak in relevant):
         last_news = done
     limit = _affordable(_STILL_FINDING, climbing + screening)
+    if (
+        found.target.native
+        and not found.target.layout.n_discrete
+        and any(peak.converged and peak.hits < 0.002 * done for peak in relevant)
+    ):
+        return limit
     return max(_affordable(_SEVERAL_PEAKS, climbing), min(2 * last_news, limit))
 
 
@@ -168,4 +175,8 @@ def search(
         batch, parents = _next_starts(workers, found, starts, rng, size, screening * size)
     level = max((peak.height for peak in found.peaks if peak.converged), default=-np.inf)
     cut_short = len(found.relevant()) > 1 and last_news > 0.6 * done
-    return Survey(found.peaks, feasible[0], found.highest_stall > level + 1, cut_short, nan_share)
+    highest = max((peak.height for peak in found.peaks), default=-np.inf)
+    stall = found.highest_stall
+    return Survey(
+        found.peaks, feasible[0], stall > level + 1, stall > highest + 1, cut_short, nan_share
+    )
