@@ -1,6 +1,7 @@
 """How this package's functions are compiled and cached, and how they call a pointer."""
 
 import hashlib
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ _OPTIONS = dict(error_model="numpy", fastmath={"reassoc", "contract"}, no_cfunc_
 
 def _digest_compiled_sources() -> str:
     sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    compiled = [text for text in sources if b"@inner" in text or b"@entry" in text]
+    compiled = [text for text in sources if re.search(rb"@(inner|inlined|entry)", text)]
     return hashlib.sha256(b"".join(compiled)).hexdigest()
 
 
@@ -40,6 +41,11 @@ def inner(function: Callable) -> Any:
     density call, and threads would contend for the counters.
     """
     return numba.njit(function, _nrt=False, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def inlined(function: Callable) -> Any:
+    """Like `inner`, for a small function whose arguments would cost more to pass than it does."""
+    return numba.njit(function, _nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 
 def entry(function: Callable) -> Any:
@@ -79,14 +85,14 @@ call_pointer: Any = intrinsic(_call_pointer)
 as_pointer: Any = intrinsic(_as_pointer)
 
 
-@inner
+@inlined
 def copy(source: Array, destination: Array) -> None:
     """Copy a vector. Slice assignment would allocate."""
     for i in range(source.size):
         destination[i] = source[i]
 
 
-@inner
+@inlined
 def dot(a: Array, b: Array) -> float:
     """Inner product over the length of `a`."""
     total = 0.0

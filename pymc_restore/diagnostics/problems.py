@@ -61,6 +61,8 @@ def _tail(stats: Mapping[str, Array]) -> tuple[float, float]:
     longest = lengths.longest[lengths.longest > 0]
     total = lengths.total.sum()
     share = min(longest.max() / total, 1.0) if longest.size and total > 0 else 1.0
+    if longest.size > 20_000:  # the fit reads only the largest, and sorting the rest is slow
+        longest = np.partition(longest, -10_000)[-10_000:]
     return pareto_shape(longest) if longest.size >= 50 else np.nan, float(share)
 
 

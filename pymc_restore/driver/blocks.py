@@ -12,10 +12,11 @@ import numpy as np
 
 from pymc_restore.process.chain import UNLIMITED, Chain, Process, Snapshot, Stretch
 from pymc_restore.process.tallies import DRAW
+from pymc_restore.target.cost import INTERPRETED_COST
 from pymc_restore.target.model import Target
 from pymc_restore.tuning.pilot import Pace
 
-_BLOCK_WORK = 1.5e7
+_BLOCK_WORK = 7e7
 _SUMS = ("tour", "tour_start", "tour_squares", "calls", "local_moves", "nans", "divergences")
 
 
@@ -33,7 +34,9 @@ class Shape(NamedTuple):
     def of(cls, pace: Pace, seed: int, keep_path: bool) -> "Shape":
         """Size the blocks. Where tours may never end, each chain is a single block."""
         interval = pace.dense_interval()
-        draws = int(np.clip(_BLOCK_WORK / (pace.work * interval), 25, 8192))
+        # Calls to Python may be far slower than they are taken to be.
+        work = _BLOCK_WORK * (1 if pace.work < pace.calls * INTERPRETED_COST else 0.2)
+        draws = int(np.clip(work / (pace.work * interval), 25, 32_768))
         if not pace.regenerates:
             return cls(seed, interval, UNLIMITED, draws, pace.warmup, keep_path)
         return cls(seed, interval, int(draws * interval * pace.tour_rate) + 1, draws, 0, keep_path)
@@ -80,7 +83,9 @@ def run_block(
         last_tour=shape.tours,
         keep_path=shape.keep_path,
     )
-    return piece._replace(states=piece.states.copy(), draws=piece.draws.copy()), chain.snapshot()
+    if len(piece.draws) < 0.9 * most_draws:  # frees the room that was not used
+        piece = piece._replace(states=piece.states.copy(), draws=piece.draws.copy())
+    return piece, chain.snapshot()
 
 
 @dataclass

@@ -45,7 +45,7 @@ class Scheduler:
         if self._calls_left < np.inf:  # work far ahead of a gap would be wasted
             affordable = self._calls_left / (self.pace.calls * shape.interval * len(self.ledgers))
             draws = min(draws, self.count + int(0.7 * affordable) + 1)
-        each = -(-4 * self.workers.count // len(self.ledgers))
+        each = -(-8 * self.workers.count // len(self.ledgers))
         each = 1 if self._deadline < np.inf and self.workers.count <= len(self.ledgers) else each
         wanted = [
             (chain, index, most)

@@ -64,6 +64,8 @@ class Stretch(NamedTuple):
 class Chain:
     """One realisation of a process. It starts with a regeneration, unless it is `place`d."""
 
+    _loop: Any = None
+
     def __init__(self, target: Target, process: Process, rng: np.random.Generator) -> None:
         self.target, self.rng, self.rates = target, rng, process.rates
         size, flat_size = target.layout.size, target.layout.flat_size
@@ -83,7 +85,6 @@ class Chain:
         packed = process.mixture.packed
         self._parts = packed, make_scratch(packed), self._source, kernel
         self._process = process  # owns what the pointers point to
-        self._loop: Any = None
 
     def place(self, x: Array) -> None:
         """Put the chain at a state, with a fresh holding time."""
@@ -105,10 +106,10 @@ class Chain:
 
     def _advance(self, *arguments: Any) -> None:
         arguments = (self.density, *self._parts, self.rates, self.rng, self._states, *arguments)
-        if self._loop is None:
+        if Chain._loop is None:
             # Finding the arguments' types takes far longer than a draw, and they never change.
-            self._loop = advance.compile(tuple(map(advance.typeof_pyval, arguments)))
-        run_with_density(self.target.layout, self._loop, *arguments)
+            Chain._loop = advance.compile(tuple(map(advance.typeof_pyval, arguments)))
+        run_with_density(self.target.layout, Chain._loop, *arguments)
 
     def run(
         self,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array, copy, entry, inner
+from pymc_restore._jit import Array, copy, entry, inlined
 from pymc_restore.local.kernel import Kernel
 from pymc_restore.local.move import local_move
 from pymc_restore.process.tallies import Output, RateTooLow, end_tour, record
@@ -27,7 +27,7 @@ class Rates(NamedTuple):
     floor: float = 0.0
 
 
-@inner
+@inlined
 def _start_holding(rates: Rates, rng: np.random.Generator, state: np.void) -> None:
     """Set the holding time in a new state, and the chance that it ends in a regeneration."""
     kappa = state["kappa"] = math.exp(rates.log_c + state["log_mu"] - state["logp"])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array, copy, inner
+from pymc_restore._jit import Array, copy, inlined
 
 _TALLIES = [
     ("tour", "i8"),  # tours completed
@@ -46,7 +46,7 @@ class Output(NamedTuple):
     filled: Array  # the numbers of draws and of jumps written
 
 
-@inner
+@inlined
 def end_tour(state: np.void) -> None:
     """Add the present tour to the running sums."""
     length = state["length"]
@@ -57,7 +57,7 @@ def end_tour(state: np.void) -> None:
     state["length"] = 0.0
 
 
-@inner
+@inlined
 def record(state: np.void, x: Array, out: Output) -> None:
     """Write the next draw."""
     copy(x, out.states[out.filled[0]])

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_restore._jit import Array, dot, entry, inner
+from pymc_restore._jit import Array, dot, entry, inlined, inner
 from pymc_restore.regeneration.transport import (
     CORE,
     CUMULATIVE,
@@ -21,15 +21,15 @@ from pymc_restore.regeneration.transport import (
 )
 
 
-@inner
+@inlined
 def _log_radial(law: Array, squared: float, size: int) -> float:
     squared /= law[RADIUS] * law[RADIUS]
     if law[DOF] == np.inf:
         return law[LOG_CONSTANT] - squared / 2
-    return law[LOG_CONSTANT] - (law[DOF] + size) / 2 * math.log1p(squared / law[DOF])
+    return law[LOG_CONSTANT] - (law[DOF] + size) / 2 * math.log(1 + squared / law[DOF])
 
 
-@inner
+@inlined
 def _log_part(mixture: Packed, k: int, x: Array, z: Array, log_jacobian: float) -> float:
     head, latent = mixture.heads[k], z[len(mixture.cells) :]
     squared = dot(latent, latent)
@@ -37,7 +37,7 @@ def _log_part(mixture: Packed, k: int, x: Array, z: Array, log_jacobian: float) 
         return -np.inf
     core = _log_radial(head[CORE:], squared, latent.size)
     tail = _log_radial(head[TAIL:], squared, latent.size)
-    total = max(core, tail) + math.log1p(math.exp(-abs(core - tail)))
+    total = max(core, tail) + math.log(1 + math.exp(-abs(core - tail)))
     for j in range(len(mixture.cells)):
         cell = int(x[j]) - mixture.cells[j, 2]
         if not 0 <= cell < mixture.cells[j, 1]:
@@ -66,7 +66,7 @@ def log_mixture(mixture: Packed, scratch: Scratch, x: Array, known: int) -> floa
     return largest + math.log(total)
 
 
-@inner
+@inlined
 def _first_above(cumulative: Array, level: float) -> int:
     low, high = 0, cumulative.size - 1
     while low < high:

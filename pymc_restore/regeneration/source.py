@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pymc_restore._jit import Array, inner
+from pymc_restore._jit import Array, inlined
 from pymc_restore.regeneration.compiled import draw_mixture, log_mixture
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.transport import Packed, Scratch, make_scratch
@@ -67,7 +67,7 @@ def open_source(
     return Source(_NO_MIXTURE, make_scratch(_NO_MIXTURE), density, callback.address, pool), callback
 
 
-@inner
+@inlined
 def draw_mu(source: Source, rng: np.random.Generator, state: np.void, x: Array) -> float:
     """Fill `x` with a draw, and return log mu(x). `state["pooled"]` counts the unused draws."""
     if source.refill == 0:
@@ -82,7 +82,7 @@ def draw_mu(source: Source, rng: np.random.Generator, state: np.void, x: Array) 
     return row[x.size]
 
 
-@inner
+@inlined
 def log_mu(source: Source, x: Array) -> float:
     """Return log mu(x)."""
     if source.refill == 0:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array, dot, inner
+from pymc_restore._jit import Array, dot, inlined, inner
 from pymc_restore.regeneration.warp import unwarp, warp
 
 LOC, SCALE, LOG_SCALE, LOW, HIGH, BIAS, LOG_SD, SD = range(8)
@@ -46,13 +46,13 @@ def make_scratch(mixture: Packed) -> Scratch:
     )
 
 
-@inner
+@inlined
 def _set_feature(row: Array, features: Array, j: int, u: float) -> None:
     features[j] = u
     features[features.size // 2 + j] = min(max(u, row[LOW]), row[HIGH])
 
 
-@inner
+@inlined
 def _sum_terms(terms: Array, start: int, stop: int, features: Array) -> float:
     total = 0.0
     for t in range(start, stop):
@@ -60,9 +60,11 @@ def _sum_terms(terms: Array, start: int, stop: int, features: Array) -> float:
     return total
 
 
-@inner
+@inlined
 def _conditional(mixture: Packed, row: Array, span: Array, features: Array) -> tuple:
-    mean = row[BIAS] + dot(mixture.linear[span[LINEAR] : span[END_LINEAR]], features)
+    mean = row[BIAS]
+    if span[LINEAR] < span[END_LINEAR]:
+        mean += dot(mixture.linear[span[LINEAR] : span[END_LINEAR]], features)
     mean += _sum_terms(mixture.terms, span[MEAN_TERMS], span[SCALE_TERMS], features)
     if span[SCALE_TERMS] == span[END_TERMS]:
         return mean, row[LOG_SD], row[SD]

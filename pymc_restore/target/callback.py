@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore._jit import Array, call_pointer, inner
+from pymc_restore._jit import Array, call_pointer, inlined
 
 # A callee writes to `link[0]` last. Anything but DONE there means that it did not finish.
 PENDING, DONE = 0, 1
@@ -40,7 +40,7 @@ class Callback:
         self.address: int = ctypes.cast(self._pointer, ctypes.c_void_p).value or 0
 
 
-@inner
+@inlined
 def try_call(address: int, source: Array, destination: Array, link: Array) -> bool:
     """Call a pointer and say whether it finished."""
     link[0] = PENDING
@@ -48,7 +48,7 @@ def try_call(address: int, source: Array, destination: Array, link: Array) -> bo
     return link[0] == DONE
 
 
-@inner
+@inlined
 def call(address: int, source: Array, destination: Array, link: Array) -> None:
     """Call a pointer that has to finish."""
     if not try_call(address, source, destination, link):

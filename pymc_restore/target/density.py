@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array, entry, inner
+from pymc_restore._jit import Array, entry, inlined, inner
 from pymc_restore.target.callback import CallFailed, call, try_call
 
 CALLS, NANS = 0, 1
@@ -37,7 +37,7 @@ class Density(NamedTuple):
     halt: Array  # set by another thread, after an error or Ctrl-C
 
 
-@inner
+@inlined
 def _overflows(density: Density, x: Array) -> bool:
     j = 0
     while j < x.size and abs(x[j]) <= density.bounds[2, j]:
@@ -45,7 +45,7 @@ def _overflows(density: Density, x: Array) -> bool:
     return j < x.size
 
 
-@inner
+@inlined
 def _evaluate(density: Density, pointer: Pointer, x: Array) -> float:
     if density.halt[0]:
         raise CallFailed

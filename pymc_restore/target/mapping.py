@@ -24,8 +24,7 @@ class _InBulk:
         self._single = self._compile(self._inputs, self._outputs)
         self._batched: Any = None
 
-    @staticmethod
-    def _compile(inputs: list[Any], outputs: list[Any]) -> Any:
+    def _compile(self, inputs: list[Any], outputs: list[Any]) -> Any:
         with COMPILE_LOCK:
             return pytensor.function(inputs, outputs, mode=python_mode(), on_unused_input="ignore")
 

@@ -67,7 +67,7 @@ class Explorer:
         self.walks: dict[int, int] = {}
         self.walked: Sample | None = None
         self.settled, self.splits, self.gaps = True, 0, 0
-        self.owes_free_walk = survey.topless
+        self.owes_free_walk = survey.topless and not any(peak.converged for peak in self.peaks[:1])
 
     def weights(self) -> Array:
         """Return the components' masses, with a floor in case a small one is underrated."""

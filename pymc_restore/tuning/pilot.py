@@ -52,7 +52,7 @@ class Pace:
 
     def dense_interval(self) -> float:
         """Return a time between draws that wastes few density calls, where draws cost nothing."""
-        return self.renewal * (1.15 if self.renewal * self.calls < 1.35 else 1.7)
+        return self.renewal * (0.9 if self.renewal * self.calls < 1.35 else 1.7)
 
     def most_calls_per_jump(self, target: Target) -> int:
         """Bound the density calls of one jump."""
@@ -125,7 +125,7 @@ class Pilot:
             return False
         kernel, calls = self._tuned(LocalKernel(HAMILTONIAN))
         process = replace(self.draft, kernel=kernel, rates=LOCAL_ONLY, given=None)
-        n = int(np.clip(_PILOT_WORK / (10 * len(self.starts) * calls * self.call_work), 60, 500))
+        n = int(np.clip(_PILOT_WORK / (20 * len(self.starts) * calls * self.call_work), 60, 500))
         run = run_chains(self.workers, process, self.starts, self.rng, n, 1.0)
         log_mu = process.mixture.logpdf(run.states.reshape(-1, run.states.shape[-1]))
         uncovered = run.draws["logp"].ravel() - log_mu > self.log_z + np.log(300)
@@ -145,6 +145,7 @@ class Pilot:
             share = 0.1 * calls
         elif self.target.native:  # a poorer fit has more pockets that only local moves leave
             share = float(np.clip(3 * (0.92 - efficiency), share, 0.6))
+            share *= min(1.0, 20 / self.target.layout.size)  # a random walk is no help there
         process = self._with(kernel or LocalKernel(), share / calls)
         return Pace(
             process,
@@ -195,7 +196,9 @@ class Pilot:
         best = min(trials, key=price)
         touring = [t for t in trials if np.isfinite(t.touring) and price(t) < 30 * price(best)]
         best = min(touring, key=price, default=best)
-        most = max(_MOST_WORK_PER_DRAW / best.work, 100 / best.calls)
+        most = max(
+            _MOST_WORK_PER_DRAW / best.work, (100 if self.target.native else 20) / best.calls
+        )
         renewal = min(best.renewal, most)
         regenerates = bool(touring) and best.touring < 50 * renewal
         return Pace(

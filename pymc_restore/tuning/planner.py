@@ -85,7 +85,11 @@ def learn(
     modes = Modes(flat, mass[order], np.array([peak.hits for peak in peaks]))
     # Good and Turing: the modes that were reached once stand for those never reached.
     rare_mass = modes.mass[[peak.is_rare(2) for peak in peaks]].sum()
-    if layout.n_discrete:  # integers have countless local peaks, and the tables cover most of them
+    if sum(peak.converged for peak in survey.peaks) < 2:
+        unfinished = False
+    elif (
+        layout.n_discrete
+    ):  # integers have countless local peaks, and the tables cover most of them
         unfinished = rare_mass > (0.2 if fits_well(exploration.round) else 0.02)
     else:
         unfinished = rare_mass > _VISIBLE_MASS or (survey.cut_short and len(peaks) > 4)
