@@ -123,7 +123,7 @@ def nautilus(model, seed, draws):
         raise NotImplementedError("needs proper, continuous priors")
     start, rng, target = time.perf_counter(), np.random.default_rng(seed), Target(model)
     seconds = {"compile": time.perf_counter() - start}
-    prior = prior_sampler(model, "FAST_COMPILE")(rng, 500)[:, target.layout.order]
+    prior = prior_sampler(model, many=False)(rng, 500)[:, target.layout.order]
     centre, scale = np.nanmean(prior, axis=0), 1.2 * np.nanstd(prior, axis=0)
 
     def log_likelihood(z):

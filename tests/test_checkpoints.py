@@ -13,29 +13,28 @@ from scipy import stats
 import pymc_restore as pmr
 from pymc_restore.driver.checkpoint import load
 
-DIES_AT_THIRD_SAVE = """
+DIES_IN_MID_RUN = """
 import os, signal, sys
 import pymc_restore.driver.run as driver
 from helpers import run, two_modes
 from pymc_restore.driver.checkpoint import save
 
-saves = []
 def save_then_die(self, now=False):
-    saves.append(save(self._path, self._checkpoint))
-    if len(saves) == 3:
+    save(self._path, self._checkpoint)
+    if self._checkpoint.ledgers[0].count:
         os.kill(os.getpid(), signal.SIGKILL)
 driver.Saver.__call__ = save_then_die
-run(two_modes(), 100_000, checkpoint=sys.argv[1])
+run(two_modes(), 300_000, checkpoint=sys.argv[1])
 """
 
 
 def test_a_killed_run_resumes_bit_for_bit(bimodal, tmp_path):
     path = tmp_path / "run.npz"
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    child = subprocess.run([sys.executable, "-c", DIES_AT_THIRD_SAVE, path], env=environment)
+    child = subprocess.run([sys.executable, "-c", DIES_IN_MID_RUN, path], env=environment)
     assert child.returncode == -9
-    assert 0 < load(path).ledgers[0].count < 100_000
-    assert_same(run(bimodal, 100_000, checkpoint=path), run(bimodal, 100_000))
+    assert 0 < load(path).ledgers[0].count < 300_000
+    assert_same(run(bimodal, 300_000, checkpoint=path), run(bimodal, 300_000))
 
 
 @pytest.mark.parametrize(

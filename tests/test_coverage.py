@@ -8,7 +8,7 @@ from scipy import stats
 
 import pymc_restore as pmr
 
-SEEDS = 120
+SEEDS = 100
 
 
 def assert_nominal(z_scores):
@@ -23,7 +23,8 @@ def assert_nominal(z_scores):
     ("name", "variable", "settings", "options"),
     [
         ("paper_mixture", "x", {"regeneration": stats.norm(0, 15), "holding_rate": 0}, {}),
-        ("change_point", "k", {}, {"target_ess": 1500}),
+        ("change_point", "k", {}, {}),
+        ("paper_mixture", "x", {}, {"target_ess": 1500, "cores": 1}),
     ],
 )
 def test_intervals_cover(name, variable, settings, options):

@@ -12,7 +12,7 @@ import pymc_restore as pmr
 
 
 def test_the_draws_are_the_path_at_their_times(bimodal, bimodal_step):
-    idata = run(bimodal, 20_000, plan=bimodal_step.plan, keep_path=True)  # several blocks
+    idata = run(bimodal, 70_000, plan=bimodal_step.plan, keep_path=True)  # several blocks
     path, last = idata["restore_path"], idata["restore_path"]["restore_chain"].values == 3
     ends = np.cumsum(path["restore_holding_time"].values[last])
     times = idata["sample_stats"]["restore_time"].values[3]

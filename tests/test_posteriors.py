@@ -10,10 +10,13 @@ from posteriors.simulated import BlackBox
 import pymc_restore as pmr
 
 CASES = builders()
-SEPARATE = {"centred_funnel", "hierarchy_1000d", "flip_flop"}
+# benchmarks/calibration.py runs every case.
+QUICK = """modes_10d aliased_period paper_cauchy variable_selection banana hierarchy_200d vague_prior
+many_modes small_mode spike_on_slab ill_scaled wall ring unknown_total latent_labels funnel
+cauchy_tails"""
 
 
-@pytest.mark.parametrize("name", sorted(set(CASES) - SEPARATE))
+@pytest.mark.parametrize("name", QUICK.split())
 def test_default_run_is_right(name):
     case = CASES[name]()
     assert_case(case, run(case.model))
@@ -27,8 +30,9 @@ def test_a_black_box_takes_few_calls():
 
 
 def test_a_centred_funnel_is_flagged():
-    with pytest.warns(pmr.RestoreWarning, match="diverged|heavy-tailed"):
+    with pytest.warns(pmr.RestoreWarning) as caught:
         idata = run(CASES["centred_funnel"]().model)
+    assert "non-centred" in str(caught[0].message)
     assert not pmr.diagnose(idata).ok
 
 
@@ -75,7 +79,7 @@ def test_an_index_outside_its_support_is_no_error():
 
 
 def test_without_regeneration_it_is_a_flagged_local_sampler():
-    n = 120
+    n = 90
     with pm.Model() as model:  # a chain of spins, which independent tables cannot imitate
         spins = pm.Bernoulli("spins", 0.5, shape=n)
         pm.Potential("coupling", 1.5 * pm.math.eq(spins[1:], spins[:-1]).sum())

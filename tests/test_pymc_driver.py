@@ -1,5 +1,6 @@
 """The step under every way of calling pm.sample."""
 
+import sys
 import threading
 
 import arviz as az
@@ -69,6 +70,7 @@ def test_var_names(conjugate):
 @pytest.mark.parametrize("mode", [True, "combined", "split", "combined+stats", "split+stats"])
 def test_progress_bars(bimodal, bimodal_step, mode, cores, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
+    monkeypatch.setattr("pymc.progress_bar.rich_progress.stderr", sys.stderr, raising=False)
     draw(bimodal, bimodal_step, 100, progressbar=mode, cores=cores)
     shown = "".join(capsys.readouterr())
     assert ("Tours" in shown and "ESS" in shown) == (mode not in ("combined", "split"))
@@ -88,9 +90,11 @@ def test_the_running_ess_tracks_the_final_one(bimodal_draws):
 
 
 @pytest.mark.parametrize("cores", [1, 2])
-def test_zarr_trace(bimodal, bimodal_step, tmp_path, cores):
+def test_zarr_trace(bimodal, bimodal_step, tmp_path, cores, monkeypatch):
     from pymc.backends.zarr import ZarrTrace
 
+    # PyMC 5 pickles the sampling state into the store, and reads back what it wrote.
+    monkeypatch.setattr("numcodecs.pickles.ALLOW_UNSAFE_PICKLE_DECODE", True, raising=False)
     trace = ZarrTrace(store=str(tmp_path / "trace"), draws_per_chunk=100)
     stored = draw(bimodal, bimodal_step, 300, tune=100, trace=trace, cores=cores)
     plain = draw(bimodal, bimodal_step, 300, tune=100)
@@ -166,7 +170,8 @@ def test_bambi():
 
 
 @pytest.mark.parametrize("sampler", [draw, run])
-def test_arviz_and_pymc_carry_on(conjugate, sampler):
+def test_arviz_and_pymc_carry_on(sampler):
+    conjugate = normal_mean()  # a fresh one: PyMC 5's predictive sampling alters it
     idata = sampler(conjugate)
     assert az.summary(idata, round_to="none").loc["mu", "ess_bulk"] > 1000
     az.plot_trace(idata)

@@ -36,7 +36,7 @@ def test_executors_agree(reference, kind):
 def test_a_dask_cluster_agrees_though_a_worker_is_killed(bimodal, monkeypatch):
     from distributed import Client, LocalCluster
 
-    expected = run(bimodal, 30_000, cores=1)
+    expected = run(bimodal, 100_000, cores=1)
     options = dict(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         victim, submit, blocks = next(iter(client.run(os.getpid).values())), client.submit, []
@@ -48,7 +48,7 @@ def test_a_dask_cluster_agrees_though_a_worker_is_killed(bimodal, monkeypatch):
             return submit(task, function, *args, **kwargs)
 
         monkeypatch.setattr(client, "submit", sabotage)
-        assert_same(run(bimodal, 30_000, executor=client), expected)
+        assert_same(run(bimodal, 100_000, executor=client), expected)
         assert victim not in client.run(os.getpid).values()
     assert 4 < sum(blocks) < len(blocks)  # the search ran there too
 
@@ -59,7 +59,7 @@ def test_pymc_steps_run_in_processes(bimodal):
 
 
 def test_a_longer_run_starts_like_a_shorter_one(bimodal, bimodal_step):
-    short, long = (run(bimodal, n, plan=bimodal_step.plan) for n in (9000, 20_000))
+    short, long = (run(bimodal, n, plan=bimodal_step.plan) for n in (9000, 70_000))
     assert_same(short, long.isel(draw=slice(9000)))
     assert_two_modes(long)
 

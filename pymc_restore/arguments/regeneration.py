@@ -122,7 +122,7 @@ def _from_pymc(distribution: Any, target: Target, model: Any) -> _Distribution:
         raise ValueError(f"{_CHOICES}. It cannot be a variable of the model: use `.dist(...)`.")
     if distribution.ndim == 0:
         distribution = change_dist_size(distribution, (layout.size,))
-    batches = RandomGraph([change_dist_size(distribution, (_BATCH,), expand=True)], "NUMBA")
+    batches = RandomGraph([change_dist_size(distribution, (_BATCH,), expand=True)], many=True)
 
     def draw(rng: np.random.Generator, n: int) -> Array:
         return np.concatenate([batch for (batch,) in batches(rng, -(-n // _BATCH))])[:n]
@@ -155,7 +155,7 @@ def _from_prior(target: Target, model: Any) -> _Distribution:
             "is not that of its prior draws. Leave `regeneration` unset to have one learned."
         )
     return _Distribution(
-        target.layout, prior_sampler(model, "NUMBA"), _compile(target, model.varlogp)
+        target.layout, prior_sampler(model, many=True), _compile(target, model.varlogp)
     )
 
 

@@ -110,9 +110,12 @@ class FlatFunction:
         try:
             with self._lock, np.errstate(all="ignore"):
                 return (self._function or self._python_function())(flat)[0]
-        except Exception:
+        except Exception as error:
             if (np.abs(flat) > self._limit).any():  # no model has to handle an overflow
                 return -np.inf
+            # PyTensor 2 attaches these, and the error then cannot be pickled to leave a worker.
+            for name in ("__thunk__", "__op_instance__"):
+                vars(error).pop(name, None)
             raise
 
     def pointer(self) -> Pointer:

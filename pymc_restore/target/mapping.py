@@ -100,7 +100,9 @@ def from_variables(model: Any, values: Mapping[str, Array]) -> Array:
     for rv in model.free_RVs:
         transform = model.rvs_to_transforms.get(rv)
         outputs.append(rv if transform is None else transform.forward(rv, *rv.owner.inputs))
-    function = _InBulk(list(inputs.values()), graph_replace([x + 0 for x in outputs], inputs))
+    function = _InBulk(
+        list(inputs.values()), graph_replace([x + 0 for x in outputs], inputs, strict=False)
+    )
     arrays = [np.asarray(values[rv.name]).astype(rv.dtype) for rv in model.free_RVs]
     n = len(arrays[0])
     results = function(n, lambda rows: [x[rows] for x in arrays])

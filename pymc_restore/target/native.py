@@ -56,7 +56,8 @@ class NativeFunction:
         constants = [x for node in rewritten.toposort() for x in node.inputs if _is_data(x)]
         lifted = {constant: constant.type() for constant in dict.fromkeys(constants)}
         self.cost = estimate_cost(rewritten)
-        self._inputs = [*rewritten.inputs, *lifted.values()]
+        # Any further input is a generator that the rewrites left unused.
+        self._inputs = [rewritten.inputs[0], *lifted.values()]
         self._outputs = clone_replace(rewritten.outputs, lifted)
         self._data = [np.array(constant.data, order="C") for constant in lifted]
         self._sizes = n_in, n_out

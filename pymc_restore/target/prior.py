@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,17 @@ _JOINT_DRAWS = 64
 
 
 class RandomGraph:
-    """Seeded draws of some random outputs, from any thread."""
+    """Seeded draws of some random outputs, from any thread. Compiling pays only for `many`."""
 
-    def __init__(self, outputs: list[Any], mode: Any) -> None:
-        self._function = compile_function([], replace_rng_nodes(freeze(outputs)), mode=mode)
+    def __init__(self, outputs: list[Any], many: bool) -> None:
+        outputs = replace_rng_nodes(freeze(outputs))
+        if many:
+            with suppress(Exception), warnings.catch_warnings():  # numba lacks some distributions
+                warnings.simplefilter("ignore")
+                self._function = compile_function([], outputs, mode="NUMBA")
+                self._function()
+                return
+        self._function = compile_function([], outputs, mode="FAST_COMPILE")
 
     def __call__(self, rng: np.random.Generator, n: int) -> list[list[Array]]:
         """Evaluate the outputs `n` times."""
@@ -31,7 +39,7 @@ class RandomGraph:
             return [self._function() for _ in range(n)]
 
 
-def prior_sampler(model: Any, mode: Any) -> Callable[[np.random.Generator, int], Array]:
+def prior_sampler(model: Any, many: bool) -> Callable[[np.random.Generator, int], Array]:
     """Return `draw(rng, n)`, which gives flat vectors. Flat priors stay at their initial value."""
     initvals = model.rvs_to_initial_values
     with COMPILE_LOCK, warnings.catch_warnings():
@@ -44,7 +52,7 @@ def prior_sampler(model: Any, mode: Any) -> Callable[[np.random.Generator, int],
             },
             return_transformed=True,
         )
-        graph = RandomGraph(outputs, mode)
+        graph = RandomGraph(outputs, many)
 
     def draw(rng: np.random.Generator, n: int) -> Array:
         return np.array([np.concatenate(x, axis=None) for x in graph(rng, n)], dtype=float)
@@ -64,7 +72,7 @@ class Starts:
         self.initial = initial[layout.order]
         draws = np.full((_JOINT_DRAWS, layout.size), np.nan)
         try:
-            draw = prior_sampler(model, "FAST_COMPILE")
+            draw = prior_sampler(model, many=False)
             draws[:] = draw(rng, _JOINT_DRAWS)[:, layout.order]
         except Exception:  # a prior with no random method, or one whose parameters overflow
             pass

@@ -1,0 +1,64 @@
+"""The docs are true, and the imports run one way."""
+
+import ast
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+from helpers import LIMIT, ignoring_problems
+
+import pymc_restore as pmr
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    {"__init__", "step", "sampling", "exact", "diffusion", "jumps", "finite"},
+    *({name} for name in ("arguments", "driver", "diagnostics", "output", "tuning", "workers")),
+    *({name} for name in ("process", "local", "regeneration", "target")),
+    {"_compat", "_jit", "_version", "errors", "flags", "progress"},
+]
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
+def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    with ignoring_problems():  # the examples are not seeded
+        exec(code_of(page), namespace)
+    assert "x" in namespace["idata"]["posterior"]
+
+
+def test_the_quickstart_is_right(capsys):
+    runpy.run_path(str(ROOT / "examples" / "quickstart.py"), run_name="__main__")
+    rows = re.findall(r"(\S+) \+- (\S+) +(\S+)", capsys.readouterr().out)
+    assert len(rows) == 4
+    for estimate, error, truth in rows:
+        assert abs(float(estimate) - float(truth)) < LIMIT * float(error) + 0.001
+
+
+def test_the_docs_name_what_exists(bimodal_draws):
+    api, formats = ((ROOT / "docs" / name).read_text() for name in ("api.md", "formats.md"))
+    assert all(f"`{name}" in api for name in pmr.__all__ if name != "__version__")
+    assert all(f"`{name}`" in formats for name in bimodal_draws["sample_stats"].data_vars)
+    for file, test in re.findall(
+        r"`(test_\w+\.py)::(\w+)`", (ROOT / "docs" / "paper.md").read_text()
+    ):
+        assert f"def {test}(" in (ROOT / "tests" / file).read_text()
+
+
+def test_imports_run_one_way():
+    depth = {name: index for index, layer in enumerate(LAYERS) for name in layer}
+    for path in (ROOT / "pymc_restore").rglob("*.py"):
+        own = path.relative_to(ROOT / "pymc_restore").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                package, *rest = (getattr(node, "module", None) or node.names[0].name).split(".")
+                if package == "pymc_restore":
+                    assert depth[rest[0]] >= depth[own], path
+                if package in ("pymc", "pytensor"):
+                    assert depth[own] < 2 or own in ("target", "_compat"), path
