@@ -33,6 +33,8 @@ def pareto_shape(values: np.ndarray) -> float:
 
 def arviz_summary(posterior: xr.Dataset) -> pd.DataFrame:
     """Return ArviZ's summary as a plain, unrounded table."""
+    # ArviZ 1 cannot take quantiles of booleans.
+    posterior = posterior.map(lambda x: x.astype(float) if x.dtype == bool else x)
     with np.errstate(all="ignore"):
         return pd.DataFrame(arviz.summary(posterior, round_to="none"))
 

@@ -77,6 +77,7 @@ def test_shapes_dims_and_coords_match_pymcs():
         pm.HalfNormal("single", dims="one")
         table = pm.Normal("table", np.arange(6.0).reshape(2, 3), dims=("row", "column"))
         pm.Binomial("counts", 5, 0.3, shape=2)
+        pm.Deterministic("positive", scalar > 0)
         pm.Deterministic("sums", table.sum(axis=1), dims="row")
         pm.Deterministic("fixed", pm.Data("offset", np.ones(3), dims="column") + 1)
         pm.Normal("y", scalar, 1, observed=[1.0, 1.0])

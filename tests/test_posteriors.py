@@ -11,9 +11,9 @@ import pymc_restore as pmr
 
 CASES = builders()
 # benchmarks/calibration.py runs every case.
-QUICK = """modes_10d aliased_period paper_cauchy variable_selection banana hierarchy_200d vague_prior
-many_modes small_mode spike_on_slab ill_scaled wall ring unknown_total latent_labels funnel
-cauchy_tails"""
+QUICK = """modes_10d aliased_period paper_cauchy variable_selection banana hierarchy_200d
+vague_prior many_modes small_mode spike_on_slab ill_scaled wall ring unknown_total latent_labels
+funnel cauchy_tails"""
 
 
 @pytest.mark.parametrize("name", QUICK.split())

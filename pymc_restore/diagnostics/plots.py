@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_restore._compat import group, pareto_shape
+from pymc_restore._compat import group
 from pymc_restore._jit import Array
 from pymc_restore.diagnostics.path import Quantity, along_path, read_path
 from pymc_restore.diagnostics.record import Record, read
@@ -167,7 +167,8 @@ def plot_tours(idata: Any, *, ax: "Axes | None" = None) -> "Axes":
     # The stats keep the longest tour between draws: every long one, and few of the short ones.
     longest = np.sort(lengths.longest[:, :-1][lengths.longest[:, :-1] > 0])[::-1]
     longest = (longest if longest.size else lengths.longest[:, -1]) * count / lengths.total.sum()
-    label = f"tours, Pareto k = {pareto_shape(longest):.2f}" if longest.size >= 50 else "tours"
+    shape = tail_shape(lengths)
+    label = f"tours, Pareto k = {shape:.2f}" if np.isfinite(shape) else "tours"
     longest = longest[: max(longest.size // 2, 20)]
     shares = np.arange(1, longest.size + 1) / count
     ax = _axes(ax)

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pymc_restore._compat import pareto_shape
 from pymc_restore._jit import Array
 from pymc_restore.diagnostics.record import Record, read
-from pymc_restore.diagnostics.tours import effective_tours, mean_errors, tour_lengths
+from pymc_restore.diagnostics.tours import effective_tours, mean_errors, tail_shape, tour_lengths
 from pymc_restore.flags import Flag, sentences
 
 _FEWEST_TOURS = 100
@@ -32,7 +31,8 @@ class Diagnosis:
     tours : float
         Effective number of tours among the draws.
     pareto_k : float
-        Tail index of the tour lengths. Above 0.5 their variance may be infinite.
+        Tail index of the tour lengths. Above 0.5 their variance may be infinite. NaN if no tour
+        is long enough to speak of a tail.
     longest_share : float
         The longest tour's share of the run.
     """
@@ -48,10 +48,9 @@ class Diagnosis:
         return not self.problems
 
     def __repr__(self) -> str:
-        figures = (
-            f"{self.tours:,.0f} effective tours; the longest is {self.longest_share:.2%} of the "
-            f"run; Pareto k of their lengths is {self.pareto_k:.2f}."
-        )
+        figures = f"{self.tours:,.0f} effective tours; "
+        figures += f"the longest is {self.longest_share:.2%} of the run"
+        figures += f"; Pareto k is {self.pareto_k:.2f}." if np.isfinite(self.pareto_k) else "."
         verdict = [f"- {problem}" for problem in self.problems] or ["No problems found."]
         return "\n".join([figures] * bool(np.isfinite(self.tours)) + verdict)
 
@@ -61,9 +60,7 @@ def _tail(stats: Mapping[str, Array]) -> tuple[float, float]:
     longest = lengths.longest[lengths.longest > 0]
     total = lengths.total.sum()
     share = min(longest.max() / total, 1.0) if longest.size and total > 0 else 1.0
-    if longest.size > 20_000:  # the fit reads only the largest, and sorting the rest is slow
-        longest = np.partition(longest, -10_000)[-10_000:]
-    return pareto_shape(longest) if longest.size >= 50 else np.nan, float(share)
+    return tail_shape(lengths), float(share)
 
 
 def judge_stats(stats: Mapping[str, Array], of_run: float = 1.0) -> Diagnosis:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_restore._compat import pareto_shape
 from pymc_restore._jit import Array
 
 _CHUNK_VALUES = 2_000_000
@@ -85,6 +86,19 @@ def tour_lengths(stats: Mapping[str, Array]) -> Lengths:
         unit[:, None] * np.column_stack([stats["longest_tour"][:, 1:], age[:, -1]]),
         float(log_c.max()),
     )
+
+
+def tail_shape(lengths: Lengths) -> float:
+    """Return Pareto k of the tour lengths, or NaN if none is ten times the mean.
+
+    Nearly equal lengths with a few slightly longer ones would give a large, meaningless k.
+    """
+    longest = lengths.longest[lengths.longest > 0]
+    if longest.size < 50 or longest.max() * lengths.tours.sum() < 10 * lengths.total.sum():
+        return np.nan
+    if longest.size > 20_000:  # the fit reads only the largest, and sorting the rest is slow
+        longest = np.partition(longest, -10_000)[-10_000:]
+    return pareto_shape(longest)
 
 
 def log_evidence(lengths: Lengths) -> tuple[float, float]:

@@ -113,9 +113,9 @@ class FlatFunction:
         except Exception as error:
             if (np.abs(flat) > self._limit).any():  # no model has to handle an overflow
                 return -np.inf
-            # PyTensor 2 attaches these, and the error then cannot be pickled to leave a worker.
-            for name in ("__thunk__", "__op_instance__"):
-                vars(error).pop(name, None)
+            # PyTensor 2 attaches the node, and the error then cannot be pickled to leave a worker.
+            for cause in filter(None, (error, error.__context__)):
+                vars(cause).pop("__op_instance__", None)
             raise
 
     def pointer(self) -> Pointer:

@@ -7,7 +7,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.util import get_default_varnames
-from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.replace import clone_replace, vectorize_graph
 
 from pymc_restore._jit import Array
 from pymc_restore.target.graph import COMPILE_LOCK, freeze, python_mode
@@ -100,9 +100,7 @@ def from_variables(model: Any, values: Mapping[str, Array]) -> Array:
     for rv in model.free_RVs:
         transform = model.rvs_to_transforms.get(rv)
         outputs.append(rv if transform is None else transform.forward(rv, *rv.owner.inputs))
-    function = _InBulk(
-        list(inputs.values()), graph_replace([x + 0 for x in outputs], inputs, strict=False)
-    )
+    function = _InBulk(list(inputs.values()), clone_replace([x + 0 for x in outputs], inputs))
     arrays = [np.asarray(values[rv.name]).astype(rv.dtype) for rv in model.free_RVs]
     n = len(arrays[0])
     results = function(n, lambda rows: [x[rows] for x in arrays])
