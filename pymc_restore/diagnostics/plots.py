@@ -13,6 +13,7 @@ from pymc_restore.diagnostics.tours import (
     log_evidence,
     mean_errors,
     relative_ess_error,
+    tail_shape,
     tour_lengths,
 )
 from pymc_restore.errors import check_count
