@@ -126,6 +126,17 @@ def sparse_prior():
     return Case(model, quantities, np.log(density.sum(axis=1) * 0.001).sum())
 
 
+def kinked_modes():
+    """Thirty-two modes whose peaks are all kinks."""
+    with pm.Model() as model:
+        x = pm.Normal("x", 0.5, 3, shape=5)
+        pm.Laplace("y", abs(x), 0.2, observed=np.full(5, 3.0))
+    grid = np.linspace(-8, 8, 16_001)
+    density = stats.norm.pdf(grid, 0.5, 3) * stats.laplace.pdf(3, np.abs(grid), 0.2)
+    quantities = {f"x[{j}]": from_weights(element("x", j), grid, density) for j in range(5)}
+    return Case(model, quantities, 5 * np.log(density.sum() * 0.001))
+
+
 def unknown_total():
     """An unbounded integer that trades off against a probability."""
     y = np.array([310, 289, 302, 331, 295])
@@ -230,6 +241,7 @@ CASES = [
     ring,
     skewed,
     sparse_prior,
+    kinked_modes,
     unknown_total,
     latent_labels,
     funnel,

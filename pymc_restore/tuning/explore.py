@@ -20,6 +20,7 @@ _MOST_ROUNDS = 14
 _MOST_WALKS = 8
 _MOST_SPLITS = 12
 _LARGEST_SPLIT = 60  # in more dimensions a second component gains little for its noise
+_CHEAP_CALL = 5000
 _SPLIT_BELOW = 0.45
 _NEGLIGIBLE = 1e-5
 _MOST_GAPS = 2
@@ -64,6 +65,13 @@ class Explorer:
             if peak.log_mass > self.peaks[0].log_mass - 18
         ]
         self.large = self.layout.size > _LARGEST_SPLIT
+        self.split_attempts = _MOST_SPLITS
+        quick = (
+            workers.target.cost < _CHEAP_CALL
+            and self.layout.size <= 12
+            and not self.layout.n_discrete
+        )
+        self.most_walks = _MOST_WALKS * (8 if quick else 1)
         self.walks: dict[int, int] = {}
         self.walked: Sample | None = None
         self.settled, self.splits, self.gaps = True, 0, 0
@@ -105,8 +113,9 @@ class Explorer:
         self._walk(component, np.tile(origin, (LANES, 1)))
 
     def _split(self, part: Part, sample: Sample, logp: Array) -> list[Part]:
-        if not part.splittable or self.splits >= _MOST_SPLITS or self.large:
+        if not part.splittable or not self.split_attempts or self.large:
             return [part]
+        self.split_attempts -= 1
         halves = split_component(sample, logp, part.component, self.layout)
         if halves is None:
             return [replace(part, splittable=False)]
@@ -173,7 +182,7 @@ class Explorer:
         for component, starts in wanted:
             masses = [p.log_mass for p in self.parts if p.component.mode == component.mode]
             matters = masses and max(masses) > max(p.log_mass for p in self.parts) - 10
-            if matters and sum(self.walks.values()) < _MOST_WALKS:
+            if matters and sum(self.walks.values()) < self.most_walks:
                 self._walk(component, starts)
         return before != (self.splits, sum(self.walks.values()))
 
@@ -198,7 +207,7 @@ class Explorer:
         """Improve the mixture until it is good or stops getting better."""
         best: Exploration | None = None
         # Where a round costs next to nothing, larger ones fit the tails better.
-        cheap = self.workers.target.cost < 5000 and self.layout.size * len(self.parts) <= 60
+        cheap = self.workers.target.cost < _CHEAP_CALL and self.layout.size * len(self.parts) <= 60
         effort, idle, rounds = 1.0, 0, list[Round]()
         for index in range(_MOST_ROUNDS):
             if not self.parts:

@@ -170,6 +170,11 @@ class PeakSet:
                     self._admit(peak)
                 if not (peak and peak.converged):
                     self.highest_stall = max(self.highest_stall, height)
-                if not (peak and peak.converged and len(self.peaks) > known):
-                    self._patience -= np.clip(cost, _PATIENCE / 12, _PATIENCE / 2)
+                new = len(self.peaks) > known
+                if not (new and peak and peak.converged):
+                    # A peak at a wall or a kink has no level top, but may be one mode of many.
+                    promising = new and any(other is peak for other in self.relevant())
+                    self._patience -= np.clip(cost, _PATIENCE / 12, _PATIENCE / 2) / (
+                        20 if promising else 1
+                    )
             polished += len(batch)

@@ -134,14 +134,11 @@ def search(
     # Finite differences take less time than compiling a gradient, in a few dimensions.
     if layout.size - first > (12 if target.native else 3):
         target.enable_gradient()
-    best = values.argmax()
-    surveyor = Surveyor(target, feasible[best], values[best])
-    axes = np.diag(
-        np.minimum(
-            np.diag(surveyor.rescale(np.diag(starts.spread[first:]))[0]),
-            1e6 * starts.spread[first:],
-        )
+    surveyor, spread = (
+        Surveyor(target, feasible[values.argmax()], values.max()),
+        starts.spread[first:],
     )
+    axes = np.minimum(surveyor.rescale(np.diag(spread))[0], 1e6 * spread)
     found = PeakSet(workers)
     batch = np.vstack([given, feasible[:LANES][:budget]])
     parents = np.full(len(batch), -1)
