@@ -119,17 +119,21 @@ class Pilot:
         rates = self.draft.rates._replace(holding_rate=holding_rate)
         return replace(self.draft, kernel=kernel, rates=rates)
 
-    def finds_gaps(self) -> bool:
-        """Whether HMC meets a region that mu cannot reach, and that its draws so never show."""
+    def probe(self) -> tuple[bool, bool]:
+        """Say whether HMC diverges, and whether it goes where mu cannot.
+
+        Either is a region that mu's own draws would never show.
+        """
         if not (self.target.native and can_use_hmc(self.target, self.starts)):
-            return False
+            return False, False
         kernel, calls = self._tuned(LocalKernel(HAMILTONIAN))
         process = replace(self.draft, kernel=kernel, rates=LOCAL_ONLY, given=None)
         n = int(np.clip(_PILOT_WORK / (20 * len(self.starts) * calls * self.call_work), 60, 500))
         run = run_chains(self.workers, process, self.starts, self.rng, n, 1.0)
         log_mu = process.mixture.logpdf(run.states.reshape(-1, run.states.shape[-1]))
         uncovered = run.draws["logp"].ravel() - log_mu > self.log_z + np.log(300)
-        return max(run.total("divergences"), uncovered.sum()) > 1 + 0.003 * uncovered.size
+        allowed = 1 + 0.003 * uncovered.size
+        return run.total("divergences") > allowed, bool(uncovered.sum() > allowed)
 
     @staticmethod
     def _python_work(process: Process) -> float:

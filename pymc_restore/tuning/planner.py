@@ -158,19 +158,15 @@ def choose_pace(
     draft = Process(learned.mixture, LocalKernel(), Rates(log_c, 1.0, choices.exponential), mu)
     pilot = Pilot(workers, draft, result.log_z, learned.resample(rng, LANES), rng)
     automatic = mu is None and choices.log_c is None and choices.holding_rate is None
-    exploration, kernel, gaps = learned.exploration, choices.kernel, False
+    exploration, kernel = learned.exploration, choices.kernel
     light = automatic and fits_well(result)
-    if exploration.singular or (
-        light and exploration.walked and not workers.target.layout.n_discrete
-    ):
-        gaps = pilot.finds_gaps()
-    if light and not gaps:
+    awkward = light and exploration.walked and not workers.target.layout.n_discrete
+    diverges, uncovered = pilot.probe() if exploration.singular or awkward else (False, False)
+    if diverges or uncovered:
+        kernel = kernel or LocalKernel(HAMILTONIAN)
+        flags |= Flag.FUNNEL * (diverges and exploration.singular)
+    elif light:
         return pilot.light(kernel, result.efficiency), flags
-    if gaps:
-        kernel, flags = (
-            kernel or LocalKernel(HAMILTONIAN),
-            flags | Flag.FUNNEL * exploration.singular,
-        )
     pace = pilot.search(kernel, choices.holding_rate)
     return pace, int(flags | Flag.WEAK_REGENERATION * (not pace.regenerates))
 
