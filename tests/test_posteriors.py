@@ -83,8 +83,9 @@ def test_without_regeneration_it_is_a_flagged_local_sampler():
     with pm.Model() as model:  # a chain of spins, which independent tables cannot imitate
         spins = pm.Bernoulli("spins", 0.5, shape=n)
         pm.Potential("coupling", 1.5 * pm.math.eq(spins[1:], spins[:-1]).sum())
-    with pytest.warns(pmr.RestoreWarning, match="mostly a local sampler"):
+    with pytest.warns(pmr.RestoreWarning) as caught:
         step = pmr.RestoreStep(model=model)
+    assert any("mostly a local sampler" in str(warning.message) for warning in caught)
     spins = values(draw(model, step, 500), "spins")
     assert_mean((spins[..., 1:] == spins[..., :-1]).mean(axis=-1), 1 / (1 + np.exp(-1.5)))
     with ignoring_problems(), pytest.raises(pmr.RestoreError, match="target_ess"):
