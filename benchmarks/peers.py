@@ -131,7 +131,7 @@ def nautilus(model, seed, draws):
         return np.fmax(target.evaluate(centre + scale * z), -np.inf) - reference
 
     options = dict(vectorized=True, pass_dict=False, seed=seed, pool=(None, 2))
-    sampler = Sampler(special.ndtri, log_likelihood, n_dim=max(centre.size, 2), **options)
+    sampler = Sampler(special.ndtri, log_likelihood, n_dim=centre.size, **options)
     sampler.run(n_eff=4 * draws, discard_exploration=True)
     z = rng.permutation(sampler.posterior(equal_weight=True)[0])
     states = (centre + scale * z)[: len(z) // 4 * 4].reshape(4, -1, centre.size)

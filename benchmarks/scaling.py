@@ -26,15 +26,14 @@ def seconds(function, runs=3):
 
 
 def cores():
+    def sampling_time(n):
+        return pmr.sample(100_000, plan=plan, cores=n, **QUIET).posterior.attrs["sampling_time"]
+
     with simulated.label_switching().model:
         plan = pmr.RestoreStep().plan
-        one, two = (
-            seconds(lambda n=n: pmr.sample(100_000, plan=plan, cores=n, **QUIET)) for n in (1, 2)
-        )
-    print(
-        f"label_switching, 4 x 100,000 draws: {one:.2f} s on one core, {one / two:.2f} times as "
-        "fast on two"
-    )
+        one, two = np.median([[sampling_time(1), sampling_time(2)] for _ in range(3)], axis=0)
+    print(f"label_switching, 4 x 100,000 draws: {one:.2f} s on one core")
+    print(f"two cores sample {one / two:.2f} times as fast")
 
 
 def slow_likelihood(x):
