@@ -75,6 +75,23 @@ def test_another_run_is_refused(saved, conjugate, bimodal):
         assert_refused(saved, conjugate, f"different `{name}`", **{name: value})
 
 
+def test_other_rounding_is_not_other_data(tmp_path):
+    rng = np.random.default_rng(0)
+    table, noise = 1e4 + rng.normal(size=(300, 4)), 0.01 * rng.normal(size=300)
+
+    def regression(add_up, shift=0.0):
+        with pm.Model() as model:
+            mean = add_up(pm.Normal("b", shape=4))
+            pm.Normal("y", mean, 0.01, observed=table.sum(axis=1) + noise + shift)
+        return model
+
+    path = tmp_path / "run.npz"
+    first = run(regression(lambda b: table @ b), 200, checkpoint=path)
+    reordered = regression(lambda b: sum(table[:, j] * b[j] for j in (3, 1, 0, 2)))
+    assert_same(run(reordered, 200, checkpoint=path), first)
+    assert_refused(path, regression(lambda b: table @ b, shift=1e-7), "different data")
+
+
 def test_a_missing_python_object_is_asked_for(conjugate, tmp_path):
     run(conjugate, 200, checkpoint=tmp_path / "run.npz", regeneration=stats.norm(1, 1))
     assert_refused(tmp_path / "run.npz", conjugate, "same `regeneration`")

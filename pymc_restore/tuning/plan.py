@@ -30,7 +30,20 @@ class Fingerprint(NamedTuple):
             return False
         tolerance = 500 * target.precision
         logp = target.evaluate(self.states)
-        return np.allclose(logp, self.logp, tolerance, 100 * tolerance, equal_nan=True)
+        allowed = 100 * tolerance + self._rounding_error(target, logp)
+        return bool(np.isclose(logp, self.logp, tolerance, allowed, equal_nan=True).all())
+
+    def _rounding_error(self, target: Target, logp: Array) -> Array:
+        """Measure what the states' last bits do. It is large wherever large terms cancel."""
+        first, changes = target.layout.n_discrete, []
+        for pattern in (1, 2):
+            jolted = self.states.copy()
+            reals = jolted[:, first:]
+            reals *= 1 + 64 * target.precision * np.cos(pattern * np.arange(reals.shape[1]))
+            with np.errstate(invalid="ignore"):
+                changes.append(np.abs(target.evaluate(jolted) - logp))
+        errors = np.nan_to_num(changes, posinf=0.0).max(axis=0)
+        return np.maximum(errors, np.median(errors))
 
 
 class Modes(NamedTuple):
