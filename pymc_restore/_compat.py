@@ -15,6 +15,9 @@ ARVIZ_MAJOR = int(arviz.__version__.split(".")[0])
 # PyMC 5 has the LKJ normalising constant with the wrong sign.
 LKJ_IS_NORMALISED = PYMC_MAJOR >= 6
 
+# ArviZ 0 stores a single observation as a vector.
+SCALAR_OBSERVATION_NDIM = int(ARVIZ_MAJOR == 0)
+
 if ARVIZ_MAJOR > 0:
     from arviz_stats.base import array_stats
 

@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor
 import pytest
 from helpers import assert_evidence, assert_mean, draw, ignoring_problems, run, values
+from pytensor.compile.ops import ViewOp
 from scipy import special, stats
 
 import pymc_restore as pmr
@@ -81,6 +82,7 @@ def test_shapes_dims_and_coords_match_pymcs():
         pm.Deterministic("sums", table.sum(axis=1), dims="row")
         pm.Deterministic("fixed", pm.Data("offset", np.ones(3), dims="column") + 1)
         pm.Normal("y", scalar, 1, observed=[1.0, 1.0])
+        pm.Normal("lone", pm.Data("centre", 0.0), (2 * np.pi) ** -0.5, observed=0.0)
     theirs, ours = draw(model), run(model, chains=2)
     for idata in (theirs, ours):
         assert_mean(idata["posterior"]["table"].sel(row="b", column=20), 4)
@@ -94,6 +96,14 @@ def test_shapes_dims_and_coords_match_pymcs():
         for name, array in theirs[group].data_vars.items():
             assert (ours[group][name].dims, ours[group][name].dtype) == (array.dims, array.dtype)
             assert ours[group][name].coords.equals(array.coords)
+
+
+def test_deterministics_are_computed_in_bulk(conjugate, monkeypatch):
+    calls, perform = [], ViewOp.perform
+    monkeypatch.setattr(ViewOp, "perform", lambda *args: calls.append(perform(*args)))
+    idata = run(conjugate)
+    np.testing.assert_array_equal(values(idata, "twice"), 2 * values(idata, "mu"))
+    assert len(calls) < 100
 
 
 def test_float32():

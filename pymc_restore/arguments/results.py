@@ -34,8 +34,9 @@ class Results:
         groups = {
             "posterior": dataset(values, coords=coords, dims=dims, **attrs),
             "sample_stats": dataset(stats, **attrs),
-            **data_groups(self._model),
         }
+        for name, arrays in data_groups(self._model).items():
+            groups[name] = dataset(arrays, [], coords, dims)
         if path is not None:
             groups[PATH_GROUP] = dataset(path, ["jump"], coords, dims)
         return from_groups(**groups)

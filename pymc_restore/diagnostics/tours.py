@@ -6,16 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_restore._compat import pareto_shape
-from pymc_restore._jit import Array
+from pymc_restore._jit import Array, entry
 
 _CHUNK_VALUES = 2_000_000
 
 
-def tour_starts(tours: Array) -> Array:
-    """Index the first draw of each tour, in the flattened (chain, draw) array."""
+def _is_first(tours: Array) -> Array:
     first = np.ones(tours.shape, bool)
     first[:, 1:] = tours[:, 1:] != tours[:, :-1]
-    return np.flatnonzero(first)
+    return first.ravel()
+
+
+def tour_starts(tours: Array) -> Array:
+    """Index the first draw of each tour, in the flattened (chain, draw) array."""
+    return np.flatnonzero(_is_first(tours))
 
 
 def tour_sizes(tours: Array) -> Array:
@@ -29,28 +33,46 @@ def effective_tours(tours: Array) -> float:
     return float(sizes.sum() ** 2 / (sizes @ sizes))
 
 
+@entry
+def _add_up(table: Array, first: Array, work: Array) -> None:
+    """Fill the rows of `work` with each column's sums of squares: of tours, and of draws."""
+    of_tours, of_draws, mean, running = work[0], work[1], work[2], work[3]
+    n, size = table.shape
+    for i in range(n):
+        for j in range(size):
+            mean[j] += table[i, j] - table[0, j]  # so that a constant has exactly no variance
+    for j in range(size):
+        mean[j] = mean[j] / n + table[0, j]
+    for i in range(n):
+        ends = i == n - 1 or first[i + 1]
+        for j in range(size):
+            centred = table[i, j] - mean[j]
+            total = running[j] + centred
+            of_draws[j] += centred * centred
+            of_tours[j] += total * total if ends else 0.0
+            running[j] = 0.0 if ends else total
+
+
 def mean_errors(values: Array, tours: Array) -> tuple[Array, Array]:
     """Return the standard error of the mean, and the ESS, of values with axes (chain, draw, ...).
 
     With the centred values summed over each tour, se^2 is the sum of the squared sums over n^2.
     """
-    n, starts = tours.size, tour_starts(tours)
-    table = values.reshape(n, -1)
+    n, first = tours.size, _is_first(tours)
+    table, n_tours = values.reshape(n, -1), np.count_nonzero(first)
     squared_error, variance = np.empty((2, table.shape[1]))
     step = max(1, _CHUNK_VALUES // n)
+    for start in range(0, table.shape[1], step):
+        columns = slice(start, start + step)
+        chunk = np.require(table[:, columns], float, ["C", "A", "W"])
+        _add_up(chunk, first, sums := np.zeros((4, chunk.shape[1])))
+        squared_error[columns], variance[columns] = sums[0] / n**2, sums[1] / n
+    if n_tours < 2:
+        squared_error[:] = np.nan
     with np.errstate(all="ignore"):
-        for start in range(0, table.shape[1], step):
-            columns = slice(start, start + step)
-            centred = table[:, columns].astype(float)
-            centred -= centred[0].copy()  # so that a constant has exactly no variance
-            centred -= centred.mean(axis=0)
-            squared_error[columns] = (np.add.reduceat(centred, starts) ** 2).sum(axis=0) / n**2
-            variance[columns] = (centred**2).mean(axis=0)
-        if starts.size < 2:
-            squared_error[:] = np.nan
         ess = np.where(variance == 0, n, variance / squared_error)
     # With a handful of tours their sums can cancel by chance, which is no sign of precision.
-    ess = np.minimum(ess, n * np.log10(max(n, 10)) if starts.size > 30 else starts.size)
+    ess = np.minimum(ess, n * np.log10(max(n, 10)) if n_tours > 30 else n_tours)
     return np.sqrt(variance / ess).reshape(values.shape[2:]), ess.reshape(values.shape[2:])
 
 

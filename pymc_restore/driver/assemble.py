@@ -1,7 +1,7 @@
 """Blocks as arrays of the model's variables, without holding more than one copy in between."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -13,22 +13,35 @@ from pymc_restore.process.tallies import DRAW, JUMP
 from pymc_restore.tuning.pilot import Pace
 
 ToValues = Callable[[Array], dict[str, Array]]
-_BATCH_VALUES = 500_000
+_BATCH_VALUES = 50_000  # so that the copies on the way stay in the cache
 
 
-def _convert(pieces: Iterable[Array], n: int, to_values: ToValues) -> dict[str, Array]:
-    """Map the first `n` states of some pieces, a batch at a time."""
-    results: dict[str, Array] = {}
-    batch, done, waiting = [], 0, 0
+def _batches(pieces: Iterable[Array]) -> Iterator[Array]:
+    """Cut large pieces and join small ones."""
+    batch: list[Array] = []
+    waiting = 0
     for piece in pieces:
-        batch.append(piece[: n - done - waiting])
-        waiting += len(batch[-1])
-        if waiting and (done + waiting == n or waiting * piece.shape[1] > _BATCH_VALUES):
-            for name, values in to_values(np.concatenate(batch)).items():
-                if name not in results:
-                    results[name] = np.empty((n, *values.shape[1:]), values.dtype)
-                results[name][done : done + waiting] = values
-            batch, done, waiting = [], done + waiting, 0
+        step = _BATCH_VALUES // piece.shape[1] + 100
+        for start in range(0, len(piece), step):
+            batch.append(piece[start : start + step])
+            waiting += len(batch[-1])
+            if waiting >= step:
+                yield np.concatenate(batch)
+                batch, waiting = [], 0
+    if batch:
+        yield np.concatenate(batch)
+
+
+def _convert(pieces: list[Array], to_values: ToValues) -> dict[str, Array]:
+    """Map the states of some pieces, a batch at a time."""
+    results: dict[str, Array] = {}
+    done, n = 0, sum(map(len, pieces))
+    for batch in _batches(pieces):
+        for name, values in to_values(batch).items():
+            if name not in results:
+                results[name] = np.empty((n, *values.shape[1:]), values.dtype)
+            results[name][done : done + len(batch)] = values
+        done += len(batch)
     return results
 
 
@@ -44,7 +57,7 @@ def collect_draws(
             row[done : done + len(piece.draws)] = piece.draws
             done += len(piece.draws)
             states.append(piece.states)
-    values = _convert(states, records.size, to_values)
+    values = _convert(states, to_values)
     return {name: x.reshape(records.shape + x.shape[1:]) for name, x in values.items()}, records
 
 
@@ -64,7 +77,7 @@ def collect_path(ledgers: list[Ledger], records: Array, to_values: ToValues) -> 
     chain = np.repeat(np.arange(len(jumps), dtype=np.int32), list(map(len, jumps)))
     joined = np.concatenate(jumps)
     columns = path_columns(chain, *(joined[name] for name in JUMP.names or ()))
-    return _convert(states, len(joined), to_values) | columns
+    return _convert(states, to_values) | columns
 
 
 def _memory() -> float:

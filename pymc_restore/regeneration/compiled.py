@@ -78,7 +78,7 @@ def _first_above(cumulative: Array, level: float) -> int:
     return low
 
 
-@inner
+@inlined
 def draw_mixture(mixture: Packed, scratch: Scratch, rng: np.random.Generator, x: Array) -> float:
     """Fill `x` with a draw, and return log mu(x)."""
     k = _first_above(mixture.heads[:, CUMULATIVE], rng.random())
@@ -95,7 +95,7 @@ def draw_mixture(mixture: Packed, scratch: Scratch, rng: np.random.Generator, x:
         z[j] = radius * rng.standard_normal()
     log_jacobian = from_latent(mixture, scratch, k, z, x, n_tables)
     scratch.parts[k] = _log_part(mixture, k, x, z, log_jacobian)
-    return log_mixture(mixture, scratch, x, k)
+    return log_mixture(mixture, scratch, x, k) if scratch.parts.size > 1 else scratch.parts[k]
 
 
 @entry

@@ -89,7 +89,7 @@ def to_latent(mixture: Packed, scratch: Scratch, k: int, x: Array, z: Array, fir
     return log_jacobian
 
 
-@inner
+@inlined
 def from_latent(mixture: Packed, scratch: Scratch, k: int, z: Array, x: Array, first: int) -> float:
     """Fill `x[first:]` from a latent vector, and return log |dx/dz| over those coordinates."""
     log_jacobian = 0.0

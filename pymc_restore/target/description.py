@@ -3,11 +3,14 @@
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import xarray as xr
-from pymc.backends.arviz import coords_and_dims_for_inferencedata
+from pymc.backends.arviz import (
+    coords_and_dims_for_inferencedata,
+    find_constants,
+    find_observations,
+)
 
-from pymc_restore._compat import group
+from pymc_restore._compat import SCALAR_OBSERVATION_NDIM
+from pymc_restore._jit import Array
 
 
 def labels(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -15,8 +18,12 @@ def labels(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     return coords_and_dims_for_inferencedata(model)
 
 
-def data_groups(model: Any) -> dict[str, xr.Dataset]:
-    """Return the groups `observed_data` and `constant_data`, as `pm.sample` writes them."""
-    converted = pm.to_inference_data(prior={"_": np.zeros(1)}, model=model)
-    groups = {name: group(converted, name) for name in ("observed_data", "constant_data")}
-    return {name: dataset for name, dataset in groups.items() if dataset}
+def data_groups(model: Any) -> dict[str, dict[str, Array]]:
+    """Return the arrays that `pm.sample` puts in `observed_data` and `constant_data`."""
+    observed = {
+        name: np.array(x, ndmin=SCALAR_OBSERVATION_NDIM)
+        for name, x in find_observations(model).items()
+    }
+    constant = {name: np.array(x) for name, x in find_constants(model).items()}
+    groups = {"observed_data": observed, "constant_data": constant}
+    return {name: arrays for name, arrays in groups.items() if arrays}

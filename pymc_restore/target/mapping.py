@@ -7,13 +7,23 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.util import get_default_varnames
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.tensor.rewriting.basic import local_view_op
 
 from pymc_restore._jit import Array
 from pymc_restore.target.graph import COMPILE_LOCK, freeze, python_mode
 from pymc_restore.target.layout import Layout
 
 _CHUNK_VALUES = 500_000
+
+
+def _without_views(outputs: list[Any]) -> list[Any]:
+    """Drop the identity that wraps each deterministic, which would vectorise as a Python loop."""
+    fgraph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False, copy_orphans=False)
+    in2out(local_view_op).rewrite(fgraph)
+    return fgraph.outputs
 
 
 class _InBulk:
@@ -35,7 +45,9 @@ class _InBulk:
                     many = [
                         pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in self._inputs
                     ]
-                    outputs = vectorize_graph(self._outputs, dict(zip(self._inputs, many)))
+                    outputs = vectorize_graph(
+                        _without_views(self._outputs), dict(zip(self._inputs, many))
+                    )
                     self._batched = self._compile(many, outputs)
                 return self._batched(*arrays)
             except Exception:  # the loop gives the result, or the real error

@@ -10,6 +10,7 @@ import numpy as np
 from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
+from pytensor.tensor.math import Dot
 
 from pymc_restore._jit import Array, as_pointer
 from pymc_restore.target.callback import DONE
@@ -46,6 +47,13 @@ def _is_data(variable: Any) -> bool:
     return variable.data.size > (16 if variable.data.dtype.kind == "f" else 50_000)
 
 
+def _best_order(constant: Constant, fgraph: FunctionGraph) -> Any:
+    """Store a tall matrix by columns if it is only multiplied: BLAS is slow along short rows."""
+    tall = constant.ndim == 2 and len(constant.data) > 4 * constant.data.shape[1] > 4
+    multiplied = all(isinstance(node.op, Dot) for node, _ in fgraph.clients[constant])
+    return "F" if tall and multiplied else "C"
+
+
 class NativeFunction:
     """A rewritten graph from one float vector to another, behind a C pointer.
 
@@ -59,7 +67,7 @@ class NativeFunction:
         # Any further input is a generator that the rewrites left unused.
         self._inputs = [rewritten.inputs[0], *lifted.values()]
         self._outputs = clone_replace(rewritten.outputs, lifted)
-        self._data = [np.array(constant.data, order="C") for constant in lifted]
+        self._data = [np.array(x.data, order=_best_order(x, rewritten)) for x in lifted]
         self._sizes = n_in, n_out
         self._compile()
 
@@ -73,12 +81,14 @@ class NativeFunction:
         fgraph.attach_feature(DestroyHandler())
         graph, graph_key = numba_funcify_ensure_cache(fgraph)
         data = ", ".join(
-            f"carray(as_pointer(link[{i}]), {array.shape}, np.{array.dtype.type.__name__})"
+            f"{'carray' if array.flags.c_contiguous else 'farray'}"
+            f"(as_pointer(link[{i}]), {array.shape}, np.{array.dtype.type.__name__})"
             for i, array in enumerate(self._data, start=1)
         )
         source = _WRAPPER.format(n_in=self._sizes[0], n_out=self._sizes[1], data=data, done=DONE)
         key = graph_key and hashlib.sha256(f"{graph_key}{source}".encode()).hexdigest()
-        names = dict(__name__=__name__, np=np, carray=numba.carray, as_pointer=as_pointer)
+        names = dict(__name__=__name__, np=np, as_pointer=as_pointer)
+        names |= dict(carray=numba.carray, farray=numba.farray)
         function = compile_numba_function_src(
             source, "evaluate", names | {"graph": graph}, cache_key=key
         )
@@ -101,6 +111,7 @@ def compile_native(rewrite: Any, n_in: int, n_out: int) -> NativeFunction | None
     """Compile the graph that `rewrite()` returns, or give None if it needs the interpreter."""
     with warnings.catch_warnings():
         warnings.filterwarnings("error", _OBJECT_MODE)
+        warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)  # no user can act on it
         try:
             return NativeFunction(rewrite(), n_in, n_out)
         except Exception as error:
