@@ -8,6 +8,7 @@ from posteriors import awkward, builders
 from posteriors.simulated import BlackBox
 
 import pymc_restore as pmr
+from pymc_restore.tuning.draft import Draft
 
 CASES = builders()
 # benchmarks/calibration.py runs every case.
@@ -20,6 +21,23 @@ funnel cauchy_tails"""
 def test_default_run_is_right(name):
     case = CASES[name]()
     assert_case(case, run(case.model))
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "size, sds, weights", [(15, [0.05, 1], [1, 1]), (5, [0.01, 0.2, 4], [3, 3, 4])]
+)
+def test_a_peak_on_plateaus_is_weighed(size, sds, weights, seed):
+    case = awkward.spherical_modes(np.zeros((len(sds), size)), sds, weights, prior_sd=10)
+    assert_case(case, run(case.model, rng=seed))
+
+
+def test_mass_that_was_seen_and_then_lost_is_flagged(monkeypatch):
+    monkeypatch.setattr(Draft, "improve", lambda *args, **kwargs: False)
+    monkeypatch.setattr(Draft, "extend", lambda *args: None)
+    case = awkward.spherical_modes(np.zeros((2, 8)), [1e-3, 10], [1, 1], prior_sd=100)
+    with pytest.warns(pmr.RestoreWarning, match="still reaching new parts"):
+        pmr.RestoreStep(model=case.model)
 
 
 def test_a_black_box_takes_few_calls():

@@ -47,24 +47,32 @@ class Component:
     radius: float = 1.0
     mode: int = 0
 
-    def linear_part(self) -> Array:
-        """Return the rows' linear coefficients as a matrix, on the scale of the states."""
-        matrix = np.zeros((self.loc.size, self.loc.size))
+    def linear_axes(self) -> Array:
+        """Return how far each latent coordinate moves the state, by the linear terms alone."""
+        matrix = np.eye(self.loc.size)
         for j, row in enumerate(self.rows):
-            matrix[j, : row.linear.size] = row.linear
-        return matrix * self.scale[:, None] / self.scale
+            matrix[j, : row.linear.size] -= row.linear
+        sds = np.exp([row.log_sd for row in self.rows])
+        return linalg.solve_triangular(matrix, np.diag(sds), lower=True).T * self.scale
 
 
-def trimmed(linear: Array, sd: float) -> Array:
-    """Drop the trailing coefficients that do nothing, so that a sparse map stays cheap."""
-    used = np.flatnonzero(np.abs(linear) > 1e-4 * sd)
-    return linear[: used[-1] + 1 if used.size else 0]
+def safe_radius(size: int) -> float:
+    """Return how much to widen a fit: too wide costs little, and too narrow gives long tours."""
+    return 1 + min(0.1 / np.sqrt(size), 0.04)
 
 
-def gaussian(centre: Array, widths: Array, basis: Array | None, tables: list[Array]) -> Component:
+def trimmed(linear: Array, sd: float, negligible: float = 1e-8) -> Array:
+    """Drop trailing coefficients that explain a negligible share of the variance, for speed."""
+    effects = np.cumsum(np.abs(linear[::-1]) ** 2)
+    return linear[: np.count_nonzero(effects > negligible * sd**2)]
+
+
+def gaussian(
+    centre: Array, widths: Array, basis: Array | None, tables: list[Array], negligible: float = 1e-8
+) -> Component:
     """Return a normal component. `basis @ basis.T` is the covariance of the last coordinates.
 
-    The others are independent, with standard deviations `widths`.
+    The others are independent, with standard deviations `widths`. `negligible` is for `trimmed`.
     """
     scale, rows = widths.astype(float), [Row() for _ in centre]
     if basis is not None and basis.size:
@@ -76,5 +84,7 @@ def gaussian(centre: Array, widths: Array, basis: Array | None, tables: list[Arr
         inverse = linalg.solve_triangular(factor, np.eye(len(basis)), lower=True)
         for j, sd in enumerate(sds):
             linear = np.concatenate([np.zeros(first), -sd * inverse[j, :j]])
-            rows[first + j] = Row(trimmed(linear, abs(sd)), log_sd=float(np.log(abs(sd))))
+            rows[first + j] = Row(
+                trimmed(linear, abs(sd), negligible), log_sd=float(np.log(abs(sd)))
+            )
     return Component(centre.copy(), scale, rows, tables)

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_restore._jit import Array
-from pymc_restore.regeneration.component import Component, Row
+from pymc_restore.regeneration.component import Component, Row, safe_radius
 from pymc_restore.regeneration.mixture import Mixture, log_radial_constant, log_sum
 from pymc_restore.regeneration.rows import RowFitter
 from pymc_restore.target.layout import Layout
 
 _DEGREES_OF_FREEDOM = (100.0, 30.0, 10.0, 5.0, 3.0, 1.5)
 _LEAST_SPLIT_GAIN = 0.03
+_MOST_SPLIT_DRAWS = 5000
 
 
 class Sample(NamedTuple):
@@ -106,8 +107,7 @@ def fit_component(sample: Sample, layout: Layout, hint: Component | None = None)
         component.rows.append(row)
         squares += latent**2
     component.dof, component.radius = _fit_radial(squares, sample, layout.size - n_tables)
-    # Slightly wide costs little, and slightly narrow gives long tours.
-    component.radius *= 1 + min(0.1 / np.sqrt(layout.size), 0.04) + 1 / n_effective
+    component.radius *= safe_radius(layout.size) + 1 / n_effective
     return component
 
 
@@ -147,6 +147,13 @@ def split_component(
 
     `logp` is the target's log density at the states, which shows where the fit falls short.
     """
+    if len(logp) > _MOST_SPLIT_DRAWS:  # the halves are refitted later, so a rough fit will do
+        levels = (np.arange(_MOST_SPLIT_DRAWS) + 0.5) / _MOST_SPLIT_DRAWS
+        rows, counts = np.unique(np.cumsum(sample.weights).searchsorted(levels), return_counts=True)
+        sample, logp = (
+            Sample(sample.states[rows], counts / counts.sum(), sample.independence),
+            logp[rows],
+        )
     one = _log_parts([component], np.ones(1), sample, layout)[:, 0]
     u = np.clip((sample.states - component.loc) / component.scale, -5, 5)
     shortfall = np.exp(np.minimum(logp - one - sample.weights @ (logp - one), 5))

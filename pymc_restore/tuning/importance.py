@@ -18,12 +18,14 @@ _MOST_PARTS = 6_000_000
 class Round:
     """Weighted draws of positive density, and what they say about the draft.
 
-    `shares` are the components' responsibilities, `expected` the numbers of draws that each was
-    to make, and `efficiency` the ESS per draw of the draft with its own weights.
+    `log_ratios` are those of the density to the draft, `shares` the components' responsibilities,
+    `expected` the numbers of draws that each was to make, and `efficiency` the ESS per draw of the
+    draft with its own weights.
     """
 
     states: Array
     logp: Array
+    log_ratios: Array
     weights: Array
     shares: Array
     expected: Array
@@ -85,4 +87,6 @@ def importance_round(
     log_z = log_total - np.log(n)
     efficiency = 1 / (normalised @ np.exp(logp - log_mu - log_z))
     shares = np.exp(parts - log_mu[:, None])
-    return Round(states, logp, normalised, shares, n * even, log_z, min(efficiency, 1.0))
+    return Round(
+        states, logp, logp - log_mu, normalised, shares, n * even, log_z, min(efficiency, 1.0)
+    )

@@ -18,7 +18,7 @@ from pymc_restore.regeneration.source import GivenMu
 from pymc_restore.target.cost import INTERPRETED_COST
 from pymc_restore.target.layout import Layout
 from pymc_restore.target.prior import Starts
-from pymc_restore.tuning.explore import Exploration, Explorer
+from pymc_restore.tuning.explore import Exploration, explore
 from pymc_restore.tuning.pilot import Pace, Pilot, fits_well
 from pymc_restore.tuning.plan import Fingerprint, Modes
 from pymc_restore.tuning.search import search
@@ -73,7 +73,7 @@ def learn(
     """Find the modes and fit a mixture to them."""
     target, layout = workers.target, workers.target.layout
     survey = search(workers, starts, rng, start_points, search_starts, report)
-    exploration = Explorer(workers, survey, rng).run(report)
+    exploration = explore(workers, survey, rng, report)
     # A fit that is less than excellent has pockets of high weight, which heavier tails fill in.
     tail_share = TAIL_SHARE * (1 if exploration.round.efficiency > 0.88 else 3)
     mixture = Mixture.of(exploration.components, exploration.weights, layout, tail_share)
@@ -95,7 +95,9 @@ def learn(
         unfinished = rare_mass > _VISIBLE_MASS or (survey.cut_short and len(peaks) > 4)
     flags = Flag.SEARCH_UNFINISHED * bool(unfinished)
     flags |= Flag.NAN_IN_SEARCH * (survey.nan_share > 0.2)
-    flags |= Flag.UNSETTLED * (not exploration.settled and not fits_well(exploration.round))
+    # Local moves can find a gap, but where mu seems to fit they are few.
+    unsettled = exploration.has_gap if fits_well(exploration.round) else not exploration.settled
+    flags |= Flag.UNSETTLED * unsettled
     probes = np.vstack([mixture.draw(rng, 6), survey.origin])
     fingerprint = Fingerprint(layout.signature, probes, target.evaluate(probes))
     return Learned(exploration, mixture, modes, fingerprint, int(flags))

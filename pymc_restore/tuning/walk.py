@@ -45,8 +45,17 @@ def _moved(old: Component, new: Component) -> bool:
     return bool(shift.max() > 0.7 or np.abs(np.log(new.scale / old.scale)).max() > 0.6)
 
 
-def walk(workers: Workers, component: Component, starts: Array, rng: np.random.Generator) -> Walk:
-    """Alternate MCMC in the component's latent space with refitting it, in growing windows."""
+def walk(
+    workers: Workers,
+    component: Component,
+    starts: Array,
+    rng: np.random.Generator,
+    hint: Component | None = None,
+) -> Walk:
+    """Alternate MCMC in the component's latent space with refitting it, in growing windows.
+
+    Each fit is offered the linear structure of `hint`, or else that of the fit before.
+    """
     target, layout = workers.target, workers.target.layout
     hamiltonian = can_use_hmc(target, starts)
     kernel = LocalKernel(HAMILTONIAN if hamiltonian else WALK)
@@ -71,7 +80,7 @@ def walk(workers: Workers, component: Component, starts: Array, rng: np.random.G
         kernel = replace(kernel, step=float(np.median(run.steps)))
         stuck = (np.ptp(flat, axis=0)[layout.n_discrete :] == 0).any()
         if not stuck:
-            old, component = component, fit_component(sample, layout, component)
+            old, component = component, fit_component(sample, layout, hint or component)
             settled = not _moved(old, component)
         cost = run.total("calls") * (target.cost + process.mixture.cost) * (1 + 2 * hamiltonian)
         budget -= cost
