@@ -2,11 +2,12 @@
 
     python benchmarks/compare.py --posteriordb FOLDER
 
-Each sampler and case gets a process of its own: one cold run, then warm ones, of which the
-medians are shown. With --cold the first run starts from empty compiler caches.
+Each sampler and case gets a process of its own: a first run, then warm ones, of which the medians
+are shown. With --cold the first run starts from empty compiler caches.
 """
 
 import argparse
+import contextlib
 import json
 import logging
 import os
@@ -14,7 +15,6 @@ import signal
 import subprocess
 import sys
 import tempfile
-import threading
 import time
 import warnings
 
@@ -58,45 +58,60 @@ def worker(args):
     warnings.simplefilter("ignore")
     logging.getLogger("pymc").setLevel(logging.ERROR)
     case = builders(args.posteriordb)[args.cases[0]]()
-    first = measure(case, args.samplers[0], 0, min(args.draws, 1000))
-    runs = [measure(case, args.samplers[0], seed + 1, args.draws) for seed in range(args.runs)]
+
+    def limited(seed, draws):
+        signal.alarm(args.timeout)  # its default action ends the process, even in compiled code
+        return measure(case, args.samplers[0], seed, draws)
+
+    first = limited(0, min(args.draws, 1000))
+    runs = [limited(seed + 1, args.draws) for seed in range(args.runs)]
     row = dict(pd.DataFrame(runs).median()) if runs else first
     print(
         json.dumps(row | {"first_total_s": first["total_s"], "first_compile_s": first["compile_s"]})
     )
 
 
-def watch_memory(process, peaks):
-    """Sample the resident memory of the largest process in a tree."""
+def peak_memory(process):
+    """Wait for a process, and return the peak resident memory of the largest in its tree."""
+    peak = 0
     while process.poll() is None:
-        try:
+        with contextlib.suppress(psutil.Error):
             family = [parent := psutil.Process(process.pid), *parent.children(recursive=True)]
-            peaks.append(max(member.memory_info().rss for member in family))
-        except psutil.Error:
-            pass
+            peak = max(peak, *(member.memory_info().rss for member in family))
         time.sleep(0.25)
+    return peak
 
 
 def in_process(args, case, sampler):
     command = [sys.executable, __file__, "--worker", "--cases", case, "--samplers", sampler]
     command += ["--draws", str(args.draws), "--runs", str(args.runs)]
+    command += ["--timeout", str(args.timeout)]
     command += ["--posteriordb", args.posteriordb] if args.posteriordb else []
-    with tempfile.TemporaryDirectory() as cache:
+    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryFile("w+") as log:
         empty = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
-        pipes = dict(stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
         environment = os.environ | (empty if args.cold else {})
-        process = subprocess.Popen(command, env=environment, start_new_session=True, **pipes)
-        threading.Thread(target=watch_memory, args=(process, peaks := [0]), daemon=True).start()
+        process = subprocess.Popen(
+            command, env=environment, start_new_session=True, stdout=log, stderr=log
+        )
         try:
-            output, errors = process.communicate(timeout=args.timeout)
-        except (subprocess.TimeoutExpired, KeyboardInterrupt) as stop:
-            os.killpg(process.pid, signal.SIGKILL)
-            if isinstance(stop, KeyboardInterrupt):
-                raise
-            return {"failed": f"over {args.timeout:g} s"}
+            peak = peak_memory(process)
+        finally:
+            with contextlib.suppress(ProcessLookupError):  # a sampler's workers outlive it
+                os.killpg(process.pid, signal.SIGKILL)
+        log.seek(0)
+        lines = log.read().strip().splitlines()
+    if process.returncode == -signal.SIGALRM:
+        return {"failed": f"over {args.timeout} s"}
     if process.returncode:
-        return {"failed": errors.strip().splitlines()[-1][:70]}
-    return json.loads(output.splitlines()[-1]) | {"peak_mb": max(peaks) / 1e6}
+        reasons = [line for line in lines if "Error" in line] or lines or ["no message"]
+        return {"failed": reasons[-1][:90]}
+    return json.loads(next(x for x in lines if x.startswith('{"'))) | {"peak_mb": peak / 1e6}
+
+
+def print_tables(table):
+    for name in ("error_sd", "logz_error", "ess_per_s", "ess_per_call", "peak_mb"):
+        wide = table.pivot_table(name, "case", "sampler", sort=False)
+        print(f"\n{name}\n{wide.to_string(float_format='{:.4g}'.format, na_rep='')}")
 
 
 def print_ratios(table):
@@ -123,7 +138,7 @@ def main():
     parser.add_argument("--posteriordb", help="folder with the six real-data files")
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--runs", type=int, default=3)
-    parser.add_argument("--timeout", type=float, default=600, help="seconds for each process")
+    parser.add_argument("--timeout", type=int, default=60, help="seconds for each run")
     parser.add_argument("--cold", action="store_true")
     parser.add_argument("--csv", help="also write the table here")
     parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
@@ -143,6 +158,7 @@ def main():
             if args.csv:
                 pd.DataFrame(rows).to_csv(args.csv, index=False)
     if any("ess" in row for row in rows):
+        print_tables(pd.DataFrame(rows))
         print_ratios(pd.DataFrame(rows))
 
 

@@ -1,4 +1,4 @@
-"""Each sampler as a function of (model, seed) that returns its draws, timings and call count."""
+"""Each sampler as a function of (model, seed, draws) that returns a `Result`."""
 
 import time
 from contextlib import contextmanager
@@ -69,6 +69,8 @@ def restore_native(model, seed, draws):
 
 def _leapfrog_steps(idata):
     groups = [idata[name] for name in ("sample_stats", "warmup_sample_stats") if name in idata]
+    if "n_steps" not in groups[0]:  # with no gradient, PyMC uses other steps
+        return np.nan
     return sum(float(group["n_steps"].sum()) for group in groups)
 
 
@@ -94,7 +96,7 @@ def pymc_nuts(model, seed, draws):
 
 def demetropolisz(model, seed, draws):
     start = time.perf_counter()
-    step = pm.DEMetropolisZ()
+    step = pm.DEMetropolisZ(model.value_vars)
     seconds = {"compile": time.perf_counter() - start}
     idata = pm.sample(10 * draws, tune=10 * draws, step=step, random_seed=seed, **RUN)
     return Result(idata.posterior, 4 * 20 * draws, seconds=seconds)
