@@ -220,10 +220,12 @@ class Draft:
         before = self.splits, sum(self.walks.values())
         self._weigh(result)
         wanted = self._modes_to_walk(result)
+        # With few dimensions or even weights, a refit from the draws in hand is cheaper.
+        good = 0.7 if self.large else _TRUSTED_MATCH
         imperfect = [
             part.component
             for part, shares, expected in zip(self.parts, result.shares.T, result.expected)
-            if not part.support and result.effective(shares) < 0.7 * expected
+            if not part.support and result.effective(shares) < good * expected
         ]
         self.parts = self._refit(result, may_split)
         if self.owes_free_walk and (wanted or result.efficiency < 0.05):

@@ -92,7 +92,7 @@ def _probe(
 def can_match(target: Target) -> bool:
     """Whether a target is of a kind and size that `match_gradients` is for."""
     size = target.layout.size
-    affordable = 20 * size * target.cost < _WORK
+    affordable = target.native and 20 * size * target.cost < _WORK
     return size in _SIZES and affordable and not target.layout.n_discrete and target.has_gradient
 
 
