@@ -30,8 +30,11 @@ class Fingerprint(NamedTuple):
             return False
         tolerance = 500 * target.precision
         logp = target.evaluate(self.states)
-        allowed = 100 * tolerance + self._rounding_error(target, logp)
-        return bool(np.isclose(logp, self.logp, tolerance, allowed, equal_nan=True).all())
+        close = np.isclose(logp, self.logp, tolerance, 100 * tolerance, equal_nan=True)
+        if not close.all():
+            with np.errstate(invalid="ignore"):
+                close |= np.abs(logp - self.logp) < self._rounding_error(target, logp)
+        return bool(close.all())
 
     def _rounding_error(self, target: Target, logp: Array) -> Array:
         """Measure what the states' last bits do. It is large wherever large terms cancel."""
