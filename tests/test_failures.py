@@ -100,7 +100,7 @@ def test_models_that_cannot_be_sampled(build, message):
         ({"S": np.ones(3)}, ValueError, "`S` has shape"),
         ({"S": [[1, 2], [2, 1]]}, ValueError, "positive definite"),
         ({"proposal_dist": "normal"}, TypeError, "proposal_dist"),
-        ({"proposal_dist": pm.NormalProposal(1)}, TypeError, "proposal_dist"),
+        ({"proposal_dist": pm.step_methods.NormalProposal(1)}, TypeError, "proposal_dist"),
         ({"local": pm.Metropolis}, TypeError, "`local` must be a step"),
         ({"local": [], "S": 1}, ValueError, "not both"),
         ({"start_points": [{"z": 1}]}, ValueError, "not free variables"),

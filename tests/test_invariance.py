@@ -112,7 +112,7 @@ def test_the_papers_jump_example():
     settings = dict(regeneration=mu, log_c=0, holding_rate=1, exponential_clocks=True)
     with ignoring_problems():
         plan = pmr.RestoreStep(
-            model=model, proposal_dist=pm.NormalProposal, S=1, scaling=1, **settings
+            model=model, proposal_dist=pm.step_methods.NormalProposal, S=1, scaling=1, **settings
         ).plan
         draws = int(400_000 / plan.time_per_effective_draw)
         short = run(model, draws, plan=plan, chains=1, keep_path=True)

@@ -27,12 +27,12 @@ def assert_kernel_works(model, **settings):
 @pytest.mark.parametrize(
     "settings",
     [
-        {"proposal_dist": pm.NormalProposal, "S": [1.0, 2.0]},
-        {"proposal_dist": pm.UniformProposal},
-        {"proposal_dist": pm.CauchyProposal, "scaling": 0.5},
-        {"proposal_dist": pm.LaplaceProposal},
-        {"proposal_dist": pm.PoissonProposal, "S": 0.4, "scaling": 1.0},
-        {"proposal_dist": pm.MultivariateNormalProposal, "S": [[1, 0.5], [0.5, 1]]},
+        {"proposal_dist": pm.step_methods.NormalProposal, "S": [1.0, 2.0]},
+        {"proposal_dist": pm.step_methods.UniformProposal},
+        {"proposal_dist": pm.step_methods.CauchyProposal, "scaling": 0.5},
+        {"proposal_dist": pm.step_methods.LaplaceProposal},
+        {"proposal_dist": pm.step_methods.PoissonProposal, "S": 0.4, "scaling": 1.0},
+        {"proposal_dist": pm.step_methods.MultivariateNormalProposal, "S": [[1, 0.5], [0.5, 1]]},
         {"proposal_dist": Triangular},
     ],
     ids=lambda settings: settings["proposal_dist"].__name__,

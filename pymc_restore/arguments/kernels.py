@@ -78,8 +78,8 @@ def proposal_kernel(proposal_dist: Any, spread: Any, scaling: Any, layout: Layou
         callable(proposal_dist) and not isinstance(proposal_dist, metropolis.Proposal)
     ):
         raise TypeError(
-            f"`proposal_dist` must be a class such as pm.NormalProposal, not {proposal_dist!r}. "
-            "Pass its scales as `S`."
+            "`proposal_dist` must be a class such as pm.step_methods.NormalProposal, not "
+            f"{proposal_dist!r}. Pass its scales as `S`."
         )
     family = _FAMILIES.get(proposal_dist, kinds.CUSTOM)
     spread = _checked_spread(spread, layout.size, matrix=family == kinds.CORRELATED)
@@ -91,7 +91,8 @@ def proposal_kernel(proposal_dist: Any, spread: Any, scaling: Any, layout: Layou
         return LocalKernel(kinds.PROPOSAL, step, family=family, python=increments)
     if spread.ndim == 2 and family != kinds.CORRELATED:
         raise ValueError(
-            "A matrix `S` needs pm.MultivariateNormalProposal. Pass a vector of scales."
+            "A matrix `S` needs pm.step_methods.MultivariateNormalProposal. Pass a vector of "
+            "scales."
         )
     rows = np.argsort(np.argsort(layout.order))
     spread = np.linalg.cholesky(spread)[rows] if spread.ndim == 2 else spread[rows][None]
