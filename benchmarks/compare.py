@@ -2,8 +2,8 @@
 
     python benchmarks/compare.py --posteriordb FOLDER
 
-Each sampler and case gets a process of its own: a first run, then warm ones, of which the medians
-are shown. With --cold the first run starts from empty compiler caches.
+Each sampler and case gets a process of its own: a short run that fills the caches, then warm ones,
+of which the medians are shown. With --cold the first is a full run from empty compiler caches.
 """
 
 import argparse
@@ -63,7 +63,7 @@ def worker(args):
         signal.alarm(args.timeout)  # its default action ends the process, even in compiled code
         return measure(case, args.samplers[0], seed, draws)
 
-    first = limited(0, min(args.draws, 1000))
+    first = limited(0, args.draws if args.cold or not args.runs else 100)
     runs = [limited(seed + 1, args.draws) for seed in range(args.runs)]
     row = dict(pd.DataFrame(runs).median()) if runs else first
     print(
