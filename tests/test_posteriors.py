@@ -29,7 +29,9 @@ def test_default_run_is_right(name):
 )
 def test_a_peak_on_plateaus_is_weighed(size, sds, weights, seed):
     case = awkward.spherical_modes(np.zeros((len(sds), size)), sds, weights, prior_sd=10)
-    assert_case(case, run(case.model, rng=seed))
+    plan = pmr.RestoreStep(model=case.model, rng=seed).plan
+    assert plan.time_per_effective_draw < 2  # mu fits: local moves alone get there only by luck
+    assert_case(case, run(case.model, plan=plan))
 
 
 def test_mass_that_was_seen_and_then_lost_is_flagged(monkeypatch):
