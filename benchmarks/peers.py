@@ -115,7 +115,7 @@ def nautilus(model, seed, draws):
     """
     from nautilus import Sampler
 
-    from pymc_restore.arguments.results import Results
+    from pymc_restore.output.results import Results
     from pymc_restore.target.model import Target
     from pymc_restore.target.prior import prior_sampler
 

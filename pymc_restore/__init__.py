@@ -11,12 +11,12 @@ from pymc_restore.diagnostics.plots import (
     plot_tours,
 )
 from pymc_restore.diagnostics.problems import diagnose
-from pymc_restore.diffusion import MinimalRegeneration, sample_diffusion
 from pymc_restore.errors import RestoreError, RestoreWarning
-from pymc_restore.exact import sample_exact
-from pymc_restore.finite import FiniteProcess
-from pymc_restore.jumps import sample_jump
 from pymc_restore.output.weighted import to_inference_data
+from pymc_restore.paper.diffusion import MinimalRegeneration, sample_diffusion
+from pymc_restore.paper.exact import sample_exact
+from pymc_restore.paper.finite import FiniteProcess
+from pymc_restore.paper.jumps import sample_jump
 from pymc_restore.sampling import sample
 from pymc_restore.step import RestoreStep
 

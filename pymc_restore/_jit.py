@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -18,20 +19,30 @@ Array = np.ndarray
 _OPTIONS = dict(error_model="numpy", fastmath={"reassoc", "contract"}, no_cfunc_wrapper=True)
 
 
-def _digest_compiled_sources() -> str:
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    compiled = [text for text in sources if re.search(rb"@(inner|inlined|entry)", text)]
-    return hashlib.sha256(b"".join(compiled)).hexdigest()
+@cache
+def _imports_and_code(module: str) -> tuple[list[bytes], bytes]:
+    """Return the modules of ours that one imports, and its text if it has compiled code."""
+    path = Path(__file__).parent.parent.joinpath(*module.split(".")).with_suffix(".py")
+    text = path.read_bytes() if path.exists() else b""
+    compiled = re.search(rb"@(inner|inlined|entry)", text)
+    return re.findall(rb"^from (pymc_restore\.[\w.]+)", text, re.M), text if compiled else b""
 
 
-_DIGEST = _digest_compiled_sources()
+def _digest(function: Callable) -> str:
+    """Hash the compiled code that a function could call."""
+    own = Path(function.__code__.co_filename)
+    found = re.findall(rb"^from (pymc_restore\.[\w.]+)", own.read_bytes(), re.M)
+    for module in found:  # grows as it goes
+        found += [name for name in _imports_and_code(module.decode())[0] if name not in found]
+    code = (_imports_and_code(module.decode())[1] for module in sorted(set(found)))
+    return hashlib.sha256(b"".join(code)).hexdigest()
 
 
 class _PackageCache(FunctionCache):
     """Numba's own cache misses an edit to a callee that lives in another file."""
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
-        return (*super()._index_key(sig, codegen), _DIGEST)
+        return (*super()._index_key(sig, codegen), _digest(self._py_func))
 
 
 def inner(function: Callable) -> Any:

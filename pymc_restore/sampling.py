@@ -6,13 +6,8 @@ from typing import Any
 
 from pymc.model import modelcontext
 
-from pymc_restore.arguments.results import Results
-from pymc_restore.arguments.resume import checkpoint_path, new_checkpoint, resume
 from pymc_restore.arguments.settings import (
     Settings,
-    build_target,
-    make_plan,
-    reuse_plan,
     run_seed,
     search_seed,
 )
@@ -25,7 +20,10 @@ from pymc_restore.driver.run import Saver, run
 from pymc_restore.driver.schedule import Scheduler
 from pymc_restore.errors import RestoreError, check_count, check_flag, check_number, warn
 from pymc_restore.local.kernel import HAMILTONIAN
+from pymc_restore.output.results import Results
 from pymc_restore.output.stats import all_stats, constant_stats
+from pymc_restore.planning.plans import build_target, make_plan, public_plan, reuse_plan
+from pymc_restore.planning.resume import checkpoint_path, new_checkpoint, resume
 from pymc_restore.tuning.plan import Plan
 from pymc_restore.workers import default_cores
 
@@ -128,8 +126,7 @@ def sample(
     )
     target = build_target(model, compile_kwargs)
     results = Results(model, target.layout, var_names)
-    if plan is not None:
-        plan = reuse_plan(plan, target, target, model, settings)
+    tuned = None if plan is None else reuse_plan(plan, target, target, settings)
     saved = None
     if path and path.exists():
         asked = dict(
@@ -137,11 +134,13 @@ def sample(
             keep_path=keep_path or None,
             random_seed=None if random_seed is None else seed,
         )
-        plan, saved = resume(path, target, model, settings, plan, asked)
-    needs_python = plan._pace.process.kernel.python is not None if plan else settings.needs_python()
+        tuned, saved = resume(path, target, model, settings, tuned, asked)
+    needs_python = (
+        tuned.pace.process.kernel.python is not None if tuned else settings.needs_python()
+    )
     with open_workers(target, cores, executor, needs_python) as workers:
-        plan = plan or make_plan(workers, target, model, settings, tuning_seed, progressbar)
-        pace = plan._pace
+        tuned = tuned or make_plan(workers, target, model, settings, tuning_seed, progressbar)
+        pace = tuned.pace
         if pace.process.kernel.kind == HAMILTONIAN:
             target.enable_gradient()
         if target_ess and not (pace.regenerates or max_seconds or max_calls):
@@ -151,14 +150,15 @@ def sample(
             )
         if saved is None:
             shape = Shape.of(pace, seed, keep_path)
-            saved = new_checkpoint(plan, settings, [Ledger(shape, []) for _ in range(chains or 4)])
-        example = results.values(plan._modes.flat[:1, target.layout.order])
+            saved = new_checkpoint(tuned, settings, [Ledger(shape, []) for _ in range(chains or 4)])
+        example = results.values(tuned.modes.flat[:1, target.layout.order])
         row_bytes = 8 * target.layout.size + sum(x.nbytes for x in example.values())
         scheduler = Scheduler(workers, pace, saved.ledgers, max_seconds, max_calls)
         outcome = run(
             scheduler, draws, target_ess, results.values, row_bytes, Saver(path, saved), progressbar
         )
-    constants = constant_stats(plan.log_c, plan._flags, target.unnormalised)
+    plan = public_plan(tuned, model)
+    constants = constant_stats(plan.log_c, tuned.flags, target.unnormalised)
     idata = results.output(
         outcome.values,
         all_stats(outcome.records, constants),

@@ -16,9 +16,6 @@ from rich.table import Column
 from pymc_restore._jit import Array
 from pymc_restore.arguments.settings import (
     Settings,
-    build_target,
-    make_plan,
-    reuse_plan,
     search_seed,
 )
 from pymc_restore.diagnostics.monitor import Monitor
@@ -26,6 +23,7 @@ from pymc_restore.errors import RestoreError, check_flag, warn
 from pymc_restore.flags import Flag, sentences
 from pymc_restore.local.kernel import HAMILTONIAN
 from pymc_restore.output.stats import DRAW_NAMES, constant_stats, stored_type
+from pymc_restore.planning.plans import build_target, make_plan, public_plan, reuse_plan
 from pymc_restore.process.feed import Feed
 from pymc_restore.process.tallies import DRAW
 from pymc_restore.tuning.plan import Plan
@@ -160,28 +158,29 @@ class RestoreStep(BlockedStep):
         target = whole if len(set(names)) == len(model.value_vars) else whole.block(names)
         if plan is None:
             with local_workers(whole, default_cores()) as workers:
-                plan = make_plan(workers, target, model, settings, self._seed, self._progressbar)
+                tuned = make_plan(workers, target, model, settings, self._seed, self._progressbar)
         else:
-            plan = reuse_plan(plan, whole, target, model, settings)
-        if plan._pace.process.kernel.kind == HAMILTONIAN:
+            tuned = reuse_plan(plan, whole, target, settings)
+        if tuned.pace.process.kernel.kind == HAMILTONIAN:
             target.enable_gradient()
-        self._target, self._plan, self._feed = target, plan, None
-        self._compound = bool(plan._flags & Flag.COMPOUND)
-        self._constants = constant_stats(plan.log_c, plan._flags, whole.unnormalised)
-        self._interval = plan._pace.step_interval()
-        self._batch = int(np.clip(_BATCH_WORK / (plan._pace.work * self._interval), 1, 100))
-        self.default_tune_steps = plan._pace.warmup
+        self._target, self._tuned, self._feed = target, tuned, None
+        self._plan = public_plan(tuned, model)
+        self._compound = bool(tuned.flags & Flag.COMPOUND)
+        self._constants = constant_stats(self._plan.log_c, tuned.flags, whole.unnormalised)
+        self._interval = tuned.pace.step_interval()
+        self._batch = int(np.clip(_BATCH_WORK / (tuned.pace.work * self._interval), 1, 100))
+        self.default_tune_steps = tuned.pace.warmup
         dtypes: dict[str, type] = {name: DRAW[i].type for i, name in enumerate(DRAW_NAMES)}
         dtypes |= {name: stored_type(value) for name, value in self._constants.items()}
         dtypes |= {"restore_ess": np.float64, "warning": SamplerWarning}
         self.stats_dtypes = [dtypes]
         self.stats_dtypes_shapes = {name: (dtype, []) for name, dtype in dtypes.items()}
         self.stats_dtypes_shapes["warning"] = (SamplerWarning, None)
-        for problem in sentences(plan._flags & ~Flag.COMPOUND):
+        for problem in sentences(tuned.flags & ~Flag.COMPOUND):
             warn(problem)
 
     def _refuse_new_shapes(self, signature: list) -> None:
-        if signature != self._plan._fingerprint.signature:
+        if signature != self._tuned.fingerprint.signature:
             raise RestoreError(
                 "New data changed the shape of a variable, and the steps in `local` were built for "
                 "the old one. Build them and the RestoreStep again."
@@ -207,9 +206,9 @@ class RestoreStep(BlockedStep):
     def _restart(self, rng: np.random.Generator, tune: int | None, draws: int | None) -> None:
         self.rng, self.tune, self._feed = rng, True, None
         self._draws = draws
-        self._monitor = Monitor(self._plan.log_c, self._plan._flags, draws)
+        self._monitor = Monitor(self._plan.log_c, self._tuned.flags, draws)
         # Tuning is over before the chain starts, so its calls need only cover the warm-up.
-        self._warmup_pace = min(1.0, max(self._plan._pace.warmup, 5) / (tune or _PYMC_TUNE))
+        self._warmup_pace = min(1.0, max(self._tuned.pace.warmup, 5) / (tune or _PYMC_TUNE))
 
     def setup_chain(self, rng: Any, tune: int | None = None, draws: int | None = None) -> None:
         """Start a new chain. PyMC 6 calls this."""
@@ -224,7 +223,7 @@ class RestoreStep(BlockedStep):
 
     def _running_feed(self) -> Feed:
         if self._feed is None:
-            pace = self._plan._pace
+            pace = self._tuned.pace
             self._feed = Feed(self._target, pace.process, self.rng, pace.patience())
         return self._feed
 
@@ -236,7 +235,7 @@ class RestoreStep(BlockedStep):
     @position.setter
     def position(self, position: list) -> None:
         self._feed = None
-        self._monitor = Monitor(self._plan.log_c, self._plan._flags, self._draws)
+        self._monitor = Monitor(self._plan.log_c, self._tuned.flags, self._draws)
         if position:
             self._running_feed().load(position)
 

@@ -95,7 +95,7 @@ def test_a_negative_rate_is_an_error(standard):
 
 
 def test_a_negative_rate_that_the_search_missed_is_an_error(standard, monkeypatch):
-    monkeypatch.setattr("pymc_restore.tuning.general.supremum", lambda *_: (-np.inf, np.zeros(1)))
+    monkeypatch.setattr("pymc_restore.paper.design.supremum", lambda *_: (-np.inf, np.zeros(1)))
     with pytest.raises(pmr.RestoreError, match="rate is negative"):
         diffuse(standard, regeneration=stats.norm(), log_c=np.log(0.3), whiten=False)
 

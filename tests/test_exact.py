@@ -66,7 +66,7 @@ def test_the_minimal_distribution_of_the_cauchy_example(cauchy):
 def test_a_bound_on_the_rate_that_fails_is_an_error(cauchy, monkeypatch):
     with pytest.raises(pmr.RestoreError, match="above its bound of 12"):
         exact(cauchy, dynamics="diffusion", max_rate=12, **PAPER)
-    monkeypatch.setattr("pymc_restore.tuning.general.Designer.exact_bound", lambda *_: 12.0)
+    monkeypatch.setattr("pymc_restore.paper.design.Designer.exact_bound", lambda *_: 12.0)
     with pytest.raises(pmr.RestoreError, match="above its bound of 12"):
         exact(cauchy, dynamics="diffusion", **PAPER)
 
@@ -115,6 +115,6 @@ def test_a_bound_on_the_ratio_that_fails_is_an_error(conjugate, monkeypatch):
     options = dict(regeneration="prior", log_bound=LARGEST_LOG_LIKELIHOOD - 0.1)
     with pytest.raises(pmr.RestoreError, match="The bound fails"):
         exact(conjugate, **options)
-    monkeypatch.setattr("pymc_restore.exact.supremum", lambda *_: (-np.inf, None))
+    monkeypatch.setattr("pymc_restore.paper.exact.supremum", lambda *_: (-np.inf, None))
     with pytest.raises(pmr.RestoreError, match="below its floor"):
         exact(conjugate, **options)

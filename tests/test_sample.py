@@ -75,7 +75,7 @@ def test_max_calls_is_never_exceeded():
     before = BlackBox.calls
     with pytest.warns(pmr.RestoreWarning, match="stopped early at `max_calls`"):
         idata = run(model, 10**5, plan=plan, max_calls=4000, cores=1)
-    assert BlackBox.calls - before <= 4000 + len(plan._fingerprint.states)
+    assert BlackBox.calls - before <= 4000 + len(plan._tuned.fingerprint.states)
     assert values(idata, "x")[..., 0].size > 2000
     assert_two_modes(idata)
 

@@ -1,8 +1,7 @@
-"""The settings that every entry point shares, and the plan that they lead to."""
+"""The settings that every entry point shares."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, fields, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -12,23 +11,17 @@ from pymc_restore._jit import Array
 from pymc_restore.arguments.kernels import Steps, is_compiled_proposal, proposal_kernel
 from pymc_restore.arguments.regeneration import read_regeneration
 from pymc_restore.errors import check_count, check_flag, check_number
-from pymc_restore.flags import Flag
 from pymc_restore.local.kernel import FOREIGN, LocalKernel
-from pymc_restore.progress import status_line
-from pymc_restore.target.mapping import ToVariables
 from pymc_restore.target.model import Target
-from pymc_restore.target.prior import Starts
-from pymc_restore.tuning.plan import Plan
-from pymc_restore.tuning.planner import Choices, Learned, block_pace, choose_pace, learn
-from pymc_restore.workers import Workers
+from pymc_restore.tuning.planner import Choices
 
-_DEFAULT_SEED = 2021
+DEFAULT_SEED = 2021
 
 
 def search_seed(rng: Any) -> int:
     """Reduce the user's `rng` to one integer, so that tuning can be repeated."""
     if rng is None:
-        return _DEFAULT_SEED
+        return DEFAULT_SEED
     try:
         return int(np.random.default_rng(rng).integers(2**63))
     except (TypeError, ValueError):
@@ -40,18 +33,6 @@ def search_seed(rng: Any) -> int:
 def run_seed(random_seed: Any) -> int:
     """Reduce `random_seed` to one integer. None gives a fresh one."""
     return search_seed(np.random.default_rng() if random_seed is None else random_seed)
-
-
-def build_target(model: Any, compile_kwargs: Any) -> Target:
-    """Compile a model, after checking the options for it."""
-    if not isinstance(compile_kwargs, Mapping | None):
-        raise TypeError(f"`compile_kwargs` must be a dict, not {compile_kwargs!r}.")
-    return Target(model, dict(compile_kwargs or {}))
-
-
-def free_variables(model: Any, target: Target) -> ToVariables:
-    """Return the map from flat vectors to the free variables."""
-    return ToVariables(model, target.layout, [rv.name for rv in model.free_RVs])
 
 
 @dataclass(frozen=True)
@@ -139,66 +120,3 @@ class Settings:
                 )
             states.append(flat[layout.order])
         return np.array(states).reshape(-1, layout.size)
-
-
-@contextmanager
-def _reporting(progressbar: bool) -> Iterator[Callable[[str], None]]:
-    with status_line(progressbar) as show:
-        yield lambda text: show(f"Restore is tuning: {text}")
-
-
-def learn_target(
-    workers: Workers, model: Any, settings: Settings, rng: np.random.Generator, progressbar: bool
-) -> Learned:
-    """Search the workers' target and fit a mixture to it."""
-    target = workers.target
-    given = settings.start_states(target, model)
-    with _reporting(progressbar) as report:
-        report("looking for modes")
-        starts = Starts(model, target.layout, target.initial, rng)
-        return learn(workers, starts, rng, given, settings.search_starts, report)
-
-
-def tune_steps(choices: Choices, flat: Array) -> None:
-    """Tune and freeze any PyMC steps among the choices. The result depends on `flat` alone."""
-    if choices.kernel and isinstance(choices.kernel.python, Steps):
-        choices.kernel.python.tune(flat, np.random.default_rng(_DEFAULT_SEED))
-
-
-def make_plan(
-    workers: Workers, sampled: Target, model: Any, settings: Settings, seed: int, progressbar: bool
-) -> Plan:
-    """Learn a plan for `sampled`, which is the workers' target or a block of it."""
-    target, rng = workers.target, np.random.default_rng(seed)
-    compound = sampled.layout.size < target.layout.size
-    if compound and settings.log_c is not None:
-        raise ValueError(
-            "`log_c` cannot be set for a step that samples only some variables: their conditional "
-            "evidence changes at every sweep, and C has to follow it."
-        )
-    choices = settings.choices(sampled, model)
-    learned = learn_target(workers, model, settings, rng, progressbar)
-    with _reporting(progressbar) as report:
-        report("choosing the local kernel and the rates")
-        tune_steps(choices, learned.modes.flat[0])
-        if compound:
-            pace = block_pace(learned, choices, target.layout, sampled.layout, rng)
-            flags = int(learned.flags & ~Flag.UNSETTLED | Flag.COMPOUND)
-        else:
-            pace, flags = choose_pace(workers, learned, choices, rng)
-    to_variables = free_variables(model, target)
-    return Plan(pace, flags, learned.modes, learned.fingerprint, sampled.layout, to_variables)
-
-
-def reuse_plan(plan: Any, target: Target, sampled: Target, model: Any, settings: Settings) -> Plan:
-    """Check that an earlier plan suits a target."""
-    if not isinstance(plan, Plan):
-        raise TypeError(f"`plan` must be the `.plan` of a RestoreStep, not {plan!r}.")
-    if names := settings.given():
-        raise ValueError(f"A `plan` fixes every setting, so {names} cannot be given with it.")
-    if plan._layout.signature != sampled.layout.signature or not plan._fingerprint.matches(target):
-        raise ValueError(
-            "The `plan` was learned for other variables, another model or other data. Leave it out "
-            "to learn a new one."
-        )
-    return replace(plan, _to_variables=free_variables(model, target))

@@ -10,7 +10,7 @@ from pymc_restore.driver.blocks import Ledger
 from pymc_restore.errors import RestoreError
 from pymc_restore.output.container import path_columns
 from pymc_restore.process.tallies import DRAW, JUMP
-from pymc_restore.tuning.pilot import Pace
+from pymc_restore.tuning.pace import Pace
 
 ToValues = Callable[[Array], dict[str, Array]]
 _BATCH_VALUES = 50_000  # so that the copies on the way stay in the cache

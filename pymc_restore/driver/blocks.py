@@ -14,7 +14,7 @@ from pymc_restore.process.chain import UNLIMITED, Chain, Process, Snapshot, Stre
 from pymc_restore.process.tallies import DRAW
 from pymc_restore.target.cost import INTERPRETED_COST
 from pymc_restore.target.model import Target
-from pymc_restore.tuning.pilot import Pace
+from pymc_restore.tuning.pace import Pace
 
 _BLOCK_WORK = 7e7
 _SUMS = ("tour", "tour_start", "tour_squares", "calls", "local_moves", "nans", "divergences")

@@ -18,8 +18,9 @@ from pymc_restore.process.jump import Rates
 from pymc_restore.process.tallies import DRAW, JUMP, STATE
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.transport import Packed
-from pymc_restore.tuning.pilot import Pace
-from pymc_restore.tuning.plan import Fingerprint, Modes
+from pymc_restore.target.fingerprint import Fingerprint
+from pymc_restore.tuning.pace import Pace
+from pymc_restore.tuning.plan import Modes
 
 FORMAT = 1
 _MAGIC = "pymc-restore checkpoint"

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_restore.driver.blocks import Ledger, run_block
 from pymc_restore.process.chain import stalled
-from pymc_restore.tuning.pilot import Pace
+from pymc_restore.tuning.pace import Pace
 from pymc_restore.workers import Workers
 
 _TASK_SECONDS = 1.5

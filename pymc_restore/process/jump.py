@@ -5,13 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array, copy, entry, inlined
+from pymc_restore._jit import Array, copy, entry, inlined, inner
 from pymc_restore.local.kernel import Kernel
 from pymc_restore.local.move import local_move
 from pymc_restore.process.tallies import Output, RateTooLow, end_tour, record
+from pymc_restore.regeneration.compiled import in_bulk
 from pymc_restore.regeneration.source import Source, draw_mu, log_mu
 from pymc_restore.regeneration.transport import Packed, Scratch
-from pymc_restore.target.density import CALLS, NANS, Density, log_density
+from pymc_restore.target.density import (
+    CALLS,
+    INFINITIES,
+    NANS,
+    Density,
+    InfiniteDensity,
+    log_density,
+)
 
 
 class Rates(NamedTuple):
@@ -40,6 +48,15 @@ def _start_holding(rates: Rates, rng: np.random.Generator, state: np.void) -> No
     state["hold"] = (rng.standard_exponential() if rates.exponential else 1.0) / rate
     state["chance"] = 1.0 if rates.holding_rate == 0 else kappa / rate
     state["length"] += state["hold"]
+
+
+@inner
+def _judge_failure(density: Density, mixture: Packed, scratch: Scratch, state: np.void) -> None:
+    """Count a NaN, or refuse a +inf, if it came from where the mass is."""
+    if in_bulk(mixture, scratch, density.failed):
+        if density.counts[INFINITIES]:
+            raise InfiniteDensity
+        state["nans"] += density.counts[NANS]
 
 
 @entry
@@ -78,7 +95,7 @@ def advance(
             return
         state["wait"] -= state["hold"]
         state["hold"] = 0.0
-        density.counts[CALLS] = density.counts[NANS] = 0
+        density.counts[CALLS] = density.counts[NANS] = density.counts[INFINITIES] = 0
         regenerated = rng.random() < state["chance"]
         if regenerated:
             if (
@@ -98,7 +115,8 @@ def advance(
             if rates.log_c > -np.inf:
                 state["log_mu"] = log_mu(source, x)
         state["calls"] += max(density.counts[CALLS], 1)  # so that every budget runs out
-        state["nans"] += density.counts[NANS]
+        if density.counts[NANS] + density.counts[INFINITIES]:
+            _judge_failure(density, mixture, scratch, state)
         _start_holding(rates, rng, state)
         if len(out.path) and state["hold"] > 0:
             jump = out.path[out.filled[1]]

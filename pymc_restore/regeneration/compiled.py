@@ -66,6 +66,19 @@ def log_mixture(mixture: Packed, scratch: Scratch, x: Array, known: int) -> floa
     return largest + math.log(total)
 
 
+@inner
+def in_bulk(mixture: Packed, scratch: Scratch, x: Array) -> bool:
+    """Whether a state is within some component's core, and not just in the tails."""
+    first = len(mixture.cells)
+    latent = scratch.latent[first:]
+    for k in range(len(mixture.heads)):
+        to_latent(mixture, scratch, k, x, scratch.latent, first)
+        # All but about 1e-4 of a unit normal's draws have a smaller squared radius.
+        if dot(latent, latent) < latent.size + 4 * math.sqrt(2 * latent.size) + 8:
+            return True
+    return False
+
+
 @inlined
 def _first_above(cumulative: Array, level: float) -> int:
     low, high = 0, cumulative.size - 1

@@ -4,14 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array, entry, inlined, inner
+from pymc_restore._jit import Array, copy, entry, inlined, inner
 from pymc_restore.target.callback import CallFailed, call, try_call
 
-CALLS, NANS = 0, 1
+CALLS, NANS, INFINITIES = range(3)
+# People write -1e99 or the like for -inf. No mass can lie this low, where floats are 1e14 apart.
+_REJECTION = -1e30
 
 
 class InfiniteDensity(Exception):
-    """The log density is +inf at `Density.flat`."""
+    """The log density is +inf at `Density.failed`, where there is mass."""
 
 
 class Pointer(NamedTuple):
@@ -34,6 +36,7 @@ class Density(NamedTuple):
     flat: Array
     out: Array
     counts: Array
+    failed: Array  # the last state whose log density was NaN or +inf
     halt: Array  # set by another thread, after an error or Ctrl-C
 
 
@@ -60,38 +63,39 @@ def _evaluate(density: Density, pointer: Pointer, x: Array) -> float:
             return -np.inf
         call(pointer.python, density.flat, density.out, pointer.link)
     logp = density.out[0]
-    return logp if logp < np.inf or not _overflows(density, x) else -np.inf
+    if logp < np.inf:
+        return logp if logp > _REJECTION else -np.inf
+    density.counts[NANS if np.isnan(logp) else INFINITIES] += 1
+    copy(x, density.failed)
+    return -np.inf
 
 
 @inner
 def log_density(density: Density, x: Array) -> float:
-    """Return log p(x). A NaN is counted and means zero density."""
-    logp = _evaluate(density, density.value, x)
-    if logp == np.inf:
-        raise InfiniteDensity
-    if np.isnan(logp):
-        density.counts[NANS] += 1
-        return -np.inf
-    return logp
+    """Return log p(x). NaN and +inf count as zero density, and are noted for the caller to judge.
+
+    Far from the mass they are mere overflow.
+    """
+    return _evaluate(density, density.value, x)
 
 
 @inner
 def log_density_and_gradient(density: Density, x: Array, gradient: Array) -> float:
-    """Return log p(x), or -inf where it is not finite, and fill `gradient`."""
+    """Like `log_density`, and fill `gradient`."""
     logp = _evaluate(density, density.gradient, x)
     for i in range(x.size):
         gradient[i] = density.out[1 + density.order[i]]
-    return logp if logp < np.inf else -np.inf
+    return logp
 
 
 @entry
 def evaluate_many(density: Density, points: Array, values: Array, gradients: Array) -> None:
-    """Fill `values`, with NaN kept as NaN, and `gradients` too unless it is empty."""
+    """Fill `values`, with NaN for NaN and +inf, and `gradients` too unless it is empty."""
     for i in range(points.shape[0]):
-        nans = density.counts[NANS]
+        density.counts[NANS] = density.counts[INFINITIES] = 0
         if gradients.size:
             values[i] = log_density_and_gradient(density, points[i], gradients[i])
         else:
             values[i] = log_density(density, points[i])
-        if density.counts[NANS] > nans:
+        if density.counts[NANS] or density.counts[INFINITIES]:
             values[i] = np.nan

@@ -138,10 +138,14 @@ def run_with_density(layout: Layout, function: Callable, density: Density, *args
     try:
         return run_compiled(function, density, *args)
     except InfiniteDensity:
-        where = layout.describe(density.flat[layout.order])
-    raise RestoreError(
-        f"The log density is +inf at {where}, so the posterior cannot be normalised. "
-        "Look for a division by zero or a scale that reaches zero, and bound it."
+        raise infinite_density(layout, density.failed) from None
+
+
+def infinite_density(layout: Layout, state: Array) -> RestoreError:
+    """Return the error for a density of +inf where the posterior has mass."""
+    return RestoreError(
+        f"The log density is +inf at {layout.describe(state)}, so the posterior cannot be "
+        "normalised. Look for a division by zero or a scale that reaches zero, and bound it."
     )
 
 
@@ -173,6 +177,7 @@ def make_density(layout: Layout, value: Any, gradient: FlatFunction | None, flat
         layout.n_discrete,
         flat.copy(),
         np.zeros(3 + layout.flat_size),
-        np.zeros(2, np.int64),
+        np.zeros(3, np.int64),
+        np.zeros(layout.size),
         np.zeros(1, np.bool_),
     )

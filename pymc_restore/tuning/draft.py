@@ -8,12 +8,12 @@ from pymc_restore._jit import Array
 from pymc_restore.regeneration.component import Component, gaussian
 from pymc_restore.regeneration.fit import Sample, enough_to_fit, fit_component, split_component
 from pymc_restore.regeneration.mixture import Mixture, log_sum
-from pymc_restore.tuning.importance import Round
-from pymc_restore.tuning.laplace import Surveyor
+from pymc_restore.tuning.discover.laplace import Surveyor
+from pymc_restore.tuning.discover.search import Survey
+from pymc_restore.tuning.fit.importance import Round
+from pymc_restore.tuning.fit.walk import Walk, walk
 from pymc_restore.tuning.plateau import find_plateaus
-from pymc_restore.tuning.search import Survey
 from pymc_restore.tuning.variational import Match, can_match, match_gradients
-from pymc_restore.tuning.walk import Walk, walk
 from pymc_restore.workers import LANES, Workers
 
 CHEAP_CALL = 5000

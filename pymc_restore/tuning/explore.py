@@ -11,10 +11,10 @@ from pymc_restore.regeneration.component import Component
 from pymc_restore.regeneration.fit import Sample, enough_to_fit
 from pymc_restore.regeneration.mixture import Mixture, log_sum
 from pymc_restore.target.layout import Layout
+from pymc_restore.tuning.discover.laplace import Peak
+from pymc_restore.tuning.discover.search import Survey
 from pymc_restore.tuning.draft import CHEAP_CALL, NOTABLE_MASS, Draft
-from pymc_restore.tuning.importance import Round, importance_round, round_size
-from pymc_restore.tuning.laplace import Peak
-from pymc_restore.tuning.search import Survey
+from pymc_restore.tuning.fit.importance import Round, importance_round, round_size
 from pymc_restore.workers import LANES, Workers
 
 _MOST_ROUNDS = 14

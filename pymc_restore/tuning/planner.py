@@ -16,12 +16,14 @@ from pymc_restore.regeneration.fit import Sample, enough_to_fit, fit_component
 from pymc_restore.regeneration.mixture import TAIL_SHARE, Mixture, log_sum
 from pymc_restore.regeneration.source import GivenMu
 from pymc_restore.target.cost import INTERPRETED_COST
+from pymc_restore.target.fingerprint import Fingerprint
 from pymc_restore.target.layout import Layout
 from pymc_restore.target.prior import Starts
+from pymc_restore.tuning.bridge.pilot import Pilot, fits_well
+from pymc_restore.tuning.discover.search import search
 from pymc_restore.tuning.explore import Exploration, explore
-from pymc_restore.tuning.pilot import Pace, Pilot, fits_well
-from pymc_restore.tuning.plan import Fingerprint, Modes
-from pymc_restore.tuning.search import search
+from pymc_restore.tuning.pace import Pace
+from pymc_restore.tuning.plan import Modes
 from pymc_restore.workers import LANES, Workers
 
 _WORST_C_RATIO = 1e3

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_restore._jit import Array
 from pymc_restore.regeneration.component import Component, gaussian
-from pymc_restore.tuning.importance import Round
+from pymc_restore.tuning.fit.importance import Round
 
 _FEWEST_DRAWS = 60
 _LEVEL = 0.5  # the largest interquartile range of log(p / mu) in a bulk that is explained

@@ -15,7 +15,7 @@ from pymc_restore.regeneration.component import Component, gaussian, safe_radius
 from pymc_restore.regeneration.mixture import Mixture, log_sum
 from pymc_restore.target.model import Target
 from pymc_restore.tuning.ensemble import run_chains
-from pymc_restore.tuning.walk import LOCAL_ONLY
+from pymc_restore.tuning.fit.walk import LOCAL_ONLY
 from pymc_restore.workers import LANES, Workers
 
 _SIZES = range(13, 2001)  # below these, draws suffice; above, the matrices take too long

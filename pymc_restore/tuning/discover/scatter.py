@@ -7,7 +7,7 @@ import numpy as np
 from pymc_restore._jit import Array
 from pymc_restore.target.model import Target
 from pymc_restore.target.prior import Starts, snap
-from pymc_restore.tuning.laplace import Peak
+from pymc_restore.tuning.discover.laplace import Peak
 
 _CHUNK_VALUES = 100_000
 

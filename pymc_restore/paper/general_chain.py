@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError
-from pymc_restore.process.general import (
+from pymc_restore.paper.general_loop import (
     Dynamics,
     EnvelopeTooLow,
     RateTooHigh,

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore.arguments.settings import Settings, free_variables, tune_steps
+from pymc_restore.arguments.settings import Settings
 from pymc_restore.driver.blocks import Ledger
 from pymc_restore.driver.checkpoint import Checkpoint, load, refusal
 from pymc_restore.local.kernel import CUSTOM, FOREIGN
+from pymc_restore.planning.plans import tune_steps
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.target.model import Target
-from pymc_restore.tuning.plan import Plan
+from pymc_restore.tuning.plan import Tuned
 
 
 def checkpoint_path(checkpoint: Any) -> Path:
@@ -34,10 +35,10 @@ def _described(settings: Settings) -> dict[str, Any]:
     return {k: v if isinstance(v, numbers.Real) else type(v).__name__ for k, v in values.items()}
 
 
-def new_checkpoint(plan: Plan, settings: Settings, ledgers: list[Ledger]) -> Checkpoint:
+def new_checkpoint(plan: Tuned, settings: Settings, ledgers: list[Ledger]) -> Checkpoint:
     """Collect what is to be saved. It follows the ledgers as they grow."""
-    mu_values = plan._pace.process.mu.logpdf(plan._fingerprint.states)
-    parts = plan._pace, plan._flags, plan._modes, plan._fingerprint
+    mu_values = plan.pace.process.mu.logpdf(plan.fingerprint.states)
+    parts = plan.pace, plan.flags, plan.modes, plan.fingerprint
     return Checkpoint(*parts, _described(settings), mu_values, ledgers)
 
 
@@ -46,9 +47,9 @@ def resume(
     target: Target,
     model: Any,
     settings: Settings,
-    plan: Plan | None,
+    plan: Tuned | None,
     run: dict[str, Any],
-) -> tuple[Plan, Checkpoint]:
+) -> tuple[Tuned, Checkpoint]:
     """Load a checkpoint and give it back its Python objects.
 
     `run` has the call's `chains`, `keep_path` and `random_seed`; None accepts what was saved.
@@ -71,7 +72,7 @@ def resume(
         tune_steps(choices, saved.modes.flat[0])
         python, given = choices.kernel and choices.kernel.python, choices.regeneration
     else:
-        python, given = plan._pace.process.kernel.python, plan._pace.process.given
+        python, given = plan.pace.process.kernel.python, plan.pace.process.given
     if process.kernel.kind == FOREIGN or process.kernel.family == CUSTOM:
         if python is None:
             raise refusal(path, "needs the same `local` or `proposal_dist` to be passed again")
@@ -82,4 +83,4 @@ def resume(
         raise refusal(path, "needs the same `regeneration` to be passed again")
     saved = replace(saved, pace=replace(saved.pace, process=process))
     parts = saved.pace, saved.flags, saved.modes, saved.fingerprint
-    return Plan(*parts, target.layout, free_variables(model, target)), saved
+    return Tuned(*parts, target.layout), saved

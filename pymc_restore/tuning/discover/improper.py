@@ -6,7 +6,7 @@ from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError
 from pymc_restore.target.layout import Layout
 from pymc_restore.target.model import Target
-from pymc_restore.tuning.laplace import Peak, Surveyor
+from pymc_restore.tuning.discover.laplace import Peak, Surveyor
 
 
 def _improper(layout: Layout, involved: Array) -> RestoreError:

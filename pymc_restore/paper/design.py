@@ -6,8 +6,8 @@ import numpy as np
 
 from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError
-from pymc_restore.process.general import Rule
-from pymc_restore.process.general_chain import (
+from pymc_restore.paper.bounds import candidates, supremum
+from pymc_restore.paper.general_chain import (
     GeneralProcess,
     Motion,
     local_rates,
@@ -15,11 +15,11 @@ from pymc_restore.process.general_chain import (
     rate_too_low,
     run_general,
 )
+from pymc_restore.paper.general_loop import Rule
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.source import GivenMu
 from pymc_restore.target.graph import FlatFunction
 from pymc_restore.target.model import Target
-from pymc_restore.tuning.bounds import candidates, supremum
 from pymc_restore.tuning.planner import Learned
 
 _MARGIN = 1.2

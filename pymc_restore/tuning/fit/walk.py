@@ -13,8 +13,8 @@ from pymc_restore.regeneration.component import Component
 from pymc_restore.regeneration.fit import Sample, fit_component
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.target.model import Target
+from pymc_restore.tuning.discover.improper import refuse_escape
 from pymc_restore.tuning.ensemble import autocorrelation_times, run_chains
-from pymc_restore.tuning.improper import refuse_escape
 from pymc_restore.workers import Workers
 
 LOCAL_ONLY = Rates(-np.inf, 1.0, False)

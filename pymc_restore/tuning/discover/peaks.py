@@ -7,8 +7,8 @@ import numpy as np
 from pymc_restore._jit import Array
 from pymc_restore.target.model import Target
 from pymc_restore.target.prior import snap
-from pymc_restore.tuning.climb import CONVERGED, DEAD, Climbs, Terrain, climb
-from pymc_restore.tuning.laplace import Peak, Surveyor
+from pymc_restore.tuning.discover.climb import CONVERGED, DEAD, Climbs, Terrain, climb
+from pymc_restore.tuning.discover.laplace import Peak, Surveyor
 from pymc_restore.workers import LANES, Workers
 
 _RELEVANT = np.log(2e3)

@@ -8,11 +8,8 @@ from pymc.model import modelcontext
 
 from pymc_restore._jit import Array
 from pymc_restore.arguments.regeneration import read_regeneration
-from pymc_restore.arguments.results import Results
 from pymc_restore.arguments.settings import (
     Settings,
-    build_target,
-    learn_target,
     run_seed,
     search_seed,
 )
@@ -20,13 +17,15 @@ from pymc_restore.diagnostics.estimates import warn_of_problems
 from pymc_restore.diagnostics.record import read
 from pymc_restore.errors import check_count, check_flag, check_number
 from pymc_restore.flags import Flag
+from pymc_restore.output.results import Results
 from pymc_restore.output.stats import all_stats, constant_stats
-from pymc_restore.process.general_chain import Motion
+from pymc_restore.paper.design import Designer, whitening
+from pymc_restore.paper.dynamics import diffusion_target, require_reals
+from pymc_restore.paper.general_chain import Motion
+from pymc_restore.planning.plans import build_target, learn_target
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.source import GivenMu
-from pymc_restore.target.dynamics import diffusion_target, require_reals
 from pymc_restore.target.model import Target
-from pymc_restore.tuning.general import Designer, whitening
 from pymc_restore.tuning.planner import fit_to_draws
 from pymc_restore.workers import default_cores, local_workers
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore.arguments.session import Session, read_floor
 from pymc_restore.errors import check_flag
-from pymc_restore.process.general_chain import Motion, run_general
-from pymc_restore.target.dynamics import jump_target, require_reals
-from pymc_restore.tuning.general import Designer
+from pymc_restore.paper.design import Designer
+from pymc_restore.paper.dynamics import jump_target, require_reals
+from pymc_restore.paper.general_chain import Motion, run_general
+from pymc_restore.paper.session import Session, read_floor
 
 
 def sample_jump(

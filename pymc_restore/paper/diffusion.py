@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_restore._jit import Array
-from pymc_restore.arguments.session import DEFAULT_FLOOR, Session, read_floor
 from pymc_restore.errors import check_count, check_number
 from pymc_restore.flags import Flag
-from pymc_restore.process.general import EVENTS, STARTS, TRUNCATED
-from pymc_restore.process.general_chain import local_rates, run_general
+from pymc_restore.paper.general_chain import local_rates, run_general
+from pymc_restore.paper.general_loop import EVENTS, STARTS, TRUNCATED
+from pymc_restore.paper.session import DEFAULT_FLOOR, Session, read_floor
 
 
 def sample_diffusion(

@@ -8,14 +8,15 @@ from scipy import sparse
 
 from pymc_restore._compat import from_groups
 from pymc_restore._jit import Array
-from pymc_restore.arguments.results import Results
-from pymc_restore.arguments.settings import build_target, run_seed
+from pymc_restore.arguments.settings import run_seed
 from pymc_restore.diagnostics.estimates import warn_of_problems
 from pymc_restore.diagnostics.record import read
 from pymc_restore.errors import RestoreError, check_count, check_flag, check_number
 from pymc_restore.output.container import dataset
+from pymc_restore.output.results import Results
 from pymc_restore.output.stats import all_stats, constant_stats
-from pymc_restore.process.finite import Table, advance_finite
+from pymc_restore.paper.finite_loop import Table, advance_finite
+from pymc_restore.planning.plans import build_target
 from pymc_restore.process.tallies import Output, new_output, new_state
 
 _JUMPS_PER_SLICE = 1_000_000

@@ -8,11 +8,11 @@ import numpy as np
 from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError
 from pymc_restore.target.prior import Starts
-from pymc_restore.tuning.climb import Climbs, Terrain, climb
-from pymc_restore.tuning.improper import refuse_flat_directions
-from pymc_restore.tuning.laplace import Peak, Surveyor
-from pymc_restore.tuning.peaks import PeakSet, terrain
-from pymc_restore.tuning.scatter import Landmarks, Scattered, scatter, screen
+from pymc_restore.tuning.discover.climb import Climbs, Terrain, climb
+from pymc_restore.tuning.discover.improper import refuse_flat_directions
+from pymc_restore.tuning.discover.laplace import Peak, Surveyor
+from pymc_restore.tuning.discover.peaks import PeakSet, terrain
+from pymc_restore.tuning.discover.scatter import Landmarks, Scattered, scatter, screen
 from pymc_restore.workers import LANES, Workers
 
 # Each is (work to spend, fewest climbs, most climbs). Work is in units of `Target.cost`.

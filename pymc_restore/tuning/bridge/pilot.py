@@ -7,13 +7,12 @@ import numpy as np
 from pymc_restore._compat import pareto_shape
 from pymc_restore._jit import Array
 from pymc_restore.local.kernel import FOREIGN, HAMILTONIAN, WALK, LocalKernel
-from pymc_restore.local.latent import MOST_LEAPS
 from pymc_restore.process.chain import Process, stalled
 from pymc_restore.target.cost import INTERPRETED_COST
-from pymc_restore.target.model import Target
 from pymc_restore.tuning.ensemble import Run, autocorrelation_times, run_chains
-from pymc_restore.tuning.importance import Round
-from pymc_restore.tuning.walk import LOCAL_ONLY, can_use_hmc
+from pymc_restore.tuning.fit.importance import Round
+from pymc_restore.tuning.fit.walk import LOCAL_ONLY, can_use_hmc
+from pymc_restore.tuning.pace import Pace
 from pymc_restore.workers import Workers
 
 _LIGHT_LOCAL_SHARE = 0.06  # local density calls per regeneration, where mu fits well
@@ -22,48 +21,6 @@ _PILOT_WORK = 6e8
 _TOURS_TO_JUDGE = 60
 _FREE_WORK_PER_DRAW = 1e5
 _MOST_WORK_PER_DRAW = 3e6
-
-
-@dataclass(frozen=True)
-class Pace:
-    """A process and how it performs. Times are in the process's own units.
-
-    `renewal` is the time per effective draw; `calls`, `work` and `tour_rate` count per unit time.
-    `warmup` counts the draws' worth of time that a chain needs to forget its start.
-    """
-
-    process: Process
-    renewal: float
-    calls: float
-    work: float
-    tour_rate: float = 1.0
-    warmup: int = 0
-    regenerates: bool = True
-
-    def step_interval(self) -> float:
-        """Return a time between draws that makes them all but independent.
-
-        `pm.sample` spends more on a draw than many cheap density calls cost.
-        """
-        fewest = 3.5 if self.renewal * self.calls < 8 else 2.2
-        return self.renewal * float(
-            np.clip(_FREE_WORK_PER_DRAW / (self.work * self.renewal), fewest, 8)
-        )
-
-    def dense_interval(self) -> float:
-        """Return a time between draws that wastes few density calls, where draws cost nothing."""
-        return self.renewal * (0.9 if self.renewal * self.calls < 1.35 else 1.7)
-
-    def most_calls_per_jump(self, target: Target) -> int:
-        """Bound the density calls of one jump."""
-        kind = self.process.kernel.kind
-        if kind not in (WALK, HAMILTONIAN):
-            return 1
-        return target.layout.n_discrete + (MOST_LEAPS + 1 if kind == HAMILTONIAN else 1)
-
-    def patience(self) -> int:
-        """Return the number of density calls after which a draw is taken never to come."""
-        return int(20_000 + 1000 * self.calls * self.step_interval())
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The paper's further samplers, with their own tuning and loops."""

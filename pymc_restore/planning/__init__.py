@@ -1,0 +1,1 @@
+"""The one path from arguments to a plan: learned, reused or resumed."""

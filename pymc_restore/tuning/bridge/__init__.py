@@ -1,0 +1,1 @@
+"""Choose how to regenerate, directly or through a tempered bridge, and at what pace."""

@@ -1,0 +1,1 @@
+"""Fit mu to the regions that were discovered."""
