@@ -7,6 +7,7 @@ import arviz
 import numpy as np
 import pandas as pd
 import pymc
+import pytensor
 import xarray as xr
 
 PYMC_MAJOR = int(pymc.__version__.split(".")[0])
@@ -20,6 +21,11 @@ SCALAR_OBSERVATION_NDIM = int(ARVIZ_MAJOR == 0)
 
 if ARVIZ_MAJOR > 0:
     from arviz_stats.base import array_stats
+
+
+def compile_folder() -> str:
+    """Return the folder that PyTensor compiles into, which a working PyMC can write to."""
+    return str(pytensor.config.base_compiledir)
 
 
 def pareto_shape(values: np.ndarray) -> float:

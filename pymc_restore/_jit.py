@@ -3,15 +3,20 @@
 import hashlib
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import ir
-from numba.core.caching import FunctionCache
+from llvmlite import binding, ir
+from numba.core import caching
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.extending import intrinsic
+
+from pymc_restore._compat import compile_folder
 
 Array = np.ndarray
 
@@ -38,11 +43,55 @@ def _digest(function: Callable) -> str:
     return hashlib.sha256(b"".join(code)).hexdigest()
 
 
-class _PackageCache(FunctionCache):
+class _InCompileFolder(caching._SourceFileBackedLocatorMixin, caching._CacheLocator):
+    """Where code is cached when neither the install nor the home folder can be written to."""
+
+    def __init__(self, function: Callable, file: str) -> None:
+        self._py_file, self._lineno = file, function.__code__.co_firstlineno
+
+    def get_cache_path(self) -> str:
+        own = self.get_suitable_cache_subpath(self._py_file)
+        return str(Path(compile_folder(), "pymc_restore", own))
+
+
+class _CacheAnywhere(caching.CompileResultCacheImpl):
+    _locator_classes = [*caching.CompileResultCacheImpl._locator_classes, _InCompileFolder]
+
+
+class _PackageCache(caching.FunctionCache):
     """Numba's own cache misses an edit to a callee that lives in another file."""
+
+    _impl_class = _CacheAnywhere
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):  # a full disk only costs the next process a compilation
+            super().save_overload(sig, data)
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         return (*super()._index_key(sig, codegen), _digest(self._py_func))
+
+
+class _PrivateCallees(JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        super()._optimize_final_module()
+        for function in self._final_module.functions:
+            if function.linkage == binding.Linkage.linkonce_odr:
+                function.linkage = binding.Linkage.internal
+
+
+class SelfContained(Compiler):
+    """Compiles code that rounds alike whether it is fresh or comes from the cache.
+
+    Numba gives a function its own copy of each callee, optimises that copy again, and then links
+    to whichever copy the process loaded first. After compiling that is the callee's original, and
+    after loading from the cache it is not. Fast math lets the two add in different orders.
+    """
+
+    def compile_extra(self, func: Callable) -> Any:
+        """Compile into a library that calls only its own copies."""
+        self.state.library = _PrivateCallees(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(func)
 
 
 def inner(function: Callable) -> Any:
@@ -61,9 +110,10 @@ def inlined(function: Callable) -> Any:
 
 def entry(function: Callable) -> Any:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    dispatcher = numba.njit(function, nogil=True, **_OPTIONS)
+    dispatcher = numba.njit(function, nogil=True, pipeline_class=SelfContained, **_OPTIONS)
     if not numba.config.DISABLE_JIT:
-        dispatcher._cache = _PackageCache(function)
+        with suppress(RuntimeError):  # no folder can be written to, so it runs uncached
+            dispatcher._cache = _PackageCache(function)
     return dispatcher
 
 

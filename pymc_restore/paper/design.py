@@ -113,7 +113,10 @@ class Designer:
         needed, where = supremum(log_c_needed, self.states, 0, self.rng)
         chosen = max(needed + np.log(_MARGIN), self.log_z - 5) if log_c is None else log_c
         process = GeneralProcess(
-            self.motion, envelope, Rule(float(chosen), floor, mu is None, exact)
+            self.motion,
+            self.learned.mixture,
+            envelope,
+            Rule(float(chosen), floor, mu is None, exact),
         )
         place = self.target.layout.describe(where)
         if needed > chosen + 1e-9:

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError
 from pymc_restore.paper.general_loop import (
+    Bulk,
     Dynamics,
     EnvelopeTooLow,
     RateTooHigh,
@@ -18,6 +19,7 @@ from pymc_restore.paper.general_loop import (
 from pymc_restore.process.tallies import RateTooLow, new_output, new_state
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.source import GivenMu, open_source
+from pymc_restore.regeneration.transport import make_scratch
 from pymc_restore.target.density import Pointer
 from pymc_restore.target.graph import FlatFunction
 from pymc_restore.target.model import Target, run_with_density
@@ -37,9 +39,13 @@ class Motion:
 
 @dataclass(frozen=True)
 class GeneralProcess:
-    """All but the target that defines a process. `max_rate` bounds a diffusion's kappa."""
+    """All but the target that defines a process. `max_rate` bounds a diffusion's kappa.
+
+    `bulk` is a fit to the posterior. Outside it, a NaN or +inf is taken for overflow.
+    """
 
     motion: Motion
+    bulk: Mixture
     mu: Mixture | GivenMu
     rule: Rule
     max_rate: float = 0.0
@@ -101,7 +107,8 @@ def run_general(
     )
     counts, state = np.zeros(3, np.int64), states[0]
     state["wait"] = interval
-    parts = source, dynamics, process.rule, rng, states, x, out, counts, float(interval)
+    bulk = Bulk(process.bulk.packed, make_scratch(process.bulk.packed))
+    parts = bulk, source, dynamics, process.rule, rng, states, x, out, counts, float(interval)
     try:
         while out.filled[0] < n:
             pause = int(state["calls"]) + target.calls_per_slice

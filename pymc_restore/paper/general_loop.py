@@ -11,9 +11,18 @@ import numpy as np
 
 from pymc_restore._jit import Array, dot, entry, inner
 from pymc_restore.process.tallies import Output, RateTooLow, end_tour, record
+from pymc_restore.regeneration.compiled import in_bulk
 from pymc_restore.regeneration.source import Source, draw_mu, log_mu
+from pymc_restore.regeneration.transport import Packed, Scratch
 from pymc_restore.target.callback import call, try_call
-from pymc_restore.target.density import NANS, Density, Pointer, log_density
+from pymc_restore.target.density import (
+    INFINITIES,
+    NANS,
+    Density,
+    InfiniteDensity,
+    Pointer,
+    log_density,
+)
 
 EVENTS, TRUNCATED, STARTS = range(3)
 
@@ -54,6 +63,13 @@ class Rule(NamedTuple):
     exact: bool
 
 
+class Bulk(NamedTuple):
+    """A mixture that shows where the posterior has mass."""
+
+    mixture: Packed
+    scratch: Scratch
+
+
 @inner
 def _diffuse(dynamics: Dynamics, rng: np.random.Generator, x: Array, time: float) -> None:
     """Move by the exact Gaussian transition."""
@@ -78,14 +94,21 @@ def _jump(density: Density, dynamics: Dynamics, rng: np.random.Generator, x: Arr
 
 
 @inner
-def _set_rate(density: Density, source: Source, rule: Rule, state: np.void, x: Array) -> None:
-    """Evaluate kappa at `x`. It is infinite where the density has underflowed."""
-    density.counts[NANS] = 0
+def _set_rate(
+    density: Density, bulk: Bulk, source: Source, rule: Rule, state: np.void, x: Array
+) -> None:
+    """Evaluate kappa at `x`. It is infinite where the density has underflowed or overflowed."""
+    density.counts[NANS] = density.counts[INFINITIES] = 0
     state["logp"], state["kappa"] = log_density(density, x), np.inf
     state["calls"] += 1
-    state["nans"] += density.counts[NANS]
     partial = density.out[1]
-    if state["logp"] == -np.inf or np.isnan(partial):
+    no_rate = state["logp"] > -np.inf and np.isnan(partial)
+    failed = no_rate or density.counts[NANS] + density.counts[INFINITIES] > 0
+    if failed and in_bulk(bulk.mixture, bulk.scratch, x):
+        if density.counts[INFINITIES]:
+            raise InfiniteDensity
+        state["nans"] += 1
+    if state["logp"] == -np.inf or no_rate:
         return
     if rule.minimal:
         state["kappa"] = max(partial, rule.floor)
@@ -97,11 +120,17 @@ def _set_rate(density: Density, source: Source, rule: Rule, state: np.void, x: A
 
 @inner
 def _try_regeneration(
-    density: Density, source: Source, rule: Rule, rng: np.random.Generator, state: np.void, x: Array
+    density: Density,
+    bulk: Bulk,
+    source: Source,
+    rule: Rule,
+    rng: np.random.Generator,
+    state: np.void,
+    x: Array,
 ) -> bool:
     """Draw from mu, and say whether a tour starts there."""
     log_envelope = rule.log_c + draw_mu(source, rng, state, x)
-    _set_rate(density, source, rule, state, x)
+    _set_rate(density, bulk, source, rule, state, x)
     if state["kappa"] == np.inf or not rule.minimal:
         return state["kappa"] < np.inf
     chance = (rule.floor - density.out[1]) * math.exp(state["logp"] - log_envelope)
@@ -113,6 +142,7 @@ def _try_regeneration(
 @entry
 def advance_general(
     density: Density,
+    bulk: Bulk,
     source: Source,
     dynamics: Dynamics,
     rule: Rule,
@@ -133,7 +163,7 @@ def advance_general(
     while out.filled[0] < len(out.draws) and state["calls"] < last_call:
         if state["chance"] == 1:  # between tours
             end_tour(state)
-            if not _try_regeneration(density, source, rule, rng, state, x):
+            if not _try_regeneration(density, bulk, source, rule, rng, state, x):
                 continue
             state["chance"], state["hold"] = 0.0, -1.0
             counts[STARTS] += 1
@@ -146,7 +176,7 @@ def advance_general(
         state["wait"] -= time
         if diffusion:
             _diffuse(dynamics, rng, x, time)
-            _set_rate(density, source, rule, state, x)
+            _set_rate(density, bulk, source, rule, state, x)
         if state["wait"] == 0:
             state["wait"] = interval
             record(state, x, out)
@@ -164,7 +194,7 @@ def advance_general(
             state["chance"] = 1.0
         elif not diffusion:
             _jump(density, dynamics, rng, x)
-            _set_rate(density, source, rule, state, x)
+            _set_rate(density, bulk, source, rule, state, x)
             state["local_moves"] += 1
             state["chance"] = 1.0 if state["kappa"] == np.inf else 0.0
 

@@ -74,8 +74,9 @@ class FlatFunction:
         n_out: int,
         compile_kwargs: dict[str, Any],
     ) -> None:
-        self._flat, pieces = over_flat_vector(values, outputs, layout)
-        self._output = pt.concatenate([piece.ravel().astype("float64") for piece in pieces])
+        # The outputs are joined outside the graph. Inside it, a reshape moves up between
+        # operations such as log(1 - sigmoid(x)), and hides them from the stabilising rewrites.
+        self._flat, self._outputs = over_flat_vector(values, outputs, layout)
         self._sizes = layout.flat_size, n_out
         self._limit = layout.flat_limit
         self._kwargs = {"on_unused_input": "ignore", **compile_kwargs}
@@ -95,7 +96,7 @@ class FlatFunction:
 
     def _compile(self, mode: Mode) -> Any:
         mode = mode.including("local_check_parameter_to_ninf_switch")
-        return pytensor.function([self._flat], [self._output], mode=mode, **self._kwargs)
+        return pytensor.function([self._flat], self._outputs, mode=mode, **self._kwargs)
 
     def _python_function(self) -> Any:
         with COMPILE_LOCK:
@@ -109,10 +110,12 @@ class FlatFunction:
         """Evaluate in Python, which is also how native code's errors get their messages."""
         try:
             with self._lock, np.errstate(all="ignore"):
-                return (self._function or self._python_function())(flat)[0]
+                outputs = (self._function or self._python_function())(flat)
+                return np.concatenate(outputs, axis=None, dtype=float)
         except Exception as error:
-            if (np.abs(flat) > self._limit).any():  # no model has to handle an overflow
-                return -np.inf
+            # No model has to handle an overflow. As a NaN, it is reported if there is mass there.
+            if (np.abs(flat) > self._limit).any():
+                return np.nan
             # PyTensor 2 attaches the node, and the error then cannot be pickled to leave a worker.
             for cause in filter(None, (error, error.__context__)):
                 vars(cause).pop("__op_instance__", None)

@@ -7,12 +7,13 @@ from typing import Any
 
 import numba
 import numpy as np
+import pytensor
 from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.tensor.math import Dot
 
-from pymc_restore._jit import Array, as_pointer
+from pymc_restore._jit import Array, SelfContained, as_pointer
 from pymc_restore.target.callback import DONE
 from pymc_restore.target.cost import estimate_cost
 
@@ -27,12 +28,21 @@ _SIGNATURE = numba.void(
 _WRAPPER = """
 def evaluate(flat, out, link):
     try:
-        (result,) = graph(carray(flat, ({n_in},)), {data})
+        results = graph(carray(flat, ({n_in},)), {data})
     except Exception:
         return
-    for i in range({n_out}):
-        out[i] = result[i]
-    link[0] = {done}
+    filled = 0
+{copies}
+    if filled == {n_out}:
+        link[0] = {done}
+"""
+_COPY = """
+    result = np.asarray(results[{index}])
+    if filled + result.size > {n_out}:
+        return
+    for value in result.flat:
+        out[filled] = value
+        filled += 1
 """
 
 
@@ -55,7 +65,7 @@ def _best_order(constant: Constant, fgraph: FunctionGraph) -> Any:
 
 
 class NativeFunction:
-    """A rewritten graph from one float vector to another, behind a C pointer.
+    """A rewritten graph from one float vector to its joined outputs, behind a C pointer.
 
     Pickles hold the rewritten graph, so that every process rounds alike.
     """
@@ -85,14 +95,19 @@ class NativeFunction:
             f"(as_pointer(link[{i}]), {array.shape}, np.{array.dtype.type.__name__})"
             for i, array in enumerate(self._data, start=1)
         )
-        source = _WRAPPER.format(n_in=self._sizes[0], n_out=self._sizes[1], data=data, done=DONE)
-        key = graph_key and hashlib.sha256(f"{graph_key}{source}".encode()).hexdigest()
+        n_in, n_out = self._sizes
+        copies = "".join(_COPY.format(index=i, n_out=n_out) for i in range(len(self._outputs)))
+        source = _WRAPPER.format(n_in=n_in, n_out=n_out, data=data, copies=copies, done=DONE)
+        recipe = f"{graph_key}{source}{pytensor.config.numba__fastmath}"
+        key = graph_key and hashlib.sha256(recipe.encode()).hexdigest()
         names = dict(__name__=__name__, np=np, as_pointer=as_pointer)
         names |= dict(carray=numba.carray, farray=numba.farray)
         function = compile_numba_function_src(
             source, "evaluate", names | {"graph": graph}, cache_key=key
         )
-        self._cfunc = numba.cfunc(_SIGNATURE, cache=key is not None)(function)
+        self._cfunc = numba.cfunc(_SIGNATURE, cache=key is not None, pipeline_class=SelfContained)(
+            function
+        )
         self.address: int = self._cfunc.address
 
     def link(self) -> Array:
