@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
 
-from pymc.model import modelcontext
-
 from pymc_restore.arguments.settings import (
     Settings,
+    read_cores,
+    read_model,
     run_seed,
     search_seed,
 )
@@ -20,12 +20,20 @@ from pymc_restore.driver.run import Saver, run
 from pymc_restore.driver.schedule import Scheduler
 from pymc_restore.errors import RestoreError, check_count, check_flag, check_number, warn
 from pymc_restore.local.kernel import HAMILTONIAN
+from pymc_restore.output.memory import bytes_needed, check_size, too_large, usable_memory
 from pymc_restore.output.results import Results
 from pymc_restore.output.stats import all_stats, constant_stats
 from pymc_restore.planning.plans import build_target, make_plan, public_plan, reuse_plan
-from pymc_restore.planning.resume import checkpoint_path, new_checkpoint, resume
+from pymc_restore.planning.reach import check_reach
+from pymc_restore.planning.resume import checkpoint_path, identified, new_checkpoint, resume
 from pymc_restore.tuning.plan import Plan
-from pymc_restore.workers import default_cores
+
+
+def _check_ess(target_ess: float | None, row_bytes: int) -> None:
+    """Refuse an ESS that would not fit, even if every draw were independent."""
+    if target_ess and (needed := bytes_needed(int(target_ess), 1, row_bytes)) > usable_memory():
+        remedy = "Lower it, or keep fewer variables with `var_names`"
+        raise too_large(f"A `target_ess` of {target_ess:.3g}", needed, remedy)
 
 
 def sample(
@@ -98,10 +106,10 @@ def sample(
     InferenceData or DataTree
         The groups, dims and coords that `pm.sample` returns.
     """
-    model = modelcontext(model)
+    model = read_model(model, draws)
     draws = check_count("draws", draws)
     chains = None if chains is None else check_count("chains", chains)
-    cores = default_cores() if cores is None else check_count("cores", cores)
+    cores = read_cores(cores)
     target_ess = None if target_ess is None else check_number("target_ess", target_ess)
     max_seconds = None if max_seconds is None else check_number("max_seconds", max_seconds)
     max_calls = None if max_calls is None else check_count("max_calls", max_calls)
@@ -110,6 +118,10 @@ def sample(
         raise TypeError(
             f"`executor` must be a concurrent.futures executor or a Dask client, not {executor!r}."
         )
+    # With a limit, a huge `target_ess` only means "until then".
+    least_ess = None if max_seconds or max_calls else target_ess
+    check_size(1 if keep_path else draws, chains or 1)
+    _check_ess(least_ess, 8)
     path = None if checkpoint is None else checkpoint_path(checkpoint)
     seed, tuning_seed = run_seed(random_seed), search_seed(rng)
     settings = Settings(
@@ -133,13 +145,16 @@ def sample(
             chains=chains,
             keep_path=keep_path or None,
             random_seed=None if random_seed is None else seed,
+            rng=None if rng is None else tuning_seed,
         )
         tuned, saved = resume(path, target, model, settings, tuned, asked)
     needs_python = (
         tuned.pace.process.kernel.python is not None if tuned else settings.needs_python()
     )
     with open_workers(target, cores, executor, needs_python) as workers:
-        tuned = tuned or make_plan(workers, target, model, settings, tuning_seed, progressbar)
+        if tuned is None:
+            tuned = make_plan(workers, target, model, settings, tuning_seed, progressbar)
+            check_reach(target, tuned)
         pace = tuned.pace
         if pace.process.kernel.kind == HAMILTONIAN:
             target.enable_gradient()
@@ -151,8 +166,10 @@ def sample(
         if saved is None:
             shape = Shape.of(pace, seed, keep_path)
             saved = new_checkpoint(tuned, settings, [Ledger(shape, []) for _ in range(chains or 4)])
-        example = results.values(tuned.modes.flat[:1, target.layout.order])
-        row_bytes = 8 * target.layout.size + sum(x.nbytes for x in example.values())
+            if path:
+                saved = identified(saved, target, model, settings, tuning_seed)
+        row_bytes = results.row_bytes(tuned.modes.flat[0, target.layout.order])
+        _check_ess(least_ess, row_bytes)
         scheduler = Scheduler(workers, pace, saved.ledgers, max_seconds, max_calls)
         outcome = run(
             scheduler, draws, target_ess, results.values, row_bytes, Saver(path, saved), progressbar

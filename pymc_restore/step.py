@@ -16,14 +16,17 @@ from rich.table import Column
 from pymc_restore._jit import Array
 from pymc_restore.arguments.settings import (
     Settings,
+    refuse_positional_model,
     search_seed,
 )
 from pymc_restore.diagnostics.monitor import Monitor
+from pymc_restore.driver.executors import exit_with_parent
 from pymc_restore.errors import RestoreError, check_flag, warn
 from pymc_restore.flags import Flag, sentences
 from pymc_restore.local.kernel import HAMILTONIAN
 from pymc_restore.output.stats import DRAW_NAMES, constant_stats, stored_type
 from pymc_restore.planning.plans import build_target, make_plan, public_plan, reuse_plan
+from pymc_restore.planning.reach import check_reach
 from pymc_restore.process.feed import Feed
 from pymc_restore.process.tallies import DRAW
 from pymc_restore.tuning.plan import Plan
@@ -142,6 +145,7 @@ class RestoreStep(BlockedStep):
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         """Let `vars=None` mean every variable, which PyMC's constructor does not."""
+        refuse_positional_model(args[0] if args else kwargs.get("vars"))
         if args == (None,):
             args = ()
         if kwargs.get("vars", ()) is None:
@@ -159,6 +163,7 @@ class RestoreStep(BlockedStep):
         if plan is None:
             with local_workers(whole, default_cores()) as workers:
                 tuned = make_plan(workers, target, model, settings, self._seed, self._progressbar)
+            check_reach(target, tuned)
         else:
             tuned = reuse_plan(plan, whole, target, settings)
         if tuned.pace.process.kernel.kind == HAMILTONIAN:
@@ -215,6 +220,8 @@ class RestoreStep(BlockedStep):
         self._refresh()
         if self._target.native and multiprocessing.parent_process() is not None:
             single_threaded_blas()  # the other chains are using the other cores
+        if multiprocessing.current_process().name.startswith("worker_chain_"):  # PyMC's own
+            exit_with_parent()
         self._restart(np.random.default_rng(rng), tune, draws)
 
     def set_rng(self, rng: Any) -> None:

@@ -10,8 +10,11 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import ancestors
 
 from pymc_restore._jit import Array
+from pymc_restore.arguments.consistency import check_consistency
 from pymc_restore.errors import RestoreError
+from pymc_restore.target.atoms import has_point_mass
 from pymc_restore.target.callback import Callback
+from pymc_restore.target.checks import is_random, lacks_constant
 from pymc_restore.target.cost import INTERPRETED_COST
 from pymc_restore.target.density import Density, Pointer
 from pymc_restore.target.graph import COMPILE_LOCK, FlatFunction, freeze
@@ -120,6 +123,11 @@ def _from_pymc(distribution: Any, target: Target, model: Any) -> _Distribution:
     layout = target.layout
     if set(ancestors([distribution])) & set(model.basic_RVs):
         raise ValueError(f"{_CHOICES}. It cannot be a variable of the model: use `.dist(...)`.")
+    if has_point_mass(distribution) or lacks_constant(distribution):
+        raise ValueError(
+            "The regeneration distribution has point masses among its reals, or a density that "
+            "PyMC does not normalise. Choose another, such as pm.Normal.dist(0, 1)."
+        )
     if distribution.ndim == 0:
         distribution = change_dist_size(distribution, (layout.size,))
     batches = RandomGraph([change_dist_size(distribution, (_BATCH,), expand=True)], many=True)
@@ -134,8 +142,19 @@ def _from_pymc(distribution: Any, target: Target, model: Any) -> _Distribution:
         value = (
             pt.concatenate([x.ravel() for x in sampled]).reshape(shape).astype(distribution.dtype)
         )
-        logpdf = _compile(target, pm.logp(distribution, value).sum())
-    return _Distribution(layout, draw, logpdf)
+        density = pm.logp(distribution, value, warn_rvs=False).sum()
+        if is_random(density):
+            raise ValueError(
+                "The regeneration distribution has random parameters, so its density is not that "
+                "of its draws. Give it fixed ones. pm.StudentT or pm.Mixture can widen it."
+            )
+        logpdf = _compile(target, density)
+    return _checked(_Distribution(layout, draw, logpdf), layout)
+
+
+def _checked(mu: _Distribution, layout: Layout) -> _Distribution:
+    check_consistency(mu, layout)
+    return mu
 
 
 def _compile(target: Target, logpdf: Any) -> FlatFunction:
@@ -149,7 +168,8 @@ def _from_prior(target: Target, model: Any) -> _Distribution:
     # A prior draw would condition on simulated data, and the prior density on the real ones.
     observed = set(model.observed_RVs)
     partial += [rv.name for rv in model.free_RVs if observed & set(ancestors([rv]))]
-    if names := target.unnormalised + partial:
+    unnormalised = [rv.name for rv in model.free_RVs if rv.name in target.unnormalised]
+    if names := unnormalised + partial:
         raise RestoreError(
             f"The prior cannot be the regeneration distribution: for {names}, PyMC's prior density "
             "is not that of its prior draws. Leave `regeneration` unset to have one learned."
@@ -197,7 +217,7 @@ def read_regeneration(choice: Any, target: Target, model: Any) -> _Distribution 
         return _from_pymc(choice, target, model)
     if hasattr(choice, "rvs") and (hasattr(choice, "logpdf") or hasattr(choice, "logpmf")):
         frozen = _Frozen(choice, target.layout)
-        return _Distribution(target.layout, frozen.draw, frozen)
+        return _checked(_Distribution(target.layout, frozen.draw, frozen), target.layout)
     if isinstance(choice, Mapping) and "posterior" in choice:
         return _earlier_draws(choice, target, model)
     raise TypeError(f"{_CHOICES}, not {type(choice).__name__}.")

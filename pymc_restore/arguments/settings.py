@@ -1,11 +1,13 @@
 """The settings that every entry point shares."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 from pymc.initial_point import make_initial_point_fn
+from pymc.model import modelcontext
 
 from pymc_restore._jit import Array
 from pymc_restore.arguments.kernels import Steps, is_compiled_proposal, proposal_kernel
@@ -14,8 +16,27 @@ from pymc_restore.errors import check_count, check_flag, check_number
 from pymc_restore.local.kernel import FOREIGN, LocalKernel
 from pymc_restore.target.model import Target
 from pymc_restore.tuning.planner import Choices
+from pymc_restore.workers import default_cores
 
 DEFAULT_SEED = 2021
+_MOST_WORKERS = max(64, 2 * (os.cpu_count() or 1))  # each takes memory, and none changes a draw
+
+
+def refuse_positional_model(first: Any) -> None:
+    """Raise if a model came as the first argument, which is never its place."""
+    if hasattr(first, "value_vars"):
+        raise TypeError("The first argument is not the model. Pass it as `model=`.")
+
+
+def read_model(model: Any, first: Any) -> Any:
+    """Return the model to sample, given `model=` and the call's first argument."""
+    refuse_positional_model(first)
+    return modelcontext(model)
+
+
+def read_cores(cores: Any) -> int:
+    """Return the number of workers to use."""
+    return default_cores() if cores is None else min(check_count("cores", cores), _MOST_WORKERS)
 
 
 def search_seed(rng: Any) -> int:

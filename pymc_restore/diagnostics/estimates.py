@@ -129,9 +129,9 @@ def evidence(idata: Any) -> Evidence:
     record = warn_of_problems(read(idata).refuse_compound().require_c())
     if names := record.unnormalised:
         warn(
-            f"The prior density of {', '.join(names)} does not integrate to one in PyMC (a flat "
-            "prior, a transform such as `ordered` that cuts the support, or LKJ before PyMC 6). "
-            "This is the integral of the density as it stands, and no use for Bayes factors until "
-            "that prior is normalised."
+            f"The density of {', '.join(names)} does not integrate to one in PyMC (a flat prior, "
+            "a transform such as `ordered` that cuts the support, or a missing constant, as in "
+            "CAR). This is the integral of the density as it stands, and no use for Bayes factors "
+            "until that is normalised."
         )
     return Evidence(*log_evidence(tour_lengths(record.stats)))

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from pymc_restore._compat import group
 from pymc_restore._jit import Array
+from pymc_restore.diagnostics.record import with_distinct_dims
 from pymc_restore.errors import RestoreError
 from pymc_restore.output.container import PATH_GROUP
 
@@ -46,7 +47,12 @@ def read_path(idata: Any) -> xr.Dataset:
         raise RestoreError(
             "This output has no jump path. Use `pymc_restore.sample(keep_path=True)`."
         )
-    return path
+    return with_distinct_dims(path)
+
+
+def jump_dim(path: xr.Dataset) -> str:
+    """Name the dimension along the path. It is "jump" unless the model uses that name."""
+    return "restore_jump" if "restore_jump" in path.dims else "jump"
 
 
 def along_path(path: xr.Dataset, f: Quantity) -> Array:
@@ -54,12 +60,13 @@ def along_path(path: xr.Dataset, f: Quantity) -> Array:
     if isinstance(f, str) and f not in path:
         raise KeyError(f"{f!r} is not in the path, which has {list(path.data_vars)}.")
     result: Any = path[f] if isinstance(f, str) else f(path)
-    if isinstance(result, xr.DataArray) and "jump" in result.dims:
-        result = result.transpose("jump", ...)
+    dim = jump_dim(path)
+    if isinstance(result, xr.DataArray) and dim in result.dims:
+        result = result.transpose(dim, ...)
     values = np.asarray(result, dtype=float)
-    if values.shape[:1] != (path.sizes["jump"],):
+    if values.shape[:1] != (path.sizes[dim],):
         raise ValueError(
-            f"`f` must give a value for each of the {path.sizes['jump']} jumps, not shape "
+            f"`f` must give a value for each of the {path.sizes[dim]} jumps, not shape "
             f"{values.shape}."
         )
     return values

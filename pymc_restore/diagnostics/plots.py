@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_restore._compat import group
 from pymc_restore._jit import Array
-from pymc_restore.diagnostics.path import Quantity, along_path, read_path
+from pymc_restore.diagnostics.path import Quantity, along_path, jump_dim, read_path
 from pymc_restore.diagnostics.record import Record, read
 from pymc_restore.diagnostics.tours import (
     log_evidence,
@@ -17,7 +17,7 @@ from pymc_restore.diagnostics.tours import (
     tour_lengths,
 )
 from pymc_restore.errors import check_count
-from pymc_restore.output.container import PATH_GROUP, dataset
+from pymc_restore.output.container import PATH_GROUP, dataset, path_dim
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,7 +71,7 @@ def plot_path(
     rows = np.flatnonzero(path["restore_chain"].values == chain)[: check_count("jumps", jumps)]
     if not rows.size:
         raise ValueError(f"The path has no chain {chain!r}.")
-    path = path.isel(jump=rows)
+    path = path.isel({jump_dim(path): rows})
     values, times = _scalar(path, f), np.append(0, np.cumsum(path["restore_holding_time"].values))
     ax = _axes(ax)
     ax.stairs(values, times, baseline=None, color="C0", linewidth=0.8, label="path")
@@ -105,9 +105,13 @@ def plot_density(
     -------
     matplotlib.axes.Axes
     """
-    table, from_mu = group(idata, PATH_GROUP), None
-    if table is None:
-        table = read(idata).posterior.stack(jump=("chain", "draw")).transpose("jump", ...)
+    from_mu = None
+    if group(idata, PATH_GROUP) is None:
+        posterior = read(idata).posterior
+        dim = path_dim([*posterior.variables, *posterior.dims], None)
+        table = posterior.stack({dim: ("chain", "draw")}).transpose(dim, ...)
+    else:
+        table = read_path(idata)
     values = _scalar(table, f)
     weights = (
         table["restore_holding_time"].values
@@ -119,7 +123,8 @@ def plot_density(
         dims = {str(name): list(map(str, x.dims[1:])) for name, x in table.data_vars.items()}
         coords = {str(dim): table[dim].values for names in dims.values() for dim in names}
         from_mu = _scalar(
-            dataset({k: np.asarray(x) for k, x in draws.items()}, ["jump"], coords, dims), f
+            dataset({k: np.asarray(x) for k, x in draws.items()}, [jump_dim(table)], coords, dims),
+            f,
         )
     elif "restore_tour" in table:
         from_mu = values[np.diff(table["restore_tour"].values, prepend=-1) != 0]

@@ -21,7 +21,27 @@ _NOT_OURS = (
 )
 
 
+def with_distinct_dims(dataset: xr.Dataset) -> xr.Dataset:
+    """Rename a dim where a variable repeats it, which xarray can store but not work with."""
+    changed, labels = {}, {}
+    for name, variable in dataset.variables.items():
+        if len(set(variable.dims)) < variable.ndim:
+            dims: list[Any] = []
+            for dim in variable.dims:
+                new = dim
+                while new in dims or (new != dim and new in dataset.variables):
+                    new = f"{new}_"
+                dims.append(new)
+                if new != dim and dim in dataset.coords:
+                    labels[new] = dataset.variables[dim].values
+            changed[name] = (dims, variable.values)
+    if not changed:
+        return dataset
+    return dataset.drop_vars(changed).assign(changed).assign_coords(labels)[list(dataset.data_vars)]
+
+
 def _with_sample_dims(dataset: xr.Dataset) -> xr.Dataset:
+    dataset = with_distinct_dims(dataset)
     missing = [dim for dim in ("chain", "draw") if dim not in dataset.dims]
     return dataset.expand_dims(missing).transpose("chain", "draw", ...)
 
@@ -40,7 +60,7 @@ class Record:
 
     @property
     def unnormalised(self) -> list[str]:
-        """The variables whose prior density does not integrate to one."""
+        """The variables whose density does not integrate to one."""
         return [k.removeprefix(UNNORMALISED) for k in self.stats if k.startswith(UNNORMALISED)]
 
     def refuse_compound(self) -> "Record":

@@ -1,14 +1,13 @@
 """Blocks as arrays of the model's variables, without holding more than one copy in between."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
 from pymc_restore._jit import Array
 from pymc_restore.driver.blocks import Ledger
-from pymc_restore.errors import RestoreError
 from pymc_restore.output.container import path_columns
+from pymc_restore.output.memory import bytes_needed, check_size, too_large, usable_memory
 from pymc_restore.process.tallies import DRAW, JUMP
 from pymc_restore.tuning.pace import Pace
 
@@ -40,6 +39,10 @@ def _convert(pieces: list[Array], to_values: ToValues) -> dict[str, Array]:
         for name, values in to_values(batch).items():
             if name not in results:
                 results[name] = np.empty((n, *values.shape[1:]), values.dtype)
+            elif values.dtype != results[name].dtype:  # NaN for an integer that failed
+                results[name] = results[name].astype(
+                    np.result_type(results[name], values), copy=False
+                )
             results[name][done : done + len(batch)] = values
         done += len(batch)
     return results
@@ -80,23 +83,25 @@ def collect_path(ledgers: list[Ledger], records: Array, to_values: ToValues) -> 
     return _convert(states, to_values) | columns
 
 
-def _memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        return 16e9
+def _jumps(ledgers: list[Ledger], pace: Pace, draws: int) -> float:
+    """Estimate how many jumps a run would keep."""
+    shape, rate = ledgers[0].shape, pace.tour_rate + pace.process.rates.holding_rate
+    return shape.keep_path * draws * len(ledgers) * shape.interval * rate
+
+
+def run_bytes(ledgers: list[Ledger], pace: Pace, draws: int, row_bytes: int) -> float:
+    """Estimate a run's memory, given the bytes of one state and its variables."""
+    path = _jumps(ledgers, pace, draws) * (row_bytes + 3 * JUMP.itemsize)
+    return bytes_needed(draws, len(ledgers), row_bytes) + path
 
 
 def check_memory(ledgers: list[Ledger], pace: Pace, draws: int, row_bytes: int) -> None:
-    """Refuse a run that would not fit, given the bytes of one state and its variables."""
-    shape, total = ledgers[0].shape, draws * len(ledgers)
-    jumps = total * shape.interval * (pace.tour_rate + pace.process.rates.holding_rate)
-    needed: float = total * (row_bytes + 2 * DRAW.itemsize)
-    needed += shape.keep_path * jumps * (row_bytes + 3 * JUMP.itemsize)
-    if needed > 0.7 * _memory():
-        what = f"The path of about {jumps:.2g} jumps" if shape.keep_path else f"{total:,} draws"
-        remedy = "drop `keep_path`, " * shape.keep_path
-        raise RestoreError(
-            f"{what} would need {needed / 1e9:,.0f} GB of memory, too large for this machine. "
-            f"Take fewer draws, {remedy}or keep fewer variables with `var_names`."
+    """Refuse a run that would not fit."""
+    needed = run_bytes(ledgers, pace, draws, row_bytes)
+    if ledgers[0].shape.keep_path and needed > usable_memory():
+        raise too_large(
+            f"The path of about {_jumps(ledgers, pace, draws):.2g} jumps",
+            needed,
+            "Take fewer draws, drop `keep_path`, or keep fewer variables with `var_names`",
         )
+    check_size(draws, len(ledgers), row_bytes)

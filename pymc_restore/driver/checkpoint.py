@@ -2,7 +2,10 @@
 
 import json
 import os
+import re
 import tempfile
+import zipfile
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -22,7 +25,7 @@ from pymc_restore.target.fingerprint import Fingerprint
 from pymc_restore.tuning.pace import Pace
 from pymc_restore.tuning.plan import Modes
 
-FORMAT = 1
+FORMAT = 2
 _MAGIC = "pymc-restore checkpoint"
 _PACE_FIELDS = ("renewal", "calls", "work", "tour_rate", "warmup", "regenerates")
 _KERNEL_FIELDS = ("kind", "step", "length", "family")
@@ -34,6 +37,8 @@ class Checkpoint:
 
     Python objects are not stored: a kernel's `python`, and a mu that is not a mixture. `settings`
     says which were in use, and `mu_values` is that mu's log density at the fingerprint's states.
+    `identity` describes the model and its data, and `digests` the settings that are no numbers.
+    Format 1 has neither.
     """
 
     pace: Pace
@@ -43,6 +48,8 @@ class Checkpoint:
     settings: dict[str, Any]
     mu_values: Array
     ledgers: list[Ledger]
+    identity: dict[str, Any] | None
+    digests: dict[str, str]
 
 
 def _joined(parts: list[Array], empty: Array) -> Array:
@@ -114,6 +121,8 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
         "flags": checkpoint.flags,
         "signature": fingerprint.signature,
         "settings": checkpoint.settings,
+        "identity": checkpoint.identity,
+        "digests": checkpoint.digests,
         "blocks": indices,
     }
     arrays: dict[str, Any] = {
@@ -121,7 +130,7 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
     }
     text = json.dumps(header, default=lambda number: number.item())
     arrays["header"] = np.frombuffer(text.encode(), np.uint8)
-    descriptor, temporary = tempfile.mkstemp(prefix=f".{path.name}.", dir=path.parent)
+    descriptor, temporary = tempfile.mkstemp(".tmp", f".{path.name}.", dir=path.parent)
     try:
         with os.fdopen(descriptor, "wb") as file:
             np.savez(file, **arrays)
@@ -130,6 +139,23 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
         os.replace(temporary, path)
     finally:
         Path(temporary).unlink(missing_ok=True)
+
+
+def _is_cut_short(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) in (b"", b"PK") and not zipfile.is_zipfile(file)
+
+
+def remove_leftovers(path: Path) -> None:
+    """Delete the temporary files of saves to this path that were killed."""
+    pattern = re.compile(re.escape(f".{path.name}.") + r"[a-z0-9_]{8}(\.tmp)?")
+    with suppress(OSError):
+        for other in list(path.parent.iterdir()):
+            match = pattern.fullmatch(other.name)
+            # Format 1 was saved under names with no suffix, which a user's own file could have.
+            with suppress(OSError):
+                if match and (match[1] or _is_cut_short(other)):
+                    other.unlink()
 
 
 def _parse(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
@@ -149,6 +175,8 @@ def _parse(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
         header["settings"],
         arrays["probes.mu"],
         [_read_chain(group(f"chain{c}"), index, shape) for c, index in enumerate(header["blocks"])],
+        header["identity"] if header["format"] > 1 else None,
+        header["digests"] if header["format"] > 1 else {},
     )
 
 

@@ -1,6 +1,8 @@
 """Workers in other processes: a pool of our own, or the user's executor or Dask client."""
 
 import logging
+import multiprocessing
+import os
 import pickle
 import threading
 import uuid
@@ -102,6 +104,20 @@ def _parcel(item: Any, thread_safe: bool) -> _Parcel:
         ) from error
 
 
+def exit_with_parent() -> None:
+    """Make this worker process end when its parent does, even if that is killed."""
+    parent, first = multiprocessing.parent_process(), os.getppid()
+
+    def watch() -> None:
+        # Forked siblings hold the parent's pipe open, but an orphan also gets a new parent.
+        while parent and parent.is_alive() and os.getppid() == first:
+            parent.join(0.5)
+        os._exit(1)
+
+    if parent is not None:
+        threading.Thread(target=watch, daemon=True).start()
+
+
 def _size(executor: Any) -> int:
     if hasattr(executor, "nthreads"):
         return sum(executor.nthreads().values()) or LANES
@@ -121,7 +137,7 @@ def open_workers(
         with local_workers(target, cores) as workers:
             yield workers
         return
-    pool = ProcessPoolExecutor(cores)  # it starts no process before its first task
+    pool = ProcessPoolExecutor(cores, initializer=exit_with_parent)  # none starts before a task
     try:
         workers = Remote(target, pool, cores) if cores > 1 else Workers(target)
     except Unpicklable:

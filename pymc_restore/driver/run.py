@@ -10,10 +10,11 @@ import numpy as np
 
 from pymc_restore._jit import Array
 from pymc_restore.diagnostics.tours import mean_errors
-from pymc_restore.driver.assemble import ToValues, check_memory, collect_draws
-from pymc_restore.driver.checkpoint import Checkpoint, save
+from pymc_restore.driver.assemble import ToValues, check_memory, collect_draws, run_bytes
+from pymc_restore.driver.checkpoint import Checkpoint, remove_leftovers, save
 from pymc_restore.driver.schedule import Scheduler
 from pymc_restore.errors import RestoreError, warn
+from pymc_restore.output.memory import usable_memory
 from pymc_restore.progress import draws_bar
 
 
@@ -22,6 +23,8 @@ class Saver:
 
     def __init__(self, path: Path | None, checkpoint: Checkpoint) -> None:
         self._path, self._checkpoint, self._due = path, checkpoint, 0.0
+        if path:
+            remove_leftovers(path)
 
     def __call__(self, now: bool = False) -> None:
         """Save if it is time to, or `now`."""
@@ -77,6 +80,7 @@ def run(
     or dropping the unfinished one, would favour short ones.
     """
     ledgers, start, stopped_by, collected = scheduler.ledgers, time.perf_counter(), None, None
+    check_memory(ledgers, scheduler.pace, draws, row_bytes)
     with draws_bar(progressbar) as show:
 
         def after_round() -> None:
@@ -86,7 +90,6 @@ def run(
 
         try:
             while stopped_by is None:
-                check_memory(ledgers, scheduler.pace, draws, row_bytes)
                 saver()
                 if not scheduler.extend(draws, after_round):
                     stopped_by = scheduler.limit_met
@@ -96,8 +99,11 @@ def run(
                     collected = collect_draws(ledgers, draws, to_values)
                     if (ess := _smallest_ess(*collected)) >= target_ess:
                         break
-                    collected = None
-                    draws = int(draws * np.clip(1.05 * target_ess / ess, 1.1, 4)) + 1
+                    more = int(draws * np.clip(1.05 * target_ess / ess, 1.1, 4)) + 1
+                    if run_bytes(ledgers, scheduler.pace, more, row_bytes) > usable_memory():
+                        stopped_by = "the limit of memory"
+                    else:
+                        collected, draws = None, more
         except KeyboardInterrupt:
             if not scheduler.count:
                 raise

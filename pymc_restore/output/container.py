@@ -1,6 +1,6 @@
 """Arrays as ArviZ groups."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
@@ -9,10 +9,22 @@ import xarray as xr
 
 from pymc_restore._jit import Array
 from pymc_restore._version import __version__
+from pymc_restore.errors import warn
 from pymc_restore.output.stats import FORMAT, PREFIX
 
 PATH_GROUP = "restore_path"
 SAMPLE_DIMS = ("chain", "draw")
+
+
+def path_dim(names: Iterable[Any], dims: Mapping[str, Sequence[str | None]] | None) -> str:
+    """Name the path's own dimension, given the model's variables and their dims."""
+    taken = {*names, *(dim for own in (dims or {}).values() for dim in own)}
+    return PREFIX + "jump" if "jump" in taken else "jump"
+
+
+def _fits(dim: Any, length: int, lengths: dict, coords: Mapping[str, Any]) -> bool:
+    labelled = coords.get(dim) is None or len(coords[dim]) == length
+    return labelled and lengths.get(dim, length) == length
 
 
 def dataset(
@@ -22,15 +34,41 @@ def dataset(
     dims: Mapping[str, Sequence[str | None]] | None = None,
     **attrs: Any,
 ) -> xr.Dataset:
-    """Label arrays that share their leading axes, with ArviZ's default names for the others."""
-    variables, labels = {}, {}
+    """Label arrays that share their leading axes, with ArviZ's default names for the others.
+
+    A name that xarray would refuse is replaced, with a warning: draws outweigh their labels.
+    """
+    variables, coords = {}, coords or {}
+    lengths: dict[str, int] = {}
     for name, array in values.items():
+        if name in leading:
+            warn(f"{name!r} is the name of a dimension, so that variable is now '{name}_'.")
         given = [*(dims or {}).get(name, ()), *[None] * array.ndim]
-        own = [given[i] or f"{name}_dim_{i}" for i in range(array.ndim - len(leading))]
-        variables[name] = ([*leading, *own], array)
-        for dim, length in zip([*leading, *own], array.shape):
-            if dim != "jump":  # an index of jumps would be as large as the path
-                labels[dim] = (coords or {}).get(dim, np.arange(length))
+        own = []
+        for i, length in enumerate(array.shape[len(leading) :]):
+            dim = wanted = given[i] or f"{name}_dim_{i}"
+            # Data may be their own dim's labels, but no draws can be.
+            taken = dim in leading or (
+                dim in values and (leading or values[dim].shape != (length,))
+            )
+            if taken or not _fits(dim, length, lengths, coords):
+                dim = f"{name}_dim_{i}"
+                while dim in values or not _fits(dim, length, lengths, coords):
+                    dim += "_"
+                warn(
+                    f"Axis {i} of {name!r} has length {length} and does not fit the dim "
+                    f"{wanted!r}, so it is called {dim!r}. Check the model's dims and coords."
+                )
+            own.append(dim)
+            lengths[dim] = length
+        variables[name + "_" * (name in leading)] = ([*leading, *own], array)
+        if tuple(leading) == SAMPLE_DIMS:  # an index of jumps would be as large as the path
+            lengths.update(zip(leading, array.shape))
+    labels = {
+        dim: np.arange(length) if coords.get(dim) is None else coords[dim]
+        for dim, length in lengths.items()
+        if dim not in variables
+    }
     attrs |= {
         "created_at": datetime.now(UTC).isoformat(),
         "inference_library": "pymc_restore",

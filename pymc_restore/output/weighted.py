@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from pymc_restore._compat import from_groups
 from pymc_restore._jit import Array
 from pymc_restore.errors import check_count, check_number
-from pymc_restore.output.container import PATH_GROUP, dataset, path_columns
+from pymc_restore.output.container import PATH_GROUP, dataset, path_columns, path_dim
+from pymc_restore.output.memory import check_size
 from pymc_restore.output.stats import PREFIX, all_stats, constant_stats
 from pymc_restore.process.tallies import DRAW
 
@@ -121,6 +122,7 @@ def to_inference_data(
         )
     owner = np.unique(_per_jump("`chain`", chain, times.shape, exact=True), return_inverse=True)[1]
     n = int(np.bincount(owner).min()) if draws is None else check_count("draws", draws)
+    check_size(n, int(owner.max()) + 1, sum(x[0].nbytes for x in values.values()))
     log_c = np.nan if log_c is None else check_number("log_c", log_c, positive=False)
     times, picked, grids, records = times.ravel(), [], [], []
     for index in range(owner.max() + 1):
@@ -143,5 +145,5 @@ def to_inference_data(
     return from_groups(
         posterior=dataset(posterior, coords=coords, dims=dims),
         sample_stats=dataset(stats),
-        **{PATH_GROUP: dataset(path, ["jump"], coords, dims)},
+        **{PATH_GROUP: dataset(path, [path_dim(values, dims)], coords, dims)},
     )

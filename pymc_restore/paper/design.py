@@ -16,6 +16,7 @@ from pymc_restore.paper.general_chain import (
     run_general,
 )
 from pymc_restore.paper.general_loop import Rule
+from pymc_restore.planning.reach import refuse_unreached
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.source import GivenMu
 from pymc_restore.target.graph import FlatFunction
@@ -129,7 +130,16 @@ class Designer:
                 f"The rate is hardest to keep above its floor at {place}. Use a regeneration "
                 "distribution with more mass there, or other dynamics."
             )
+        if self.motion.move:
+            self._check_reach(process)
         return process
+
+    def _check_reach(self, process: GeneralProcess) -> None:
+        """All that flows out of a state flows in too, so without outflow nothing gets there."""
+        states, weights = self.learned.exploration.sample[:2]
+        leaving = np.nan_to_num(self._kappa(process, states) + local_rates(self.target, states)[2])
+        usual = np.exp(process.rule.log_c - self.log_z)
+        refuse_unreached(self.target.layout, states, weights, leaving / usual)
 
     def _posterior_rates(self, process: GeneralProcess) -> tuple[Array, Array]:
         """Return kappa in increasing order at weighted posterior draws, with their weights."""

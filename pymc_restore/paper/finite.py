@@ -5,14 +5,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from pymc_restore._compat import from_groups
 from pymc_restore._jit import Array
 from pymc_restore.arguments.settings import run_seed
 from pymc_restore.diagnostics.estimates import warn_of_problems
 from pymc_restore.diagnostics.record import read
+from pymc_restore.diagnostics.tours import log_evidence, tour_lengths
 from pymc_restore.errors import RestoreError, check_count, check_flag, check_number
+from pymc_restore.flags import Flag
 from pymc_restore.output.container import dataset
+from pymc_restore.output.memory import check_size
 from pymc_restore.output.results import Results
 from pymc_restore.output.stats import all_stats, constant_stats
 from pymc_restore.paper.finite_loop import Table, advance_finite
@@ -52,6 +56,19 @@ def _weights(name: str, values: ArrayLike, n: int) -> Array:
     return weights
 
 
+def _refuse_unreached(rates: sparse.csr_array, mu: Array) -> None:
+    """Raise unless local moves lead from mu to every state."""
+    parts = rates.data, rates.indices.astype(np.int32), rates.indptr.astype(np.int32)
+    graph = sparse.csr_array(parts, shape=rates.shape)
+    steps = csgraph.dijkstra(graph, indices=np.flatnonzero(mu), unweighted=True, min_only=True)
+    if (missed := np.flatnonzero(np.isinf(steps))).size:
+        raise RestoreError(
+            f"Nothing reaches the states {missed[:5].tolist()}: mu is zero there, and no local "
+            "moves lead to them from where it is not. Give them weight in `regeneration`, or set "
+            'a `floor` above zero with regeneration="minimal".'
+        )
+
+
 class _Enumeration:
     """Every state of a PyMC model of bounded integers, with the last value changing fastest."""
 
@@ -67,7 +84,8 @@ class _Enumeration:
         cells = np.array(np.unravel_index(np.arange(n), counts.astype(int))).T
         self.states = cells[:, layout.order] + layout.lower
         self.logp = target.evaluate(self.states)
-        self.results = Results(model, layout, None)
+        self.results, self.unnormalised = Results(model, layout, None), target.unnormalised
+        self.row_bytes = self.results.row_bytes(self.states[0])
 
 
 class FiniteProcess:
@@ -134,6 +152,7 @@ class FiniteProcess:
                 "where mu is "
                 'zero. Give them weight, or use regeneration="minimal".'
             )
+        _refuse_unreached(self._rates, self.mu)
         self.smallest_c = float(np.max(shortfall[needy] / self.mu[needy], initial=0))
         self.c = (self.smallest_c or 1.0) if c is None else check_number("c", c)
         if self.c < self.smallest_c * (1 - 1e-12):
@@ -164,6 +183,12 @@ class FiniteProcess:
             advance_finite(table, rng, states, x, out, interval, floor, _JUMPS_PER_SLICE)
         return out
 
+    def _lost_mass(self, records: Array, log_c: float) -> bool:
+        """Whether the tours fall short of the known evidence, as when some states are too rare."""
+        stats = {name: records[name] for name in records.dtype.names or ()}
+        found, error = log_evidence(tour_lengths(stats | {"log_c": np.full(records.shape, log_c)}))
+        return bool(self._log_z - found > 6 * error + 1e-3)
+
     def sample(
         self, draws: int = 1000, *, chains: int = 4, exact: bool = False, random_seed: Any = None
     ) -> Any:
@@ -184,6 +209,7 @@ class FiniteProcess:
             The posterior has the model's variables, or else `state`.
         """
         draws, chains = check_count("draws", draws), check_count("chains", chains)
+        check_size(draws, chains, self._model.row_bytes if self._model else 16)
         if check_flag("exact", exact) and not self._floor:
             raise ValueError("Exact draws need a `floor` above zero.")
         jumps_per_time = self.pi @ self._leaving + self.c
@@ -197,8 +223,10 @@ class FiniteProcess:
             )
         runs = [self._run(rng, draws, float(interval)) for _ in range(chains)]
         visited = np.array([run.states[:, 0] for run in runs], dtype=np.int64)
-        constants = constant_stats(np.log(self.c) + self._log_z, 0, [])
-        stats = all_stats(np.array([run.draws for run in runs]), constants)
+        records, log_c = np.array([run.draws for run in runs]), np.log(self.c) + self._log_z
+        flags = Flag.MU_MISSES_MODE * self._lost_mass(records, log_c)
+        unnormalised = self._model.unnormalised if self._model else []
+        stats = all_stats(records, constant_stats(log_c, flags, unnormalised))
         if self._model:
             results = self._model.results
             idata = results.output(results.values(self._model.states[visited]), stats)

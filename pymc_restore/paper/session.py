@@ -4,12 +4,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from pymc.model import modelcontext
 
 from pymc_restore._jit import Array
 from pymc_restore.arguments.regeneration import read_regeneration
 from pymc_restore.arguments.settings import (
     Settings,
+    read_cores,
+    read_model,
     run_seed,
     search_seed,
 )
@@ -17,17 +18,19 @@ from pymc_restore.diagnostics.estimates import warn_of_problems
 from pymc_restore.diagnostics.record import read
 from pymc_restore.errors import check_count, check_flag, check_number
 from pymc_restore.flags import Flag
+from pymc_restore.output.memory import check_size
 from pymc_restore.output.results import Results
 from pymc_restore.output.stats import all_stats, constant_stats
 from pymc_restore.paper.design import Designer, whitening
 from pymc_restore.paper.dynamics import diffusion_target, require_reals
 from pymc_restore.paper.general_chain import Motion
+from pymc_restore.paper.smoothness import require_smooth
 from pymc_restore.planning.plans import build_target, learn_target
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.source import GivenMu
 from pymc_restore.target.model import Target
 from pymc_restore.tuning.planner import fit_to_draws
-from pymc_restore.workers import default_cores, local_workers
+from pymc_restore.workers import local_workers
 
 DEFAULT_FLOOR = 0.5
 
@@ -54,9 +57,10 @@ class Session:
         progressbar: bool = False,
         var_names: Sequence[str] | None = None,
     ) -> None:
-        self.model = modelcontext(model)
+        self.model = read_model(model, draws)
         self.draws, self.chains = check_count("draws", draws), check_count("chains", chains)
-        self.cores = default_cores() if cores is None else check_count("cores", cores)
+        self.cores = read_cores(cores)
+        check_size(self.draws, self.chains)
         self.seeds = np.random.default_rng(run_seed(random_seed)).integers(2**63, size=chains)
         self.rng = np.random.default_rng(search_seed(rng))
         self.target = build_target(self.model, None)
@@ -65,6 +69,8 @@ class Session:
             self.learned = learn_target(
                 workers, self.model, Settings(), self.rng, bool(progressbar)
             )
+        peak = self.learned.modes.flat[0, self.target.layout.order]
+        check_size(self.draws, self.chains, self.results.row_bytes(peak))
 
     def mu(self, regeneration: Any) -> Mixture | GivenMu | None:
         """Read `regeneration`. None stands for the minimal distribution."""
@@ -79,6 +85,7 @@ class Session:
         """Compile the partial rate of a diffusion."""
         drift, size = check_number("drift", drift, positive=False), self.target.layout.size
         require_reals(self.target)
+        require_smooth(self.target, *self.learned.exploration.sample[:2])
         centre, factor = np.zeros(size), np.eye(size)
         if check_flag("whiten", whiten):
             centre, factor = whitening(self.learned)

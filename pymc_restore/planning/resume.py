@@ -8,14 +8,22 @@ from typing import Any
 
 import numpy as np
 
+from pymc_restore._jit import Array
+from pymc_restore.arguments.digests import setting_digests
 from pymc_restore.arguments.settings import Settings
 from pymc_restore.driver.blocks import Ledger
 from pymc_restore.driver.checkpoint import Checkpoint, load, refusal
 from pymc_restore.local.kernel import CUSTOM, FOREIGN
 from pymc_restore.planning.plans import tune_steps
+from pymc_restore.process.chain import Process
 from pymc_restore.regeneration.mixture import Mixture
+from pymc_restore.target.identity import differences, identify
 from pymc_restore.target.model import Target
 from pymc_restore.tuning.plan import Tuned
+
+_MOST_PROBES = 4000
+_BLACK_BOX_PROBES = 32
+_ARVIZ_TYPES = {"InferenceData", "DataTree"}
 
 
 def checkpoint_path(checkpoint: Any) -> Path:
@@ -39,7 +47,64 @@ def new_checkpoint(plan: Tuned, settings: Settings, ledgers: list[Ledger]) -> Ch
     """Collect what is to be saved. It follows the ledgers as they grow."""
     mu_values = plan.pace.process.mu.logpdf(plan.fingerprint.states)
     parts = plan.pace, plan.flags, plan.modes, plan.fingerprint
-    return Checkpoint(*parts, _described(settings), mu_values, ledgers)
+    return Checkpoint(*parts, _described(settings), mu_values, ledgers, None, {})
+
+
+def identified(
+    saved: Checkpoint, target: Target, model: Any, settings: Settings, seed: int
+) -> Checkpoint:
+    """Add what a later call is compared with, which only a run that is saved needs."""
+    digests = setting_digests(settings, target.layout, model) | {"rng": str(seed)}
+    return replace(saved, identity=identify(model), digests=digests)
+
+
+def _agrees_at_draws(saved: Checkpoint, target: Target) -> bool:
+    """Compare the density with the stored one at the draws, which is all that sees a black box."""
+    pieces = [piece for ledger in saved.ledgers for x in ledger.blocks for piece in x.pieces]
+    total = sum(len(piece.draws) for piece in pieces)
+    if not total:
+        return True
+    most = 10 * target.calls_per_slice if target.native else _BLACK_BOX_PROBES
+    step = -(-total // min(most, _MOST_PROBES))
+    states = np.concatenate([piece.states[::step] for piece in pieces])
+    logp = np.concatenate([piece.draws["logp"][::step] for piece in pieces])
+    # Earlier goes at this run may have had other versions.
+    return saved.fingerprint._replace(states=states, logp=logp).matches(target, other_version=True)
+
+
+def _check_model(path: Path, saved: Checkpoint, target: Target, identity: dict[str, Any]) -> None:
+    reason = "was written for a different model or different data"
+    if saved.identity and (names := differences(saved.identity, identity)):
+        raise refusal(path, f"{reason} (see {', '.join(names[:5])})")
+    same = saved.identity is not None and saved.identity["libraries"] == identity["libraries"]
+    if not (saved.fingerprint.matches(target, not same) and _agrees_at_draws(saved, target)):
+        raise refusal(path, reason)
+
+
+def _check_arguments(
+    path: Path, saved: Checkpoint, asked: dict[str, Any], digests: dict[str, str]
+) -> None:
+    """Compare digests where both runs have them, and otherwise numbers and the names of types."""
+    shape = saved.ledgers[0].shape
+    before = dict(
+        saved.settings, chains=len(saved.ledgers), keep_path=shape.keep_path, random_seed=shape.seed
+    )
+    for name, value in asked.items():
+        if name in digests and name in saved.digests:
+            same = digests[name] == saved.digests[name]
+        else:
+            old = before.get(name)
+            same = value in (None, old) or name == "rng" or {value, old} <= _ARVIZ_TYPES
+        if not same:
+            raise refusal(path, f"was written with a different `{name}`")
+
+
+def _same_process(one: Process, other: Process, states: Array) -> bool:
+    return (
+        one.kernel.kind == other.kernel.kind
+        and np.allclose(one.rates, other.rates, equal_nan=True)
+        and np.allclose(one.mu.logpdf(states), other.mu.logpdf(states))
+    )
 
 
 def resume(
@@ -52,23 +117,20 @@ def resume(
 ) -> tuple[Tuned, Checkpoint]:
     """Load a checkpoint and give it back its Python objects.
 
-    `run` has the call's `chains`, `keep_path` and `random_seed`; None accepts what was saved.
+    `run` has the call's `chains`, `keep_path`, `random_seed` and `rng`. None accepts what was
+    saved, as does a setting that is left out.
     """
-    saved = load(path)
-    if not saved.fingerprint.matches(target):
-        raise refusal(path, "was written for a different model or different data")
-    shape = saved.ledgers[0].shape
-    before = dict(
-        saved.settings, chains=len(saved.ledgers), keep_path=shape.keep_path, random_seed=shape.seed
-    )
-    for name, value in (_described(settings) | run).items():
-        if value is not None and value != before.get(name):
-            raise refusal(path, f"was written with a different `{name}`")
+    saved, identity = load(path), identify(model)
+    _check_model(path, saved, target, identity)
+    choices = settings.choices(target, model)
+    settings.start_states(target, model)  # for its errors
+    digests = setting_digests(settings, target.layout, model)
+    digests |= {} if run["rng"] is None else {"rng": str(run["rng"])}
+    _check_arguments(path, saved, _described(settings) | run, digests)
     process = saved.pace.process
     python: Any
     given: Any
     if plan is None:
-        choices = settings.choices(target, model)
         tune_steps(choices, saved.modes.flat[0])
         python, given = choices.kernel and choices.kernel.python, choices.regeneration
     else:
@@ -81,6 +143,11 @@ def resume(
         process = replace(process, given=given)
     if not np.allclose(process.mu.logpdf(saved.fingerprint.states), saved.mu_values):
         raise refusal(path, "needs the same `regeneration` to be passed again")
-    saved = replace(saved, pace=replace(saved.pace, process=process))
+    if plan and not _same_process(plan.pace.process, process, saved.fingerprint.states):
+        raise refusal(path, "was written with a different `plan`")
+    # From here on it describes this version's model, which the next call must then match closely.
+    probes = saved.fingerprint._replace(logp=target.evaluate(saved.fingerprint.states))
+    pace, digests = replace(saved.pace, process=process), digests | saved.digests
+    saved = replace(saved, pace=pace, fingerprint=probes, identity=identity, digests=digests)
     parts = saved.pace, saved.flags, saved.modes, saved.fingerprint
     return Tuned(*parts, target.layout), saved

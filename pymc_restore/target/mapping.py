@@ -13,6 +13,7 @@ from pytensor.graph.rewriting.basic import in2out
 from pytensor.tensor.rewriting.basic import local_view_op
 
 from pymc_restore._jit import Array
+from pymc_restore.target.dims import lowered, stand_ins
 from pymc_restore.target.graph import COMPILE_LOCK, freeze, python_mode
 from pymc_restore.target.layout import Layout
 
@@ -30,7 +31,8 @@ class _InBulk:
     """Evaluates a graph over a leading axis: as NumPy arrays if it vectorises, else in a loop."""
 
     def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
-        self._inputs, self._outputs = list(inputs), freeze(outputs)
+        self._inputs = stand_ins(inputs)
+        self._outputs = freeze(lowered(outputs, inputs, self._inputs))
         self._single = self._compile(self._inputs, self._outputs)
         self._batched: Any = None
 

@@ -13,9 +13,11 @@ from pytensor.graph.replace import clone_replace
 
 from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError
+from pymc_restore.target.atoms import refuse_point_masses
 from pymc_restore.target.callback import run_compiled
 from pymc_restore.target.checks import refuse_random_density, unnormalised_variables
 from pymc_restore.target.density import Density, InfiniteDensity, Pointer, evaluate_many
+from pymc_restore.target.dims import lowered, stand_ins
 from pymc_restore.target.graph import FlatFunction, freeze, shared_data
 from pymc_restore.target.layout import Layout
 from pymc_restore.target.support import guarded_logp, read_layout
@@ -47,14 +49,16 @@ class Target:
     def __init__(self, model: Any, compile_kwargs: dict[str, Any] | None = None) -> None:
         if not model.value_vars:
             raise ValueError("The model has no free variables to sample.")
+        refuse_point_masses(model)
         point = model.initial_point(random_seed=0)
         self.layout = read_layout(model, point)
-        logp = guarded_logp(model, self.layout, point)
+        self._model_values, self.values = list(model.value_vars), stand_ins(model.value_vars)
+        (logp,) = lowered([guarded_logp(model, self.layout, point)], model.value_vars, self.values)
         refuse_random_density(logp)
         self.initial = self.layout.flatten(point)
         self.unnormalised = unnormalised_variables(model)
         self.data = DataWatch(logp)
-        self.values, (self.logp,) = list(model.value_vars), freeze([logp])
+        (self.logp,) = freeze([logp])
         single = logp.dtype == "float32" or any(v.dtype == "float32" for v in self.values)
         self.precision = float(np.finfo("float32" if single else "float64").eps)
         self._compile_kwargs = compile_kwargs or {}
@@ -85,6 +89,7 @@ class Target:
 
     def compile(self, outputs: list[Any], n_out: int) -> FlatFunction:
         """Compile functions of the value variables in the same way as the density."""
+        outputs = lowered(outputs, self._model_values, self.values)
         return FlatFunction(self.values, outputs, self.layout, n_out, self._compile_kwargs)
 
     def enable_gradient(self) -> bool:

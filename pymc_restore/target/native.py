@@ -36,13 +36,20 @@ def evaluate(flat, out, link):
     if filled == {n_out}:
         link[0] = {done}
 """
+# Not by `.flat`, whose iterator lets numba free the array while it is being read.
 _COPY = """
-    result = np.asarray(results[{index}])
+    result = results[{index}]{ravel}
     if filled + result.size > {n_out}:
         return
-    for value in result.flat:
-        out[filled] = value
-        filled += 1
+    for i in range(result.size):
+        out[filled + i] = result[i]
+    filled += result.size
+"""
+_COPY_SCALAR = """
+    if filled == {n_out}:
+        return
+    out[filled] = results[{index}].item()
+    filled += 1
 """
 
 
@@ -96,7 +103,12 @@ class NativeFunction:
             for i, array in enumerate(self._data, start=1)
         )
         n_in, n_out = self._sizes
-        copies = "".join(_COPY.format(index=i, n_out=n_out) for i in range(len(self._outputs)))
+        copies = "".join(
+            (_COPY if x.ndim else _COPY_SCALAR).format(
+                index=i, n_out=n_out, ravel=".ravel()" * (x.ndim > 1)
+            )
+            for i, x in enumerate(self._outputs)
+        )
         source = _WRAPPER.format(n_in=n_in, n_out=n_out, data=data, copies=copies, done=DONE)
         recipe = f"{graph_key}{source}{pytensor.config.numba__fastmath}"
         key = graph_key and hashlib.sha256(recipe.encode()).hexdigest()

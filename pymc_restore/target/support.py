@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from pymc_restore._jit import Array
+from pymc_restore.target.dims import has_dims, named_like, plain, plain_distribution
 from pymc_restore.target.graph import python_mode
 from pymc_restore.target.layout import Layout, Variable
 
@@ -46,11 +46,13 @@ def read_layout(model: Any, point: dict[str, Array]) -> Layout:
         rv = model.values_to_rvs[value]
         transform = model.rvs_to_transforms.get(rv)
         bounds = -math.inf, math.inf
-        if isinstance(transform, CircularTransform):
+        if type(transform).__name__ == "CircularTransform":  # `pymc.dims` has one of its own
             # The density repeats along the line, and one period holds all of its mass.
             bounds = -math.pi, math.pi
         elif np.dtype(value.dtype).kind != "f" and transform is None:
-            bounds = _integer_bounds(rv)
+            bounds = _integer_bounds(plain_distribution(rv))
+            if has_dims(rv):
+                bounds = np.min(bounds[0]), np.max(bounds[1])
         shape, transformed = point[value.name].shape, transform is not None
         variables.append(Variable(value.name, shape, value.dtype, transformed, *bounds))
     return Layout(variables)
@@ -66,6 +68,7 @@ def guarded_logp(model: Any, layout: Layout, point: dict[str, Array]) -> Any:
     for value, variable in reversed(list(zip(model.value_vars, layout.variables))):
         if variable.discrete and not np.isfinite([variable.upper - variable.lower]).all():
             possible = model.logp(model.values_to_rvs[value]) > -np.inf
-            safe = pt.switch(possible, value, point[value.name]).astype(value.dtype)
+            safe = pt.switch(possible, plain(value), point[value.name]).astype(value.dtype)
+            safe = named_like(safe, value)
             logp = pt.switch(possible, graph_replace(logp, {value: safe}), -np.inf)
     return logp

@@ -1,0 +1,73 @@
+"""Find kinks, steps and walls in a log density, which a diffusion's rate leaves out.
+
+The search zooms in on the largest fourth difference along lines through the posterior. At each
+eightfold zoom that falls 4,096-fold if the density is smooth, eightfold at a kink, and not at all
+at a step. It needs only values, so it sees into black boxes and ignores branches that join well.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_restore._jit import Array
+from pymc_restore.errors import RestoreError
+from pymc_restore.target.model import Target
+
+_CELLS = 32
+_ZOOMS = 7
+_NEGLIGIBLE = 12.0  # a drop in log density beyond which a flaw cannot bias the draws
+_SMALLEST_FLAW = 1e-7  # above the seams in approximations of special functions
+_SLOW_FALL = 1000.0  # over two zooms
+_STANDS_OUT = 30.0  # from its neighbours, as rounding noise does not
+
+
+class _Closeup(NamedTuple):
+    """The largest fourth difference on a stretch of a line."""
+
+    size: float
+    typical: float
+    start: Array
+    end: Array
+    wall: bool
+
+
+def _closeup(target: Target, start: Array, end: Array, lowest: float) -> _Closeup:
+    states = np.linspace(start, end, _CELLS + 1)
+    logp = target.evaluate(states)
+    windows = np.lib.stride_tricks.sliding_window_view(np.fmax(logp, lowest - 1e6), 5)
+    sizes = np.abs(np.diff(windows, 4)[:, 0]) * (windows.max(axis=1) > lowest)
+    i = int(sizes.argmax())
+    wall = sizes[i] > 0 and not np.isfinite(logp[i : i + 5]).all()
+    return _Closeup(sizes[i], float(np.median(sizes)), states[i], states[i + 4], bool(wall))
+
+
+def _flaw(target: Target, start: Array, end: Array, logp: float, noise: float) -> _Closeup | None:
+    """Return the place of a flaw between two states, if there is one."""
+    seen: list[_Closeup] = []
+    while len(seen) < _ZOOMS and (not seen or seen[-1].size > noise):
+        seen.append(_closeup(target, start, end, logp - _NEGLIGIBLE))
+        start, end = seen[-1].start, seen[-1].end
+        if len(seen) > 2 and seen[-1].wall:
+            return seen[-1]
+    if len(seen) < 3 or seen[-1].size * _SLOW_FALL < seen[-3].size:
+        return None
+    last = seen[-1] if seen[-1].size > noise else seen[-2]
+    return last if last.size > _STANDS_OUT * last.typical else None
+
+
+def require_smooth(target: Target, states: Array, weights: Array) -> None:
+    """Raise if the log density has a flaw among some weighted draws of the posterior."""
+    rng, n = np.random.default_rng(0), 300 if target.native else 40
+    starts, others = states[rng.choice(len(states), (2, n), p=weights)]
+    ends = starts + rng.uniform(1, 2, (n, 1)) * (others - starts)
+    spread = np.median(np.abs(others - starts), axis=0) + np.finfo(float).tiny
+    for start, end, logp in zip(starts, ends, target.evaluate(starts)):
+        rounding = target.precision * (1 + abs(logp) + (np.abs(start) / spread).sum())
+        flaw = _flaw(target, start, end, logp, _SMALLEST_FLAW + 100 * rounding)
+        if flaw is not None:
+            what = "a hard constraint" if flaw.wall else "a kink or a step"
+            raise RestoreError(
+                f"The log density has {what} at {target.layout.describe(flaw.start)}, and a "
+                "diffusion needs it twice differentiable: its draws would follow another density. "
+                "Use RestoreStep, or `sample_exact` with its default dynamics."
+            )
