@@ -5,29 +5,38 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
-from rich.live import Live
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-from rich.text import Text
 
 _QUIET_SECONDS = 1.0
 
 
 @contextmanager
-def status_line(enabled: bool) -> Iterator[Callable[[str], None]]:
-    """Yield `show(text)`. Nothing appears during the first second, and the line clears itself."""
-    start = time.monotonic()
-    live = Live(console=Console(stderr=True), transient=True, auto_refresh=False)
+def tuning_bar(enabled: bool) -> Iterator[Callable[[str, float, str], None]]:
+    """Yield `show(stage, share of its budget spent, news)`.
 
-    def show(text: str) -> None:
-        elapsed = time.monotonic() - start
-        if enabled and elapsed > _QUIET_SECONDS:
-            live.start()
-            live.update(Text(f"{text} ({elapsed:.0f} s)"), refresh=True)
+    Nothing appears during the first second, and the bar clears itself.
+    """
+    start = time.monotonic()
+    columns = (
+        TextColumn("Restore is tuning: {task.description}"),
+        BarColumn(bar_width=12),
+        TextColumn("{task.percentage:.0f}% of its budget; {task.fields[news]}"),
+        TimeElapsedColumn(),
+    )
+    bar = Progress(*columns, console=Console(stderr=True), transient=True, auto_refresh=False)
+    task = bar.add_task("", total=1.001, news="")  # a full bar would stop its clock
+
+    def show(stage: str, spent: float, news: str) -> None:
+        if enabled and time.monotonic() - start > _QUIET_SECONDS:
+            bar.update(task, description=stage, completed=spent, news=news)
+            bar.start()
+            bar.refresh()
 
     try:
         yield show
     finally:
-        live.stop()
+        if bar.live.is_started:
+            bar.stop()
 
 
 @contextmanager

@@ -34,6 +34,12 @@ def single_threaded_blas() -> Any:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
+def _gradients(target: Target, states: Array) -> Array:
+    gradients = np.empty(states.shape)
+    gradients[~np.isfinite(target.evaluate(states, gradients))] = np.nan
+    return gradients
+
+
 class Workers:
     """Calls `function(target, *task)` for each task, in this thread."""
 
@@ -53,6 +59,13 @@ class Workers:
         most = max(self.target.calls_per_slice, 1)
         pieces = np.array_split(states, max(min(self.count, len(states)), len(states) // most))
         return np.concatenate(self.map(Target.evaluate, [(piece,) for piece in pieces]))
+
+    def gradients(self, states: Array) -> Array:
+        """Return the gradient at each state, and NaN where the density is not finite."""
+        if len(states) * self.target.cost < _WORTH_SHARING:
+            return _gradients(self.target, states)
+        pieces = np.array_split(states, min(self.count, len(states)))
+        return np.concatenate(self.map(_gradients, [(piece,) for piece in pieces]))
 
 
 class Threads(Workers):

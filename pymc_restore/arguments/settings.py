@@ -13,7 +13,7 @@ from pymc_restore.arguments.regeneration import read_regeneration
 from pymc_restore.errors import check_count, check_flag, check_number
 from pymc_restore.local.kernel import FOREIGN, LocalKernel
 from pymc_restore.target.model import Target
-from pymc_restore.tuning.planner import Choices
+from pymc_restore.tuning.bridge.choice import Choices
 
 DEFAULT_SEED = 2021
 

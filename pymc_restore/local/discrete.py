@@ -6,7 +6,8 @@ import numpy as np
 
 from pymc_restore._jit import Array, inner
 from pymc_restore.local.kernel import accepts
-from pymc_restore.regeneration.transport import SCALE, Packed
+from pymc_restore.regeneration.compiled import log_mixture
+from pymc_restore.regeneration.transport import SCALE, Packed, Scratch
 from pymc_restore.target.density import Density, log_density
 
 
@@ -14,12 +15,15 @@ from pymc_restore.target.density import Density, log_density
 def discrete_sweep(
     density: Density,
     mixture: Packed,
+    scratch: Scratch,
     rng: np.random.Generator,
     state: np.void,
     x: Array,
     backwards: bool,
+    beta: float,
 ) -> None:
     """Propose a symmetric change to each integer in turn."""
+    log_mu = log_mixture(mixture, scratch, x, -1) if beta < 1 else 0.0
     for i in range(density.n_discrete):
         if rng.random() < 0.2:  # a sweep that always flips can move in cycles
             continue
@@ -33,7 +37,8 @@ def discrete_sweep(
             size = 1 + np.floor(reach * rng.standard_exponential())
             x[j] = old + (size if rng.random() < 0.5 else -size)
         logp = log_density(density, x)
-        if accepts(rng, logp - state["logp"]):
-            state["logp"] = logp
+        moved_mu = log_mixture(mixture, scratch, x, -1) if beta < 1 and logp > -np.inf else 0.0
+        if accepts(rng, beta * (logp - state["logp"]) + (1 - beta) * (moved_mu - log_mu)):
+            state["logp"], log_mu = logp, moved_mu
         else:
             x[j] = old

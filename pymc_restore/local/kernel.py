@@ -10,6 +10,8 @@ from pymc_restore._jit import Array, inner
 
 WALK, HAMILTONIAN, PROPOSAL, FOREIGN = range(4)
 NORMAL, UNIFORM, CAUCHY, LAPLACE, CORRELATED, CUSTOM = range(6)
+DEEPEST = 10  # doublings of a trajectory
+PROPOSED, LATENT, SPARE = range(3)  # rows of `Kernel.work`
 KERNEL_NAMES = ("random walk", "HMC", "Metropolis proposal", "PyMC steps")
 
 
@@ -31,20 +33,21 @@ class LocalKernel:
         an increment of `family` and `spread` to the state. FOREIGN leaves the move to `python`.
     step
         The step size; None while it is still to be tuned.
-    length
-        The mean duration of a Hamiltonian trajectory.
+    depth
+        The most times that a Hamiltonian trajectory may double.
     """
 
     kind: int = WALK
     step: float | None = None
     length: float = math.pi / 2
+    depth: int = DEEPEST
     family: int = NORMAL
     spread: Array = field(default_factory=lambda: np.empty((0, 0)))
     python: PythonMove | None = None
 
     def first_step(self, size: int) -> float:
         """Return the step size, or the best guess at one for a normal target."""
-        guesses = {WALK: 2.38 / math.sqrt(size), HAMILTONIAN: size**-0.25}
+        guesses = {WALK: 2.38 / math.sqrt(size), HAMILTONIAN: 0.5}
         return self.step or guesses.get(self.kind, 1.0)
 
 
@@ -52,12 +55,13 @@ class Kernel(NamedTuple):
     """A `LocalKernel` as compiled code sees it, with one thread's working space."""
 
     kind: int
-    length: float
+    depth: int
     family: int
     spread: Array
+    scales: Array  # of the latent coordinates
     callback: int
     link: Array
-    work: Array  # rows: proposal, latent, momentum, gradient
+    work: Array
     increment: Array  # as long as the flat vector
 
 
@@ -68,10 +72,14 @@ def accepts(rng: np.random.Generator, log_ratio: float) -> bool:
 
 
 @inner
-def adapt(state: np.void, log_ratio: float, goal: float) -> None:
+def chance_of(log_ratio: float) -> float:
+    """Return the chance that `accepts` gives."""
+    return math.exp(min(log_ratio, 0.0)) if log_ratio > -np.inf else 0.0
+
+
+@inner
+def adapt(state: np.void, chance: float, goal: float, longest: float) -> None:
     """Nudge the step size towards an acceptance rate. Only warm-up has a gain above zero."""
     if state["gain"] > 0:
-        chance = math.exp(min(log_ratio, 0.0)) if log_ratio > -np.inf else 0.0
-        state["step"] = min(
-            max(state["step"] * math.exp(state["gain"] * (chance - goal)), 1e-15), 1e15
-        )
+        step = state["step"] * math.exp(state["gain"] * (chance - goal))
+        state["step"] = min(max(step, 1e-15), longest)

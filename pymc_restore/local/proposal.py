@@ -14,6 +14,7 @@ from pymc_restore.local.kernel import (
     Kernel,
     accepts,
     adapt,
+    chance_of,
 )
 from pymc_restore.target.callback import call
 from pymc_restore.target.density import Density, log_density
@@ -52,7 +53,7 @@ def proposal_move(
             change = step * _increment(kernel.family, kernel.spread[0, j], rng)
         proposal[j] = x[j] + (np.rint(change) if j < density.n_discrete else change)
     logp = log_density(density, proposal)
-    adapt(state, logp - state["logp"], 0.25 + 0.2 / x.size)
+    adapt(state, chance_of(logp - state["logp"]), 0.25 + 0.2 / x.size, 1e15)
     if accepts(rng, logp - state["logp"]):
         copy(proposal, x)
         state["logp"] = logp

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_restore._jit import Array
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.target.layout import Layout
-from pymc_restore.tuning.planner import Learned
+from pymc_restore.tuning.fit.learned import Learned
 
 _CLIMBERS = 12
 _TRIALS = 24

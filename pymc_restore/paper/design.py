@@ -20,7 +20,7 @@ from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.source import GivenMu
 from pymc_restore.target.graph import FlatFunction
 from pymc_restore.target.model import Target
-from pymc_restore.tuning.planner import Learned
+from pymc_restore.tuning.fit.learned import Learned
 
 _MARGIN = 1.2
 _MOST_TRIES_PER_TOUR = 1e5

@@ -26,7 +26,7 @@ from pymc_restore.planning.plans import build_target, learn_target
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.source import GivenMu
 from pymc_restore.target.model import Target
-from pymc_restore.tuning.planner import fit_to_draws
+from pymc_restore.tuning.fit.given import fit_to_draws
 from pymc_restore.workers import default_cores, local_workers
 
 DEFAULT_FLOOR = 0.5

@@ -1,7 +1,7 @@
 """Learn a plan for a model, or check that an earlier one suits it."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,13 @@ import numpy as np
 from pymc_restore._jit import Array
 from pymc_restore.arguments.kernels import Steps
 from pymc_restore.arguments.settings import DEFAULT_SEED, Settings
-from pymc_restore.flags import Flag
-from pymc_restore.progress import status_line
+from pymc_restore.progress import tuning_bar
 from pymc_restore.target.mapping import ToVariables
 from pymc_restore.target.model import Target
 from pymc_restore.target.prior import Starts
+from pymc_restore.tuning.budget import Budget, refuse_size
 from pymc_restore.tuning.plan import Plan, Tuned, unwrap
-from pymc_restore.tuning.planner import Choices, Learned, block_pace, choose_pace, learn
+from pymc_restore.tuning.planner import Choices, Learned, complete, learn
 from pymc_restore.workers import Workers
 
 
@@ -23,6 +23,7 @@ def build_target(model: Any, compile_kwargs: Any) -> Target:
     """Compile a model, after checking the options for it."""
     if not isinstance(compile_kwargs, Mapping | None):
         raise TypeError(f"`compile_kwargs` must be a dict, not {compile_kwargs!r}.")
+    refuse_size(sum(math.prod(n or 1 for n in x.type.shape) for x in model.value_vars))
     return Target(model, dict(compile_kwargs or {}))
 
 
@@ -31,22 +32,22 @@ def public_plan(tuned: Tuned, model: Any) -> Plan:
     return Plan(tuned, ToVariables(model, tuned.layout, [rv.name for rv in model.free_RVs]))
 
 
-@contextmanager
-def _reporting(progressbar: bool) -> Iterator[Callable[[str], None]]:
-    with status_line(progressbar) as show:
-        yield lambda text: show(f"Restore is tuning: {text}")
-
-
 def learn_target(
     workers: Workers, model: Any, settings: Settings, rng: np.random.Generator, progressbar: bool
 ) -> Learned:
     """Search the workers' target and fit a mixture to it."""
+    with tuning_bar(progressbar) as show:
+        return _learn(workers, Budget.of(workers.target, show), model, settings, rng)
+
+
+def _learn(
+    workers: Workers, budget: Budget, model: Any, settings: Settings, rng: np.random.Generator
+) -> Learned:
     target = workers.target
+    refuse_size(target.layout.size)  # shapes that depend on data are known only now
     given = settings.start_states(target, model)
-    with _reporting(progressbar) as report:
-        report("looking for modes")
-        starts = Starts(model, target.layout, target.initial, rng)
-        return learn(workers, starts, rng, given, settings.search_starts, report)
+    starts = Starts(model, target.layout, target.initial, rng)
+    return learn(workers, budget, starts, rng, given, settings.search_starts)
 
 
 def tune_steps(choices: Choices, flat: Array) -> None:
@@ -67,16 +68,11 @@ def make_plan(
             "evidence changes at every sweep, and C has to follow it."
         )
     choices = settings.choices(sampled, model)
-    learned = learn_target(workers, model, settings, rng, progressbar)
-    with _reporting(progressbar) as report:
-        report("choosing the local kernel and the rates")
+    with tuning_bar(progressbar) as show:
+        budget = Budget.of(target, show)
+        learned = _learn(workers, budget, model, settings, rng)
         tune_steps(choices, learned.modes.flat[0])
-        if compound:
-            pace = block_pace(learned, choices, target.layout, sampled.layout, rng)
-            flags = int(learned.flags & ~Flag.UNSETTLED | Flag.COMPOUND)
-        else:
-            pace, flags = choose_pace(workers, learned, choices, rng)
-    return Tuned(pace, flags, learned.modes, learned.fingerprint, sampled.layout)
+        return complete(workers, budget, learned, choices, sampled.layout, rng)
 
 
 def reuse_plan(plan: Any, target: Target, sampled: Target, settings: Settings) -> Tuned:

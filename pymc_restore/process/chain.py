@@ -7,17 +7,19 @@ import numpy as np
 
 from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError
-from pymc_restore.local.kernel import Kernel, LocalKernel
+from pymc_restore.local.kernel import LocalKernel
+from pymc_restore.local.move import open_kernel
 from pymc_restore.process.jump import Rates, advance
+from pymc_restore.process.ladder import Ladder
 from pymc_restore.process.tallies import JUMP, new_output, new_state
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.source import GivenMu, open_source
 from pymc_restore.regeneration.transport import make_scratch
-from pymc_restore.target.callback import Callback
 from pymc_restore.target.model import SLICE_COST, Target, run_with_density
 
 UNLIMITED = 2**62
 _PATH_BUFFER_VALUES = 2**17
+_DIRECT = Ladder()
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Process:
     kernel: LocalKernel
     rates: Rates
     given: Mixture | GivenMu | None = None
+    ladder: Ladder = _DIRECT
 
     @property
     def mu(self) -> Mixture | GivenMu:
@@ -68,7 +71,7 @@ class Chain:
 
     def __init__(self, target: Target, process: Process, rng: np.random.Generator) -> None:
         self.target, self.rng, self.rates = target, rng, process.rates
-        size, flat_size = target.layout.size, target.layout.flat_size
+        size = target.layout.size
         self.x = np.zeros(size)
         self._states = new_state()
         self.state: Any = self._states[0]
@@ -76,12 +79,10 @@ class Chain:
         self.density = target.density()
         self._slice = max(1, int(SLICE_COST / (target.cost + process.cost)))
         self._source, self._refill = open_source(process.mu, self.density, rng)
-        local, address = process.kernel, 0
-        if (move := local.python) is not None:
-            self._move = Callback(lambda flat: move(flat, rng), flat_size, flat_size)
-            address = self._move.address
-        buffers = np.zeros(1, np.int64), np.zeros((4, size)), np.zeros(flat_size)
-        kernel = Kernel(local.kind, local.length, local.family, local.spread, address, *buffers)
+        kernel, self._move = open_kernel(process.kernel, target.layout, rng)
+        self.ladder = process.ladder._replace(steps=process.ladder.steps.copy())  # they may adapt
+        self.rung_tallies = np.zeros((self.ladder.betas.size, 4))
+        self.state["depth"] = self.ladder.top
         packed = process.mixture.packed
         self._parts = packed, make_scratch(packed), self._source, kernel
         self._process = process  # owns what the pointers point to
@@ -90,6 +91,7 @@ class Chain:
         """Put the chain at a state, with a fresh holding time."""
         self.x[:] = x
         self.state["hold"], self.state["tour"] = np.nan, max(self.state["tour"], 0)
+        self.state["depth"] = 0
 
     def snapshot(self) -> Snapshot:
         """Copy the chain's state."""
@@ -105,7 +107,9 @@ class Chain:
         self.rng.bit_generator.state = snapshot.rng
 
     def _advance(self, *arguments: Any) -> None:
-        arguments = (self.density, *self._parts, self.rates, self.rng, self._states, *arguments)
+        bridge = self.ladder, self.rung_tallies
+        fixed = self.density, *self._parts, self.rates, *bridge, self.rng, self._states
+        arguments = (*fixed, *arguments)
         if Chain._loop is None:
             # Finding the arguments' types takes far longer than a draw, and they never change.
             Chain._loop = advance.compile(tuple(map(advance.typeof_pyval, arguments)))

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_restore._jit import Array, copy, entry, inlined, inner
 from pymc_restore.local.kernel import Kernel
 from pymc_restore.local.move import local_move
+from pymc_restore.process.ladder import DOWN, RATIO, VISITS, Ladder, crossing_chance, try_next_rung
 from pymc_restore.process.tallies import Output, RateTooLow, end_tour, record
 from pymc_restore.regeneration.compiled import in_bulk
 from pymc_restore.regeneration.source import Source, draw_mu, log_mu
@@ -36,9 +37,14 @@ class Rates(NamedTuple):
 
 
 @inlined
-def _start_holding(rates: Rates, rng: np.random.Generator, state: np.void) -> None:
-    """Set the holding time in a new state, and the chance that it ends in a regeneration."""
-    kappa = state["kappa"] = math.exp(rates.log_c + state["log_mu"] - state["logp"])
+def _start_holding(rates: Rates, ladder: Ladder, rng: np.random.Generator, state: np.void) -> None:
+    """Set the holding time in a new state, and the chance that it ends by leaving the target."""
+    top = ladder.betas.size - 1
+    if top > 0:
+        kappa = crossing_chance(ladder, top, top - 1, state["logp"] - state["log_mu"])
+    else:
+        kappa = math.exp(rates.log_c + state["log_mu"] - state["logp"])
+    state["kappa"] = kappa
     if state["logp"] == -np.inf or kappa == np.inf:
         state["hold"], state["chance"] = 0.0, 1.0
         return
@@ -59,6 +65,30 @@ def _judge_failure(density: Density, mixture: Packed, scratch: Scratch, state: n
         state["nans"] += density.counts[NANS]
 
 
+@inlined
+def _move_on_rung(
+    density: Density,
+    mixture: Packed,
+    scratch: Scratch,
+    kernel: Kernel,
+    ladder: Ladder,
+    rng: np.random.Generator,
+    state: np.void,
+    x: Array,
+) -> None:
+    rung, step = ladder.betas.size - 1 - state["depth"], state["step"]
+    kind, beta, moves = kernel.kind, 1.0, 1
+    if state["depth"]:
+        kind, beta, moves = ladder.kind, ladder.betas[rung], ladder.moves
+        state["step"] = ladder.steps[rung]
+    for _ in range(moves):
+        local_move(density, mixture, scratch, kernel, rng, state, x, kind, beta)
+    if state["depth"]:
+        ladder.steps[rung], state["step"] = state["step"], step
+    else:
+        state["local_moves"] += 1
+
+
 @entry
 def advance(
     density: Density,
@@ -67,6 +97,8 @@ def advance(
     source: Source,
     kernel: Kernel,
     rates: Rates,
+    ladder: Ladder,
+    tallies: Array,
     rng: np.random.Generator,
     states: Array,
     x: Array,
@@ -79,12 +111,14 @@ def advance(
 
     The state is recorded whenever `wait` runs out, and then every `interval`. Stopping and
     calling again changes nothing. A `hold` of NaN asks for a fresh holding time at `x`.
+
+    With a `ladder`, leaving the target leads down the bridge, and no time passes until the return.
     """
-    state = states[0]
+    state, top = states[0], max(ladder.betas.size - 1, 0)
     if np.isnan(state["hold"]):
         state["logp"] = log_density(density, x)
         state["log_mu"] = log_mu(source, x)
-        _start_holding(rates, rng, state)
+        _start_holding(rates, ladder, rng, state)
     while out.filled[0] < len(out.draws) and state["tour"] < last_tour:
         if state["hold"] > state["wait"]:
             state["hold"] -= state["wait"]
@@ -96,8 +130,10 @@ def advance(
         state["wait"] -= state["hold"]
         state["hold"] = 0.0
         density.counts[CALLS] = density.counts[NANS] = density.counts[INFINITIES] = 0
-        regenerated = rng.random() < state["chance"]
-        if regenerated:
+        leaves = state["depth"] > 0 or rng.random() < state["chance"]
+        if leaves and top and not state["depth"]:
+            state["depth"], state["rising"] = 1, 0
+        if leaves and state["depth"] == top:
             if (
                 rates.floor > 0
                 and state["length"] > 0
@@ -108,16 +144,24 @@ def advance(
             if state["tour"] == last_tour:
                 return
             state["log_mu"] = draw_mu(source, rng, state, x)
-            state["logp"] = log_density(density, x)
+            state["logp"], state["rising"] = log_density(density, x), 1
         else:
-            local_move(density, mixture, scratch, kernel, rng, state, x)
-            state["local_moves"] += 1
+            _move_on_rung(density, mixture, scratch, kernel, ladder, rng, state, x)
             if rates.log_c > -np.inf:
                 state["log_mu"] = log_mu(source, x)
         state["calls"] += max(density.counts[CALLS], 1)  # so that every budget runs out
         if density.counts[NANS] + density.counts[INFINITIES]:
             _judge_failure(density, mixture, scratch, state)
-        _start_holding(rates, rng, state)
+        if state["depth"]:
+            try_next_rung(ladder, tallies, rng, state)
+        if state["depth"]:
+            continue
+        regenerated = state["length"] == 0
+        _start_holding(rates, ladder, rng, state)
+        if top:
+            tallies[top, VISITS] += state["hold"]
+            tallies[top, DOWN] += state["hold"] * state["kappa"]
+            tallies[top, RATIO] += state["hold"] * (state["logp"] - state["log_mu"])
         if len(out.path) and state["hold"] > 0:
             jump = out.path[out.filled[1]]
             jump["holding_time"], jump["tour"] = state["hold"], state["tour"]

@@ -31,6 +31,8 @@ STATE = np.dtype(
         ("step", "f8"),
         ("gain", "f8"),
         ("pooled", "i8"),
+        ("depth", "i8"),  # rungs of a bridge between here and the target
+        ("rising", "i8"),
     ]
 )
 JUMP = np.dtype([("holding_time", "f8"), ("tour", "i8"), ("regenerated", "?")])

@@ -30,14 +30,31 @@ def _log_radial(law: Array, squared: float, size: int) -> float:
 
 
 @inlined
+def _radial_slope(law: Array, squared: float, size: int) -> float:
+    variance = law[RADIUS] * law[RADIUS]
+    if law[DOF] == np.inf:
+        return -0.5 / variance
+    return -(law[DOF] + size) / 2 / (law[DOF] * variance + squared)
+
+
+@inlined
+def radial_law(head: Array, squared: float, size: int) -> tuple[float, float]:
+    """Return a component's latent log density at a squared radius, and its slope in that."""
+    core, tail = _log_radial(head[CORE:], squared, size), _log_radial(head[TAIL:], squared, size)
+    odds = math.exp(-abs(core - tail))
+    in_core = (1.0 if core > tail else odds) / (1 + odds)
+    slope = in_core * _radial_slope(head[CORE:], squared, size)
+    slope += (1 - in_core) * _radial_slope(head[TAIL:], squared, size)
+    return max(core, tail) + math.log(1 + odds), slope
+
+
+@inlined
 def _log_part(mixture: Packed, k: int, x: Array, z: Array, log_jacobian: float) -> float:
     head, latent = mixture.heads[k], z[len(mixture.cells) :]
     squared = dot(latent, latent)
     if not squared < np.inf:
         return -np.inf
-    core = _log_radial(head[CORE:], squared, latent.size)
-    tail = _log_radial(head[TAIL:], squared, latent.size)
-    total = max(core, tail) + math.log(1 + math.exp(-abs(core - tail)))
+    total, _ = radial_law(head, squared, latent.size)
     for j in range(len(mixture.cells)):
         cell = int(x[j]) - mixture.cells[j, 2]
         if not 0 <= cell < mixture.cells[j, 1]:
@@ -116,6 +133,13 @@ def draw_many(mixture: Packed, scratch: Scratch, rng: np.random.Generator, state
     """Fill each row of `states` with a draw."""
     for i in range(len(states)):
         draw_mixture(mixture, scratch, rng, states[i])
+
+
+@entry
+def in_bulk_many(mixture: Packed, scratch: Scratch, states: Array, inside: Array) -> None:
+    """Apply `in_bulk` to each state."""
+    for i in range(len(states)):
+        inside[i] = in_bulk(mixture, scratch, states[i])
 
 
 @entry

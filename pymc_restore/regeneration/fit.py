@@ -60,7 +60,7 @@ def _standardise(sample: Sample, layout: Layout) -> tuple[Array, Array]:
     return loc, scale
 
 
-def _fit_radial(squares: Array, sample: Sample, size: int) -> tuple[float, float]:
+def fit_radial(squares: Array, sample: Sample, size: int) -> tuple[float, float]:
     """Choose the degrees of freedom and scale of the latent law from its squared radii."""
     weights = sample.weights
     # The heavy copy already covers a few far draws.
@@ -79,8 +79,8 @@ def _fit_radial(squares: Array, sample: Sample, size: int) -> tuple[float, float
     return choice
 
 
-def fit_component(sample: Sample, layout: Layout, hint: Component | None = None) -> Component:
-    """Fit one component. A `hint` lends its linear structure where draws are too few."""
+def blank_component(sample: Sample, layout: Layout) -> tuple[Component, Array]:
+    """Return a component with its tables but no other rows, and the standardised states."""
     n_effective, n_tables = sample.n_effective, layout.n_tables
     tables = []
     for j in range(n_tables):
@@ -92,11 +92,18 @@ def fit_component(sample: Sample, layout: Layout, hint: Component | None = None)
     # Polynomials are trusted a little way past the draws that carry weight, and no further.
     seen = u[sample.weights > 0.01 * (sample.weights @ sample.weights)]
     clip = np.clip(1.3 * np.array([seen.min(axis=0), seen.max(axis=0)]), -8, 8)
-    component = Component(loc, scale, [Row() for _ in range(n_tables)], tables, clip)
+    return Component(loc, scale, [Row() for _ in range(n_tables)], tables, clip), u
+
+
+def fit_component(sample: Sample, layout: Layout, hint: Component | None = None) -> Component:
+    """Fit one component to draws alone. A `hint` lends its linear structure where they are few."""
+    component, u = blank_component(sample, layout)
+    n_effective, n_tables, scale = sample.n_effective, layout.n_tables, component.scale
+    assert component.clip is not None
     component.mode = hint.mode if hint else 0
     if n_tables == layout.size:
         return component
-    fitter = RowFitter(u, np.clip(u, *clip), sample.weights, n_effective)
+    fitter = RowFitter(u, np.clip(u, *component.clip), sample.weights, n_effective)
     squares = np.zeros(len(u))
     for j in range(n_tables, layout.size):
         linear = None
@@ -106,7 +113,7 @@ def fit_component(sample: Sample, layout: Layout, hint: Component | None = None)
         row, latent = fitter.fit(j, linear)
         component.rows.append(row)
         squares += latent**2
-    component.dof, component.radius = _fit_radial(squares, sample, layout.size - n_tables)
+    component.dof, component.radius = fit_radial(squares, sample, layout.size - n_tables)
     component.radius *= safe_radius(layout.size) + 1 / n_effective
     return component
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from pymc_restore._jit import Array
-from pymc_restore.regeneration.compiled import draw_many, log_parts_many
+from pymc_restore.regeneration.compiled import draw_many, in_bulk_many, log_parts_many
 from pymc_restore.regeneration.component import Component
 from pymc_restore.regeneration.transport import LOG_WEIGHT, Packed, make_scratch
 from pymc_restore.target.layout import Layout
@@ -134,6 +134,15 @@ class Mixture:
         for rows in self._slices(len(states)):
             log_parts_many(self.packed, scratch, states[rows], parts[rows])
         return parts
+
+    def in_bulk(self, states: Array) -> Array:
+        """Say which states are within some component's core."""
+        inside = np.zeros(len(states), bool)
+        if len(states):
+            in_bulk_many(
+                self.packed, make_scratch(self.packed), np.ascontiguousarray(states), inside
+            )
+        return inside
 
     def logpdf(self, states: Array) -> Array:
         """Return the log density of each state."""

@@ -9,13 +9,14 @@ from pymc_restore.process.chain import Chain, Process
 from pymc_restore.target.model import Target
 from pymc_restore.workers import Workers
 
+_WATCHED = 100
+
 
 class Run(NamedTuple):
-    """Draws of several chains, with leading axes (chain, draw), and their final step sizes."""
+    """Draws of several chains, with leading axes (chain, draw)."""
 
     states: Array
     draws: Array
-    steps: Array
 
     def total(self, tally: str) -> float:
         """Add a running count over the chains."""
@@ -29,14 +30,13 @@ def _run_one(
     seed: int,
     n: int,
     interval: float,
-    gain: float,
     max_calls: int,
-) -> tuple[Array, Array, float]:
+) -> tuple[Array, Array]:
     chain = Chain(target, process, np.random.default_rng(seed))
     chain.place(start)
-    chain.state["gain"], chain.state["wait"] = gain, interval
+    chain.state["wait"] = interval
     stretch = chain.run(n, interval, max_calls=max_calls)
-    return stretch.states, stretch.draws, float(chain.state["step"])
+    return stretch.states, stretch.draws
 
 
 def run_chains(
@@ -46,25 +46,26 @@ def run_chains(
     rng: np.random.Generator,
     n: int,
     interval: float,
-    gain: float = 0.0,
     max_calls: int = 2**60,
 ) -> Run:
     """Run a chain from each start. All are cut to the length of the shortest."""
-    tasks = [(process, x, rng.integers(2**63), n, interval, gain, max_calls) for x in starts]
+    tasks = [(process, x, rng.integers(2**63), n, interval, max_calls) for x in starts]
     if process.kernel.python is not None:  # it has state of its own, which cannot be shared
         workers = Workers(workers.target)
-    states, draws, steps = zip(*workers.map(_run_one, tasks))
+    states, draws = zip(*workers.map(_run_one, tasks))
     n = min(map(len, draws))
-    return Run(np.array([x[:n] for x in states]), np.array([d[:n] for d in draws]), np.array(steps))
+    return Run(np.array([x[:n] for x in states]), np.array([d[:n] for d in draws]))
 
 
 def autocorrelation_times(series: Array) -> Array:
-    """Return draws per independent draw, for each last index of (chain, draw, quantity).
+    """Return draws per independent draw, for last indices of (chain, draw, quantity).
 
     This is Geyer's initial positive sequence about the common mean, so chains that disagree
     count as slow. ArviZ's takes a Python loop per quantity, too slow for a thousand of them.
     """
-    n = series.shape[1]
+    n, size = series.shape[1:]
+    if size > 2 * _WATCHED:  # the leading ones govern the rest, of which a sample will do
+        series = series[..., np.r_[:_WATCHED, _WATCHED : size : size // _WATCHED]]
     centred = series - series.mean(axis=(0, 1))
     centred = centred[..., centred.std(axis=(0, 1)) > 0]
     if n < 4 or not centred.size:

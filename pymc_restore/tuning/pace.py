@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_restore.local.kernel import HAMILTONIAN, WALK
-from pymc_restore.local.latent import MOST_LEAPS
 from pymc_restore.process.chain import Process
 from pymc_restore.target.model import Target
 
+USUAL_DRAWS = 4000
 _FREE_WORK_PER_DRAW = 1e5
 
 
@@ -44,11 +44,17 @@ class Pace:
 
     def most_calls_per_jump(self, target: Target) -> int:
         """Bound the density calls of one jump."""
-        kind = self.process.kernel.kind
-        if kind not in (WALK, HAMILTONIAN):
-            return 1
-        return target.layout.n_discrete + (MOST_LEAPS + 1 if kind == HAMILTONIAN else 1)
+        kernel, ladder = self.process.kernel, self.process.ladder
+
+        def of_move(kind: int) -> int:
+            if kind not in (WALK, HAMILTONIAN):
+                return 1
+            return target.layout.n_discrete + (2**kernel.depth if kind == HAMILTONIAN else 1)
+
+        return max(of_move(kernel.kind), ladder.moves * of_move(ladder.kind) * bool(ladder.top))
 
     def patience(self) -> int:
         """Return the number of density calls after which a draw is taken never to come."""
-        return int(20_000 + 1000 * self.calls * self.step_interval())
+        # On a bridge, a tour far below the top takes calls and no time.
+        longest = max(self.step_interval(), 2 * self.process.ladder.barrier)
+        return int(20_000 + 1000 * self.calls * longest)

@@ -62,6 +62,16 @@ class Plan:
         return KERNEL_NAMES[self._tuned.pace.process.kernel.kind]
 
     @property
+    def rungs(self) -> int:
+        """Steps of the tempered bridge from mu to the posterior; zero if regeneration is direct."""
+        return self._tuned.pace.process.ladder.top
+
+    @property
+    def barrier(self) -> float:
+        """Sum of the rejection rates along the bridge. A tour's cost grows with its square."""
+        return self._tuned.pace.process.ladder.barrier
+
+    @property
     def time_per_effective_draw(self) -> float:
         """Process time for one effective draw. The time between draws is a multiple of it."""
         return self._tuned.pace.renewal
@@ -100,10 +110,11 @@ class Plan:
         return self._to_variables(self._tuned.layout.to_flat(states, self._tuned.modes.flat[0]))
 
     def __repr__(self) -> str:
+        bridge = f", rungs={self.rungs}, barrier={self.barrier:.2g}" if self.rungs else ""
         return (
             f"Plan(modes={len(self._tuned.modes.mass)}, kernel={self.kernel!r}, "
             f"log_c={self.log_c:.4g}, holding_rate={self.holding_rate:.3g}, "
-            f"time_per_effective_draw={self.time_per_effective_draw:.3g})"
+            f"time_per_effective_draw={self.time_per_effective_draw:.3g}{bridge})"
         )
 
 

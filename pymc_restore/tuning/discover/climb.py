@@ -27,6 +27,7 @@ class Terrain(NamedTuple):
     precision: float
     least_difference: float
     iterations: int
+    restarts: int = 30
 
 
 @inner
@@ -198,7 +199,7 @@ def _climb_many(
     for i in range(len(points)):
         x = points[i]
         logp, end = log_density(density, x), DEAD
-        for _ in range(30 if logp > -np.inf else 0):
+        for _ in range(terrain.restarts if logp > -np.inf else 0):
             end, start = CONVERGED, logp
             if density.n_discrete < x.size:
                 logp, end = _climb_reals(density, terrain, x, logp, work)

@@ -9,9 +9,8 @@ from pymc_restore._jit import Array
 from pymc_restore.regeneration.component import Component, gaussian
 from pymc_restore.regeneration.fit import smooth_table
 from pymc_restore.target.model import Target
+from pymc_restore.tuning.budget import Budget
 
-_LARGEST_HESSIAN = 2000
-_HESSIAN_COST = 5e9
 _CHUNK_VALUES = 2_000_000
 
 
@@ -138,9 +137,7 @@ class Surveyor:
         axes, sides = self.rescale(axes)
         by_gradient = target.has_gradient and size > 3
         calls = 6 * size if by_gradient else size**2
-        if not 1 < size <= _LARGEST_HESSIAN or calls * target.cost > max(
-            _HESSIAN_COST, 1e3 * target.cost
-        ):
+        if size < 2 or calls > Budget.of(target).hessian_calls:
             return axes
         step = min(max(0.03 if target.native else 0.1, np.sqrt(1e5 * self.noise)), 1.0)
         derivatives = (

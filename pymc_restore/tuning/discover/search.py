@@ -1,52 +1,46 @@
 """Find the modes: many climbs, from the prior and from around the peaks found so far."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError
-from pymc_restore.target.prior import Starts
-from pymc_restore.tuning.discover.climb import Climbs, Terrain, climb
+from pymc_restore.target.prior import Starts, snap
+from pymc_restore.target.model import Target
+from pymc_restore.tuning.budget import ONE_PEAK, SEVERAL_PEAKS, STILL_FINDING, SUMMITS, Budget
+from pymc_restore.tuning.discover.climb import CONVERGED, DEAD, Climbs, Terrain, climb
 from pymc_restore.tuning.discover.improper import refuse_flat_directions
 from pymc_restore.tuning.discover.laplace import Peak, Surveyor
 from pymc_restore.tuning.discover.peaks import PeakSet, terrain
 from pymc_restore.tuning.discover.scatter import Landmarks, Scattered, scatter, screen
 from pymc_restore.workers import LANES, Workers
 
-# Each is (work to spend, fewest climbs, most climbs). Work is in units of `Target.cost`.
-_ONE_PEAK = (2.5e8, 32, 2000)
-_SEVERAL_PEAKS = (1.5e9, 48, 12_000)
-_STILL_FINDING = (1e10, 256, 150_000)
-_SCREENING_SHARE = 0.5
 _MOST_LANDMARKS = 100
+_VALLEY = 2.0  # a drop in log density that parts two tops
 _MOST_PEAKS = 1500
 _MOST_DISCRETE_PEAKS = 100
 _LARGEST_BATCH_VALUES = 500_000
 
 
-@dataclass
+@dataclass(frozen=True)
 class Survey:
-    """What a search found."""
+    """What the climbs found."""
 
     peaks: list[Peak]
-    origin: Array  # a state of positive density that owes nothing to any peak
-    topless: bool  # the highest climb found no level top, as at a wall or a kink
-    singular: bool  # it went on rising past every peak, as in a funnel
-    cut_short: bool  # modes were still turning up when it ended
-    nan_share: float  # of the prior's starts
+    summits: Array  # level tops with too many dimensions to describe as peaks
+    singular: bool = False  # a climb went on rising past every peak, as in a funnel
+    cut_short: bool = False  # modes were still turning up when the search ended
+    crowded: bool = False  # there are too many to list
 
 
-def _feasible_starts(
-    workers: Workers, starts: Starts, given: Array, rng: np.random.Generator
+def feasible_starts(
+    workers: Workers, budget: Budget, starts: Starts, given: Array, rng: np.random.Generator
 ) -> tuple[Array, Array, float]:
     """Return states of positive density, their log densities, and the share of NaNs met."""
-    target = workers.target
     states = np.vstack([starts.initial, given, starts.draw(rng, 31)])
     values = workers.evaluate(states)
-    most = np.clip(5e8 / (target.cost + 100 * target.layout.size), 500, 100_000)
-    while np.isfinite(values).sum() < LANES and len(states) < most:
+    while np.isfinite(values).sum() < LANES and len(states) < budget.feasible_starts:
         more = starts.draw(rng, len(states))
         states, values = np.vstack([states, more]), np.append(values, workers.evaluate(more))
     finite = np.isfinite(values)
@@ -85,8 +79,12 @@ def _next_starts(
     return Scattered(states[order], np.where(parents < 0, -1, heaviest[parents])[order])
 
 
-def _affordable(budget: tuple[float, int, int], work_per_climb: float) -> int:
-    return int(np.clip(budget[0] / work_per_climb, budget[1], budget[2]))
+def _is_crowded(found: PeakSet) -> bool:
+    """Whether there are too many peaks, counting those not yet seen by Chao's estimate."""
+    hits = np.array([peak.hits for peak in found.relevant()])
+    if found.target.layout.n_discrete or len(hits) < _MOST_DISCRETE_PEAKS:
+        return len(hits) > _MOST_DISCRETE_PEAKS
+    return len(hits) + (hits == 1).sum() ** 2 / (2 * (hits == 2).sum() + 2) > _MOST_PEAKS
 
 
 def _climbs_wanted(
@@ -99,18 +97,17 @@ def _climbs_wanted(
     """
     relevant, tops = found.relevant(), sum(peak.converged for peak in found.peaks)
     if len(relevant) < 2:
-        work, fewest, most = _ONE_PEAK
-        return _affordable((work * (2 if tops > 1 else 1), fewest, most), climbing)
+        return ONE_PEAK.buys(climbing / (2 if tops > 1 else 1))
     if any(peak.is_rare(3) for peak in relevant):
         last_news = done
-    limit = _affordable(_STILL_FINDING, climbing + screening)
+    limit = STILL_FINDING.buys(climbing + screening)
     if (
         found.target.native
         and not found.target.layout.n_discrete
         and any(peak.converged and peak.hits < 0.002 * done for peak in relevant)
     ):
         return limit
-    return max(_affordable(_SEVERAL_PEAKS, climbing), min(2 * last_news, limit))
+    return max(SEVERAL_PEAKS.buys(climbing), min(2 * last_news, limit))
 
 
 def _climb_all(workers: Workers, ground: Terrain, starts: Array) -> Climbs:
@@ -119,28 +116,68 @@ def _climb_all(workers: Workers, ground: Terrain, starts: Array) -> Climbs:
     return Climbs(np.vstack(points), np.concatenate(heights), np.concatenate(ends), sum(calls))
 
 
-def search(
+def _valley_between(target: Target, point: Array, tops: Array, spread: Array) -> bool:
+    """Whether the density dips between a point and the nearest of some tops."""
+    nearest = tops[(((tops - point) / spread) ** 2).sum(axis=1).argmin()]
+    line = point + np.linspace(0, 1, 5)[:, None] * (nearest - point)
+    heights = target.evaluate(snap(target.layout, line))
+    return not heights[1:-1].min() > heights[[0, -1]].min() - _VALLEY
+
+
+def summits(
     workers: Workers,
+    budget: Budget,
     starts: Starts,
     rng: np.random.Generator,
     given: Array,
-    budget: int | None,
-    report: Callable[[str], None],
+    wanted: int | None,
 ) -> Survey:
-    """Climb until no relevant peak is likely to be unseen, or `budget` times if that is given."""
+    """Climb in many dimensions, and keep the distinct level tops. Other climbs are just lost."""
+    target, first = workers.target, workers.target.layout.n_discrete
+    ground = terrain(target, starts.spread[None, first:], [])._replace(restarts=2)
+    tops = np.empty((0, target.layout.size))
+    batch, done, limit = (
+        np.vstack([given, starts.draw(rng, min(wanted or LANES, LANES))]),
+        0,
+        wanted,
+    )
+    while len(batch):
+        climbs = _climb_all(workers, ground, batch)
+        level = (climbs.ends == CONVERGED) | (done + np.arange(len(batch)) < len(given))
+        for point in climbs.points[level & (climbs.ends != DEAD)]:
+            if not len(tops) or _valley_between(target, point, tops, starts.spread):
+                tops = np.vstack([tops, point])
+        work = budget.climbing_work(climbs.calls / len(batch), target.has_gradient)
+        done, limit = done + len(batch), limit or SUMMITS.buys(work)
+        budget.report("climbing", done / limit, f"{done:,} climbs, {len(tops)} tops")
+        more = min(limit - done, budget.most_states()) * (len(tops) < SUMMITS.most)
+        batch = starts.draw(rng, max(more, 0))
+    return Survey([], tops)
+
+
+def search(
+    workers: Workers,
+    budget: Budget,
+    starts: Starts,
+    rng: np.random.Generator,
+    given: Array,
+    feasible: Array,
+    values: Array,
+    limit: int | None,
+) -> Survey:
+    """Climb until no relevant peak is likely to be unseen, or `limit` times if that is given.
+
+    The first climbs are from `given` and from `feasible`, whose log densities are `values`.
+    """
     target, layout = workers.target, workers.target.layout
     first = layout.n_discrete
-    feasible, values, nan_share = _feasible_starts(workers, starts, given, rng)
-    # Finite differences take less time than compiling a gradient, in a few dimensions.
-    if layout.size - first > (12 if target.native else 3):
-        target.enable_gradient()
     surveyor, spread = (
         Surveyor(target, feasible[values.argmax()], values.max()),
         starts.spread[first:],
     )
     axes = np.minimum(surveyor.rescale(np.diag(spread))[0], 1e6 * spread)
     found = PeakSet(workers)
-    batch = np.vstack([given, feasible[:LANES][:budget]])
+    batch = np.vstack([given, feasible[:LANES][:limit]])
     parents = np.full(len(batch), -1)
     done = last_news = 0
     while True:
@@ -152,28 +189,22 @@ def search(
         done += len(batch)
         if sum(peak.converged for peak in found.relevant()) > known:
             last_news = done
-        report(f"{done:,} climbs, {len(found.relevant())} modes")
         if found.peaks:
             heaviest = max(found.peaks, key=lambda peak: (peak.converged, peak.log_mass))
             axes = heaviest.axes if heaviest.converged else axes
             if target.unnormalised and done == len(batch):
                 refuse_flat_directions(target, heaviest)
-        call_cost = target.cost * (1.5 if target.has_gradient else 1) + 15 * layout.size
-        climbing = climbs.calls * call_cost / len(batch) + found.cost / done
-        usual = _SEVERAL_PEAKS if len(found.relevant()) > 1 else _ONE_PEAK
-        screening = _SCREENING_SHARE * (
-            usual[0] / _affordable(usual, climbing) if target.native else 0.3 * climbing
-        )
-        wanted = budget or _climbs_wanted(found, done, last_news, climbing, screening)
+        climbing = budget.climbing_work(climbs.calls / len(batch), target.has_gradient)
+        climbing += found.cost / done
+        usual = SEVERAL_PEAKS if len(found.relevant()) > 1 else ONE_PEAK
+        screening = budget.screening_work(usual, climbing)
+        wanted = limit or _climbs_wanted(found, done, last_news, climbing, screening)
+        budget.report("climbing", done / wanted, f"{done:,} climbs, {len(found.relevant())} modes")
         size = min(wanted - done, 3 * done, 2048, LANES + _LARGEST_BATCH_VALUES // layout.size)
-        crowded = len(found.relevant()) > (_MOST_DISCRETE_PEAKS if first else _MOST_PEAKS)
-        if size < (1 if budget else LANES) or (crowded and not budget):
+        crowded = not limit and _is_crowded(found)
+        if size < (1 if limit else LANES) or crowded:
             break
         batch, parents = _next_starts(workers, found, starts, rng, size, screening * size)
-    level = max((peak.height for peak in found.peaks if peak.converged), default=-np.inf)
     cut_short = len(found.relevant()) > 1 and last_news > 0.6 * done
     highest = max((peak.height for peak in found.peaks), default=-np.inf)
-    stall = found.highest_stall
-    return Survey(
-        found.peaks, feasible[0], stall > level + 1, stall > highest + 1, cut_short, nan_share
-    )
+    return Survey(found.peaks, given[:0], found.highest_stall > highest + 1, cut_short, crowded)

@@ -4,33 +4,33 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_restore._compat import pareto_shape
 from pymc_restore._jit import Array
 from pymc_restore.regeneration.component import Component
 from pymc_restore.regeneration.fit import Sample
 from pymc_restore.regeneration.mixture import Mixture, log_sum
 from pymc_restore.workers import Workers
 
-_WORK = 1e8
-_MOST_PARTS = 6_000_000
+RELIABLE = 50  # effective draws
+_MOST_FAILED = 200
 
 
-@dataclass
+@dataclass(frozen=True)
 class Round:
     """Weighted draws of positive density, and what they say about the draft.
 
-    `log_ratios` are those of the density to the draft, `shares` the components' responsibilities,
-    `expected` the numbers of draws that each was to make, and `efficiency` the ESS per draw of the
-    draft with its own weights.
+    `shares` are the components' responsibilities, `expected` the numbers of draws that each was to
+    make, and `efficiency` the ESS per draw of the draft with its own weights.
     """
 
     states: Array
     logp: Array
-    log_ratios: Array
     weights: Array
     shares: Array
     expected: Array
     log_z: float
     efficiency: float
+    failed: Array  # draws whose density was NaN or +inf
 
     def sample(self, shares: Array | float = 1.0) -> Sample:
         """Return a share of the draws, with the largest weights cut down for a stable fit."""
@@ -44,14 +44,12 @@ class Round:
         return float(weights.sum() ** 2 / (weights @ weights + 1e-300))
 
 
-def round_size(workers: Workers, n_components: int, effort: float) -> int:
-    """Return how many draws a round can afford."""
-    target = workers.target
-    size = target.layout.size
-    least = 150 * min(size + 1, 20) + 20 * min(size + 1, 10) * (n_components - 1)
-    plenty = 4000 + 600 * n_components
-    n = effort * np.clip(_WORK / target.cost, least, max(least, plenty))
-    return int(max(min(n, _MOST_PARTS / max(n_components, size)), 1000 * (n > 1000), 300))
+def fits_well(result: Round) -> bool:
+    """Whether regenerations alone would sample well, so that no pilot run is needed."""
+    if result.efficiency < 0.25 or result.effective() < 2 * RELIABLE:
+        return False
+    even = result.weights.max() * result.weights.size < max(12, 0.008 * result.weights.size)
+    return even or pareto_shape(result.weights + 1e-300) < 0.65
 
 
 def importance_round(
@@ -73,6 +71,7 @@ def importance_round(
     proposal = Mixture.of(components, even, layout, **tails)
     states = proposal.draw(rng, n)
     logp = workers.evaluate(states)
+    failed = states[np.isnan(logp)][:_MOST_FAILED]
     states, logp = states[logp > -np.inf], logp[logp > -np.inf]
     parts = proposal.log_parts(states)
     log_proposal = log_sum(parts)
@@ -87,6 +86,4 @@ def importance_round(
     log_z = log_total - np.log(n)
     efficiency = 1 / (normalised @ np.exp(logp - log_mu - log_z))
     shares = np.exp(parts - log_mu[:, None])
-    return Round(
-        states, logp, logp - log_mu, normalised, shares, n * even, log_z, min(efficiency, 1.0)
-    )
+    return Round(states, logp, normalised, shares, n * even, log_z, min(efficiency, 1.0), failed)

@@ -1,0 +1,49 @@
+"""The density mu^(1 - beta) p^beta in the latent space of one of mu's components."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_restore._jit import Array, dot, inner
+from pymc_restore.regeneration.compiled import radial_law
+from pymc_restore.regeneration.transport import Packed, Scratch, from_latent, pull_back
+from pymc_restore.target.density import Density, log_density, log_density_and_gradient
+
+
+class Frame(NamedTuple):
+    """Where a move is made: in component `k`, on the coordinates from `first` on, at `beta`."""
+
+    k: int
+    first: int
+    beta: float
+
+
+@inner
+def latent_density(
+    density: Density,
+    mixture: Packed,
+    scratch: Scratch,
+    frame: Frame,
+    z: Array,
+    x: Array,
+    force: Array,
+) -> tuple[float, float]:
+    """Set `x` from `z`, and return log p(x) and the tempered log density of `z`.
+
+    Unless `force` is empty, fill it with the gradient of the latter less that of a unit normal.
+    """
+    k, first, beta = frame
+    log_jacobian = from_latent(mixture, scratch, k, z, x, first)
+    logp = log_density_and_gradient(density, x, force) if force.size else log_density(density, x)
+    if logp == -np.inf:
+        return logp, logp
+    value, stiffness = beta * (logp + log_jacobian), 1.0
+    if beta < 1:
+        latent = z[density.n_tables :]
+        log_radial, slope = radial_law(mixture.heads[k], dot(latent, latent), latent.size)
+        value, stiffness = value + (1 - beta) * log_radial, 1 + 2 * (1 - beta) * slope
+    if force.size:
+        pull_back(mixture, scratch, k, force, first)
+        for j in range(first, z.size):
+            force[j] = beta * force[j] + stiffness * z[j]
+    return logp, value

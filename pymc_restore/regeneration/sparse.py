@@ -1,0 +1,82 @@
+"""Fit a component to draws and gradients, in time and memory that are linear in the dimension."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from pymc_restore._jit import Array
+from pymc_restore.regeneration import scores
+from pymc_restore.regeneration.component import Component, Row, safe_radius, trimmed
+from pymc_restore.regeneration.fit import Sample, blank_component, fit_radial
+from pymc_restore.regeneration.warp import KNOTS
+from pymc_restore.target.layout import Layout
+
+_DRAWS_PER_DENSE_PARENT = 2.0
+_NEGLIGIBLE_VARIANCE = 0.03  # of log(p / mu), if every row leaves out a term
+_VALUES_A_CALL = 500_000  # compiled code cannot hear Ctrl-C
+
+
+class Sparsity(NamedTuple):
+    """What each coordinate may depend on: `dense` leading ones, and a few other `parents`."""
+
+    dense: Array
+    parents: Array  # (coordinate, rank): strongest first, then -1
+
+
+def _row(fitted: scores.Fitted, j: int, dense: int, negligible: float) -> Row:
+    count = fitted.counts[j]
+    bias, log_sd, *values = fitted.coefficients[j, :count].tolist()
+    terms: tuple[list, ...] = [], [], [], []
+    for (kind, a, b), value in zip(fitted.terms[j, 2:count].tolist(), values):
+        terms[kind].append((a, b, value))
+    warp = fitted.warps[j] if terms[scores.SKEW] or terms[scores.KURTOSIS] else None
+    row = Row(mean_terms=terms[scores.MEAN], scale_terms=terms[scores.SCALE], warp=warp)
+    row.bias, row.log_sd = bias, log_sd
+    if dense:
+        row.linear = trimmed(fitted.linear[j, :dense], np.exp(log_sd), negligible)
+    return row
+
+
+def fit_sparse(
+    sample: Sample, gradients: Array | None, sparsity: Sparsity, layout: Layout
+) -> Component:
+    """Fit one component to equally weighted draws, and to the gradients there if there are any."""
+    component, u = blank_component(sample, layout)
+    (n, size), first = u.shape, layout.n_tables
+    centre = u.mean(axis=0)  # so that the dense parents are orthogonal to a constant
+    component.loc, u = component.loc + centre * component.scale, u - centre
+    assert component.clip is not None
+    features = np.empty((2 * size + 1, n))
+    features[:size], features[size:-1], features[-1] = u.T, np.clip(u, *component.clip).T, 1.0
+    scaled = np.full((size, n), np.nan)
+    if gradients is not None:
+        scaled[layout.n_discrete :] = (gradients * component.scale).T[layout.n_discrete :]
+    dense = np.where(sparsity.dense * _DRAWS_PER_DENSE_PARENT < n, sparsity.dense, 0)
+    leading = features[: dense.max()]
+    factor = np.linalg.cholesky(leading @ leading.T / n + 1e-11 * np.eye(len(leading)))
+    unwhiten = np.ascontiguousarray(
+        linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)
+    )
+    least_gain = _NEGLIGIBLE_VARIANCE / size
+    data = scores.Data(
+        features, scaled, unwhiten @ leading, unwhiten, dense, sparsity.parents, least_gain
+    )
+    fitted = scores.Fitted(
+        np.zeros(size, np.int64),
+        np.zeros((size, scores.MOST_TERMS, 3), np.int64),
+        np.zeros((size, scores.MOST_TERMS)),
+        np.zeros((size, len(leading))),
+        np.tile([KNOTS, np.zeros(KNOTS.size)], (size, 1, 1)),
+        np.zeros(n),
+    )
+    work, rows = scores.make_work(n, len(leading)), _VALUES_A_CALL // n + 1
+    for stop in range(size, first, -rows):
+        scores.fit_rows(data, fitted, work, max(stop - rows, first), stop)
+    component.rows += [_row(fitted, j, dense[j], least_gain) for j in range(first, size)]
+    if first < size:
+        # Draws that have yet to spread out must not shrink what the gradients showed.
+        squares = fitted.squares * max(1.0, (size - first) / fitted.squares.mean())
+        component.dof, component.radius = fit_radial(squares, sample, size - first)
+        component.radius *= safe_radius(size)
+    return component

@@ -1,0 +1,123 @@
+"""The third stage of tuning: regenerate directly where mu fits, and else over a bridge."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_restore._jit import Array
+from pymc_restore.errors import RestoreError
+from pymc_restore.flags import Flag
+from pymc_restore.local.kernel import HAMILTONIAN, LocalKernel
+from pymc_restore.process.chain import Process
+from pymc_restore.process.jump import Rates
+from pymc_restore.regeneration.component import gaussian
+from pymc_restore.regeneration.fit import Sample, blank_component
+from pymc_restore.regeneration.mixture import Mixture
+from pymc_restore.regeneration.source import GivenMu
+from pymc_restore.tuning.bridge.pilot import Pilot, Probe
+from pymc_restore.tuning.bridge.rungs import build_bridge
+from pymc_restore.tuning.bridge.trial import Trial
+from pymc_restore.tuning.budget import Budget
+from pymc_restore.tuning.discover.discovery import best_kernel
+from pymc_restore.tuning.discover.population import temper
+from pymc_restore.tuning.fit.given import coverage_flags, fit_to_draws
+from pymc_restore.tuning.fit.importance import fits_well
+from pymc_restore.tuning.fit.learned import Learned
+from pymc_restore.tuning.pace import Pace
+from pymc_restore.workers import LANES, Workers
+
+_WORST_C_RATIO = 1e3
+_BROAD_EFFORT = 15.0  # times that of the first population
+_LESS_EVIDENCE = 0.7  # in logs: a bridge that finds less than the modes hold has missed some
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user fixed. `regeneration` is a distribution, or states to fit one to."""
+
+    kernel: LocalKernel | None = None
+    regeneration: GivenMu | Array | None = None
+    log_c: float | None = None
+    holding_rate: float | None = None
+    exponential: bool = False
+
+    @property
+    def automatic(self) -> bool:
+        """Whether how to regenerate is left to us."""
+        return self.regeneration is None and self.log_c is None and self.holding_rate is None
+
+
+def _check_c(log_c: float, log_z: float, holding_rate: float | None) -> None:
+    excess = log_c - log_z - np.log(holding_rate or 1.0)
+    if min(abs(excess), abs(log_c - log_z)) > np.log(_WORST_C_RATIO):
+        effect = (
+            "large: nearly every move would be" if excess > 0 else "small: hardly any move would be"
+        )
+        raise RestoreError(
+            f"C is far too {effect} a regeneration. You set log_c={log_c:.6g}, and the log "
+            f"evidence is about {log_z:.6g}. Choose a value near that, or leave `log_c` unset."
+        )
+
+
+def _broad_bridge(pilot: Pilot, learned: Learned, kernel: LocalKernel | None) -> Trial | None:
+    """Bridge from one component that spans a large population, for modes too many to list."""
+    workers, budget, rng = pilot.workers, pilot.budget, pilot.rng
+    kind = best_kernel(workers, pilot.starts)
+    cooling = budget.cooling(kind, _BROAD_EFFORT)
+    found = temper(workers, budget, learned.discovery.reference, kind, cooling, rng)
+    if found is None:
+        return None
+    # Islands count alike: their weights are noisy, and a mu that is too wide does no harm.
+    n = len(found.states)
+    blank, _ = blank_component(Sample(found.states, np.full(n, 1 / n), 0.3), budget.layout)
+    offsets = (found.states - blank.loc)[:, budget.layout.n_discrete :] / np.sqrt(n)
+    size = offsets.shape[1]
+    basis = np.linalg.qr(offsets, mode="r").T if 1 < size < min(n / 10, 300) else None
+    broad = Mixture.of(
+        [gaussian(blank.loc, blank.scale, basis, blank.tables)], np.ones(1), budget.layout
+    )
+    starts = found.states[np.argsort(-found.log_mass)[:: cooling.each][:LANES]]
+    pilot = replace(pilot, draft=replace(pilot.draft, mixture=broad), starts=starts)
+    process = replace(pilot.draft, kernel=pilot.tuned(kernel or LocalKernel(kind))[0])
+    trial = build_bridge(workers, budget, process, kind, starts, rng)
+    if trial is None or trial.process.rates.log_c < pilot.log_z - _LESS_EVIDENCE:
+        return None
+    return trial
+
+
+def choose_pace(
+    workers: Workers, budget: Budget, learned: Learned, choices: Choices, rng: np.random.Generator
+) -> tuple[Pace, int]:
+    """Complete the user's choices to a process, and return it with the flags that it earns."""
+    exploration, flags, given = learned.exploration, learned.flags, choices.regeneration
+    mu = fit_to_draws(given, learned, budget.layout) if isinstance(given, Array) else given
+    if mu is not None:
+        flags |= coverage_flags(mu, exploration)
+    log_c = exploration.log_z if choices.log_c is None else choices.log_c
+    _check_c(log_c, exploration.log_z, choices.holding_rate if choices.log_c is not None else None)
+    draft = Process(learned.mixture, LocalKernel(), Rates(log_c, 1.0, choices.exponential), mu)
+    pilot = Pilot(workers, budget, draft, exploration.log_z, learned.resample(rng, LANES), rng)
+    if choices.automatic and exploration.lost:
+        broad = _broad_bridge(pilot, learned, choices.kernel)
+        if broad and (pace := broad.pace(budget)).regenerates:
+            return pace, flags & ~(Flag.SEARCH_UNFINISHED | Flag.UNSETTLED)
+    light, singular = (
+        choices.automatic and fits_well(exploration.round),
+        learned.discovery.survey.singular,
+    )
+    walked = exploration.draft.walks and not budget.layout.n_discrete
+    if light and not (budget.native and (singular or walked)):
+        return pilot.light(choices.kernel, exploration.round.efficiency), flags
+    kind = best_kernel(workers, pilot.starts)
+    own = pilot.probe() if kind == HAMILTONIAN else Probe(*pilot.tuned(LocalKernel(kind)))
+    flags |= Flag.FUNNEL * (own.diverges and singular)
+    if light and not own.awkward:
+        return pilot.light(choices.kernel, exploration.round.efficiency), flags
+    kernel, calls = pilot.tuned(choices.kernel) if choices.kernel else own[:2]
+    best = pilot.direct(kernel, calls, choices.holding_rate)
+    if choices.automatic and best.needed_calls > budget.run_calls(best.work)[0]:
+        to_beat = best.needed_calls / 2  # bridges seldom do as well as they could at best
+        bridged = build_bridge(workers, budget, best.process, kind, pilot.starts, rng, to_beat)
+        best = bridged if bridged and bridged.needed_calls < best.needed_calls else best
+    pace = best.pace(budget)
+    return pace, int(flags | Flag.WEAK_REGENERATION * (not pace.regenerates))

@@ -1,0 +1,101 @@
+"""Pilot runs of a process: how fast it mixes, and how often it regenerates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_restore._jit import Array
+from pymc_restore.process.chain import Process, stalled
+from pymc_restore.target.cost import INTERPRETED_COST
+from pymc_restore.tuning.budget import Budget
+from pymc_restore.tuning.ensemble import Run, autocorrelation_times, run_chains
+from pymc_restore.tuning.pace import USUAL_DRAWS, Pace
+from pymc_restore.workers import Workers
+
+WANTED_TOURS = 400  # effective ones in a usual run, for an error of 0.05 in the log evidence
+_WANTED_ESS = 1500
+_TOURS_TO_JUDGE = 30
+_DRAWS_PER_RENEWAL = 2.0  # roughly what `Pace` makes of a renewal time
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A process, with its density calls per unit of time and the work of each."""
+
+    process: Process
+    mixing: float  # time per effective draw
+    touring: float  # time per effective tour; inf if too few were seen
+    calls: float
+    work: float
+    tour_rate: float
+
+    @property
+    def needed_calls(self) -> float:
+        """The calls of a run that has enough effective draws and tours."""
+        return self.calls * max(_WANTED_ESS * self.mixing, WANTED_TOURS * self.touring)
+
+    def pace(self, budget: Budget) -> Pace:
+        """Space the draws to be independent if that is cheap, and else just as far as needed."""
+        free, most = budget.run_calls(self.work)
+        regenerates = self.needed_calls < 3 * most
+        ideal, needed = self.mixing, _WANTED_ESS * self.mixing * self.calls
+        if regenerates:
+            ideal, needed = max(ideal, self.touring / 2), self.needed_calls
+        calls = min(max(free, needed), most if regenerates else most / 4)
+        renewal = min(ideal, calls / (self.calls * USUAL_DRAWS * _DRAWS_PER_RENEWAL))
+        work = self.calls * self.work + python_work(self.process)
+        warmup = 30 if regenerates else 300
+        return Pace(self.process, renewal, self.calls, work, self.tour_rate, warmup, regenerates)
+
+
+def python_work(process: Process) -> float:
+    """Return the work per unit of time of local moves that run in Python."""
+    return bool(process.kernel.python) * process.rates.holding_rate * INTERPRETED_COST / 3
+
+
+def _mixing(run: Run) -> float:
+    return float(
+        max(autocorrelation_times(x).max() for x in (run.states, run.draws["logp"][..., None]))
+    )
+
+
+def _effective_tours(run: Run) -> float:
+    sizes = np.concatenate([np.unique(tours, return_counts=True)[1] for tours in run.draws["tour"]])
+    return sizes.sum() ** 2 / (sizes @ sizes)
+
+
+def try_process(
+    workers: Workers,
+    budget: Budget,
+    process: Process,
+    starts: Array,
+    rng: np.random.Generator,
+    calls: float,
+    tour_rate: float,
+    allowed: float,
+) -> Trial:
+    """Run with ever longer intervals, until the draws show the pace or `allowed` calls are spent.
+
+    `calls` is a guess at those per unit of time.
+    """
+    n = min(150 if budget.native else 50, budget.most_states() // len(starts))
+    interval = 1 / min(tour_rate, process.rates.holding_rate or np.inf) / 2
+    while True:
+        longest = allowed / (len(starts) * n * calls)
+        interval = min(interval, longest)
+        limit = int(30 * calls * interval * n) + 2000
+        run = run_chains(workers, process, starts, rng, n, interval, limit)
+        if run.draws.shape[1] < 4:
+            raise stalled(limit)
+        mixing, tours = _mixing(run), _effective_tours(run)
+        measured = run.total("calls") / (interval * run.draws.size)
+        calls = max(calls, measured) if process.kernel.python else measured
+        slowest = max(mixing, run.draws.size / tours / 2)
+        news = f"{tours:.0f} tours and {run.draws.size / mixing:.0f} draws in {run.total('calls'):,.0f} calls"
+        budget.report("trying", interval / longest, news)
+        if slowest < n / 20 or interval > 0.6 * longest:
+            break
+        interval *= np.clip(slowest / 3, 2, 10)
+    touring = interval * run.draws.size / tours if tours > _TOURS_TO_JUDGE else np.inf
+    work = budget.work(process.kernel.kind, process.cost)
+    return Trial(process, interval * mixing, touring, calls, work, tour_rate)

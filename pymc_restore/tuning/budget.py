@@ -1,0 +1,191 @@
+"""What a density call costs, and what each stage of tuning may spend.
+
+Work is in the units of `Target.cost`, about nanoseconds. It is read from the model's graph and
+never from a clock, so a seed gives the same plan on a busy machine.
+"""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_restore.errors import RestoreError
+from pymc_restore.local.kernel import HAMILTONIAN, WALK
+from pymc_restore.target.layout import Layout
+from pymc_restore.target.model import Target
+
+_log = logging.getLogger("pymc_restore")
+
+MOST_UNKNOWNS = 50_000  # 4 x 1000 draws of them are 1.6 GB
+MOST_WITHOUT_GRADIENT = 2000
+SMALL = 12  # up to here, draws alone give a good fit, and compiling a gradient does not pay
+_CHEAP_CALL = 5000
+_MOST_VALUES = 4_000_000  # in any one array of draws
+_WORK_PER_COORDINATE = 30.0  # of a simple map
+_GRADIENT_FACTOR = 2.0
+LEAPS = 7  # density calls of a typical Hamiltonian move
+
+
+class Allowance(NamedTuple):
+    """Work to spend, on no fewer and no more than so many items."""
+
+    work: float
+    fewest: int
+    most: int
+
+    def buys(self, price: float) -> int:
+        """Return how many items to take, given the work of one."""
+        return int(np.clip(self.work / price, self.fewest, self.most))
+
+
+# Climbs, by what the search has found so far.
+ONE_PEAK = Allowance(2.5e8, 32, 2000)
+SEVERAL_PEAKS = Allowance(1.5e9, 48, 12_000)
+STILL_FINDING = Allowance(1e10, 256, 150_000)
+SUMMITS = Allowance(2e8, 8, 256)  # in too many dimensions to describe a peak
+# Density calls.
+_FEASIBLE_STARTS = Allowance(5e8, 500, 100_000)
+_POPULATION = Allowance(6e7, 1000, 10**6)
+_HESSIAN = Allowance(5e9, 1000, 10**9)
+_ROUND_WORK = 1e8
+_WALK = Allowance(6e9, 25_000, 10**8)
+_PILOT = Allowance(6e8, 6000, 10**8)
+_PLAIN_RUN = Allowance(2e9, 10_000, 10**9)  # spent on 4 x 1000 draws without need
+_LONGEST_RUN = Allowance(1e11, 200_000, 10**9)  # spent on them to get enough tours
+
+
+class Cooling(NamedTuple):
+    """The size of a tempered population. Particles are resampled only within their island."""
+
+    islands: int
+    each: int
+    stages: int
+    moves: int
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Answers every stage's "how many?", and shows how far the stage has got."""
+
+    layout: Layout
+    call: float
+    native: bool
+    show: Callable[[str, float, str], None] = lambda *_: None
+
+    @classmethod
+    def of(cls, target: Target, *show: Callable[[str, float, str], None]) -> "Budget":
+        """Return the budget for a target."""
+        return cls(target.layout, target.cost, target.native, *show)
+
+    def report(self, stage: str, spent: float, news: str) -> None:
+        """Say which share of its budget a stage has spent."""
+        _log.debug("%s, %.0f%%: %s", stage, 100 * spent, news)
+        self.show(stage, min(spent, 1.0), news)
+
+    @property
+    def reals(self) -> int:
+        """Number of real coordinates."""
+        return self.layout.size - self.layout.n_discrete
+
+    @property
+    def cheap(self) -> bool:
+        """Whether calls cost less than the Python around them."""
+        return self.call < _CHEAP_CALL
+
+    @property
+    def wants_gradient(self) -> bool:
+        """Whether finite differences would take longer than compiling a gradient."""
+        return self.reals > (SMALL if self.native else 3)
+
+    def work(self, kind: int = WALK, mu: float | None = None) -> float:
+        """Return the work of one call by a kernel, with that of mu's map."""
+        mu = _WORK_PER_COORDINATE * self.layout.size if mu is None else mu
+        return (self.call + mu) * (_GRADIENT_FACTOR if kind == HAMILTONIAN and self.native else 1)
+
+    def climbing_work(self, calls: float, analytic: bool) -> float:
+        """Return the work of some calls by the optimiser."""
+        return calls * (self.call * (1.5 if analytic else 1) + 15 * self.layout.size)
+
+    def screening_work(self, usual: Allowance, climb: float) -> float:
+        """Return the work to spend on choosing each climb's start, given that of a climb."""
+        return 0.5 * usual.work / usual.buys(climb) if self.native else 0.15 * climb
+
+    def describes_peaks(self, analytic: bool) -> bool:
+        """Whether peaks get a Hessian. With many reals, gradients at draws give a better fit."""
+        return self.reals <= (64 if analytic else 300)
+
+    @property
+    def hessian_calls(self) -> int:
+        """Most calls for one Hessian."""
+        return _HESSIAN.buys(self.call)
+
+    @property
+    def feasible_starts(self) -> int:
+        """Most draws of the prior to try for one of positive density."""
+        return _FEASIBLE_STARTS.buys(self.call + 100 * self.layout.size)
+
+    def most_states(self, width: int = 0) -> int:
+        """Return how many states to hold at once, each with a row of `width` other numbers."""
+        return max(_MOST_VALUES // max(self.layout.size, width), 200)
+
+    def moves_to_forget(self, kind: int) -> int:
+        """Return how many moves it takes to get well away from a state."""
+        return 1 if kind == HAMILTONIAN else max(self.layout.size - self.layout.n_tables, 1)
+
+    def calls_per_move(self, kind: int) -> int:
+        """Guess the density calls of a move."""
+        return self.layout.n_discrete + (LEAPS if kind == HAMILTONIAN else 1)
+
+    def cooling(self, kind: int, effort: float = 1.0) -> Cooling:
+        """Size a population. Climbs serve few dimensions well, so many get more of it."""
+        effort *= float(np.clip(self.layout.size / 20, 1, 8))
+        calls = effort * _POPULATION.buys(self.work(kind))
+        moves = min(self.moves_to_forget(kind), 10)
+        visits = calls / (moves * self.calls_per_move(kind))
+        islands = int(np.clip(visits / 20, 8, 32))
+        stages = int(np.clip(visits / islands, 12, 25 + 2 * np.sqrt(self.layout.size)))
+        most = self.most_states() // islands
+        each = int(np.clip(visits / (islands * stages), 1, min(6 * effort, most)))
+        return Cooling(islands, each, stages, moves)
+
+    def round_size(self, components: int, effort: float) -> int:
+        """Return how many draws a round of importance sampling can afford."""
+        size = self.layout.size
+        least = 150 * min(size + 1, 20) + 20 * min(size + 1, 10) * (components - 1)
+        n = effort * np.clip(_ROUND_WORK / self.call, least, max(least, 4000 + 600 * components))
+        return int(min(n, max(self.most_states(components), 500)))
+
+    @property
+    def walks(self) -> int:
+        """How many regions may be learned by MCMC."""
+        return 64 if self.cheap and self.layout.size <= SMALL and not self.layout.n_discrete else 8
+
+    def walk_calls(self, kind: int) -> int:
+        """Return the most calls for learning one region by MCMC."""
+        return int(_WALK.buys(self.work(kind)) * max(1, self.layout.size / 200) ** 0.5)
+
+    @property
+    def walk_draws(self) -> int:
+        """Independent draws for a fit that has no gradients to help it."""
+        size = self.layout.size
+        return int(np.clip(40 * size, 2500, 4000)) if self.native else 60 * (size + 2)
+
+    def pilot_calls(self, work: float) -> int:
+        """Return the calls of one pilot run, given the work of each."""
+        return _PILOT.buys(work)
+
+    def run_calls(self, work: float) -> tuple[int, int]:
+        """Return the calls that a run of the usual length takes freely, and at most."""
+        return _PLAIN_RUN.buys(work), _LONGEST_RUN.buys(work)
+
+
+def refuse_size(size: int, gradient: bool = True) -> None:
+    """Raise if a model has more unknowns than tuning could deal with."""
+    if size > (MOST_UNKNOWNS if gradient else MOST_WITHOUT_GRADIENT):
+        raise RestoreError(
+            f"The model has {size:,} unknowns{'' if gradient else ' without a gradient'}. Restore "
+            f"takes at most {MOST_UNKNOWNS:,} in all, and {MOST_WITHOUT_GRADIENT:,} reals without "
+            "a gradient. Use NUTS, or integrate out some of the latent variables."
+        )
