@@ -120,7 +120,7 @@ def sample(
         )
     # With a limit, a huge `target_ess` only means "until then".
     least_ess = None if max_seconds or max_calls else target_ess
-    check_size(1 if keep_path else draws, chains or 1)
+    check_size(1 if keep_path else draws, chains or 1)  # a path's size needs the plan
     _check_ess(least_ess, 8)
     path = None if checkpoint is None else checkpoint_path(checkpoint)
     seed, tuning_seed = run_seed(random_seed), search_seed(rng)

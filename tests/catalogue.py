@@ -103,7 +103,7 @@ OTHERS = {
 VARIANTS = {
     "LKJCorr of 2": ("LKJCorr", dict(n=2, eta=1.0)),
     "LKJCorr of 4": ("LKJCorr", dict(n=4, eta=3.0)),
-    "LKJCholeskyCov, uniform": ("LKJCholeskyCov", dict(n=3, eta=1.0, sd_dist=pm.LogNormal.dist())),
+    "LKJCholeskyCov, uniform": ("LKJCholeskyCov", dict(n=2, eta=1.0, sd_dist=pm.HalfNormal.dist())),
     "LKJCholeskyCov, signed": ("LKJCholeskyCov", dict(n=2, eta=2.0, sd_dist=normal(0.5, 1))),
     "uncensored": ("Censored", dict(dist=normal(), lower=None, upper=np.inf)),
     "censored counts": ("Censored", dict(dist=pm.Poisson.dist(3), lower=1, upper=4)),

@@ -1,5 +1,7 @@
 """Small models with exact answers, and assertions in standard errors."""
 
+import os
+import sys
 import warnings
 from contextlib import contextmanager
 
@@ -11,6 +13,8 @@ from posteriors.simulated import BlackBox
 from scipy import stats
 
 import pymc_restore as pmr
+from pymc_restore.target.graph import python_mode
+from pymc_restore.target.model import Target
 
 LIMIT = 4  # standard errors
 
@@ -35,6 +39,16 @@ def ignoring_problems():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pmr.RestoreWarning)
         yield
+
+
+def interpreted(model):
+    """Return a target that runs in Python, which is far quicker to build than a native one."""
+    return Target(model, {"mode": python_mode()})
+
+
+def environment(**variables):
+    """Return the environment for a child process that imports what the tests do."""
+    return os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)} | variables
 
 
 def values(idata, name):

@@ -1,35 +1,112 @@
 """Every distribution of PyMC's integrates to one, is named as not doing so, or is refused."""
 
 import numpy as np
+import pymc as pm
 import pytest
+from catalogue import CATALOGUE, POINT_MASSES, RING, prior_only
+from helpers import LIMIT, assert_evidence, assert_mean, run, values
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.rewriting.utils import rewrite_graph
 from scipy import stats
 
+import pymc_restore as pmr
+from pymc_restore._compat import LKJ_IS_NORMALISED, PYMC_MAJOR
+from pymc_restore.target.atoms import refuse_point_masses
+from pymc_restore.target.checks import unnormalised_variables
 from pymc_restore.target.mapping import _InBulk
 from pymc_restore.target.support import read_layout
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:pymc", "ignore::FutureWarning")
 
+NAMED = {"CAR", "ICAR", "Flat", "HalfFlat", "LKJCholeskyCov, signed"}
+NAMED |= {name for name in CATALOGUE if "LKJ" in name and not LKJ_IS_NORMALISED}
+REFUSED = {"Wishart"} if PYMC_MAJOR == 5 else set()
 
-def integral(model, n=4000):
+
+def integral(model, n=6000):
     """Integrate PyMC's own density by adaptive importance sampling, and give the error too."""
     point = model.initial_point(0)
     layout, rng = read_layout(model, point), np.random.default_rng(0)
-    logp = _InBulk(model.value_vars, [model.logp()])
+    (logp,) = rewrite_graph([model.logp()], (), in2out(local_check_parameter_to_ninf_switch))
+    logp = _InBulk(model.value_vars, [logp])
     mean, cov = layout.flatten(point)[layout.order], 2 * np.eye(layout.size)
-    for size in (n // 4, n // 4, n // 2, n):
+    for size in (n // 6, n // 6, n // 3, n):
         proposal = stats.multivariate_t(mean, cov, df=3)
         states = proposal.rvs(size, rng).reshape(size, -1)
         flat = layout.to_flat(states)
-        inside = (
-            (flat[:, layout.order] >= layout.lower) & (flat[:, layout.order] <= layout.upper)
-        ).all(axis=1)
+        cells = flat[:, layout.order]
+        inside = ((cells >= layout.lower) & (cells <= layout.upper)).all(axis=1)
         found, kept = np.full(size, -np.inf), flat[inside]
-        (found[inside],) = logp(
-            len(kept), lambda rows, x=kept: list(layout.to_point(x[rows]).values())
-        )
-        weights = np.exp(
-            np.nan_to_num(found, nan=-np.inf, posinf=-np.inf) - proposal.logpdf(states)
-        )
+        (found[inside],) = logp(len(kept), lambda i, x=kept: [*layout.to_point(x[i]).values()])
+        weights = np.exp(np.where(found < np.inf, found, -np.inf) - proposal.logpdf(states))
         mean = np.average(states, axis=0, weights=weights)
         cov = np.cov(states.T, aweights=weights, ddof=0) + 0.02 * np.eye(layout.size)
     return weights.mean(), weights.std() / np.sqrt(n)
+
+
+def test_the_catalogue_has_every_distribution():
+    covered = {name for name, _ in (CATALOGUE | POINT_MASSES).values()}
+    bases = {"Continuous", "Discrete", "Distribution", "SymbolicRandomVariable"}
+    aliases = {"DensityDist", "Lognormal"}
+    # A Simulator is refused as random, and PolyaGamma needs a package of its own.
+    assert set(pm.distributions.__all__) - covered - bases - aliases == {"Simulator", "PolyaGamma"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", sorted(CATALOGUE.keys() - NAMED - REFUSED))
+def test_a_prior_that_is_not_named_integrates_to_one(name):
+    model = prior_only(*CATALOGUE[name])
+    refuse_point_masses(model)
+    assert not unnormalised_variables(model)
+    found, error = integral(model)
+    assert abs(found - 1) < LIMIT * error < 0.2
+
+
+@pytest.mark.parametrize("name", sorted(NAMED))
+def test_a_missing_constant_is_named(name):
+    assert unnormalised_variables(prior_only(*CATALOGUE[name])) == ["x"]
+
+
+@pytest.mark.parametrize("name", POINT_MASSES)
+def test_a_point_mass_is_refused(name):
+    with pytest.raises(pmr.RestoreError, match=r"(?s)\['x'\] have point masses.*pm\.Bernoulli"):
+        pmr.RestoreStep(model=prior_only(*POINT_MASSES[name]))
+
+
+def test_a_variable_on_a_surface_is_refused():
+    cases = [("Dirichlet", dict(a=np.ones(3), default_transform=None))]
+    for case in cases + [CATALOGUE[name] for name in REFUSED]:
+        with pytest.raises(pmr.RestoreError, match="'x' has no transform"):
+            pmr.RestoreStep(model=prior_only(*case))
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+def test_point_masses_are_fine_in_data_and_parameters_but_not_imputed():
+    with pm.Model() as model:
+        clipped = pm.math.clip(pm.Normal("a"), 0, 1)
+        level = pm.Normal("level", clipped + pm.Poisson("k", 2))
+        pm.HurdleGamma("y", 0.5, 2, pm.math.exp(level), observed=[0, 1.5])
+        refuse_point_masses(model)
+        pm.Censored("z", pm.Normal.dist(level), 0, None, observed=np.array([0, 1, np.nan]))
+    with pytest.raises(pmr.RestoreError, match="z_unobserved"):
+        refuse_point_masses(model)
+
+
+def test_the_remedy_for_a_point_mass_is_right():
+    with pm.Model() as model:
+        on = pm.Bernoulli("on", 0.5)
+        pm.Normal("y", on * pm.Normal("slab", 0, 3), 1, observed=2.0)
+    idata = run(model)
+    spike, slab = stats.norm(0, [1, np.sqrt(10)]).pdf(2) / 2
+    assert_mean(values(idata, "on"), slab / (spike + slab))
+    assert_evidence(idata, np.log(spike + slab))
+
+
+def test_observed_variables_with_a_missing_constant_are_named():
+    with pm.Model() as model:
+        level = pm.Normal("level")
+        pm.CAR("field", level * np.ones(3), RING, 0.5, 1.0, observed=[0.1, 0.4, -0.2])
+        pm.Normal("scaled", level, observed=[0.3, 0.1], total_size=50)
+        pm.Normal("fine", level, observed=0.2)
+    assert unnormalised_variables(model) == ["field", "scaled"]

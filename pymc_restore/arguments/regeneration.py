@@ -174,9 +174,8 @@ def _from_prior(target: Target, model: Any) -> _Distribution:
             f"The prior cannot be the regeneration distribution: for {names}, PyMC's prior density "
             "is not that of its prior draws. Leave `regeneration` unset to have one learned."
         )
-    return _Distribution(
-        target.layout, prior_sampler(model, many=True), _compile(target, model.varlogp)
-    )
+    draw, density = prior_sampler(model, many=True), _compile(target, model.varlogp)
+    return _checked(_Distribution(target.layout, draw, density), target.layout)
 
 
 def _earlier_draws(output: Any, target: Target, model: Any) -> Array:

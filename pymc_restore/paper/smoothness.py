@@ -17,7 +17,7 @@ _CELLS = 32
 _ZOOMS = 7
 _NEGLIGIBLE = 12.0  # a drop in log density beyond which a flaw cannot bias the draws
 _SMALLEST_FLAW = 1e-7  # above the seams in approximations of special functions
-_SLOW_FALL = 1000.0  # over two zooms
+_SLOW_FALL = 20.0  # a jump in the second derivative does no harm, and gives 64
 _STANDS_OUT = 30.0  # from its neighbours, as rounding noise does not
 
 
@@ -29,6 +29,7 @@ class _Closeup(NamedTuple):
     start: Array
     end: Array
     wall: bool
+    at_edge: bool
 
 
 def _closeup(target: Target, start: Array, end: Array, lowest: float) -> _Closeup:
@@ -38,20 +39,30 @@ def _closeup(target: Target, start: Array, end: Array, lowest: float) -> _Closeu
     sizes = np.abs(np.diff(windows, 4)[:, 0]) * (windows.max(axis=1) > lowest)
     i = int(sizes.argmax())
     wall = sizes[i] > 0 and not np.isfinite(logp[i : i + 5]).all()
-    return _Closeup(sizes[i], float(np.median(sizes)), states[i], states[i + 4], bool(wall))
+    return _Closeup(
+        sizes[i],
+        float(np.median(sizes)),
+        states[i],
+        states[i + 4],
+        bool(wall),
+        i in (0, len(sizes) - 1),
+    )
 
 
 def _flaw(target: Target, start: Array, end: Array, logp: float, noise: float) -> _Closeup | None:
     """Return the place of a flaw between two states, if there is one."""
     seen: list[_Closeup] = []
-    while len(seen) < _ZOOMS and (not seen or seen[-1].size > noise):
+    while len(seen) < _ZOOMS and sum(view.size <= noise for view in seen) < 2:
         seen.append(_closeup(target, start, end, logp - _NEGLIGIBLE))
         start, end = seen[-1].start, seen[-1].end
+        if seen[0].at_edge:  # a line that ends just inside a sharp bend takes it for a step
+            return None
         if len(seen) > 2 and seen[-1].wall:
             return seen[-1]
-    if len(seen) < 3 or seen[-1].size * _SLOW_FALL < seen[-3].size:
+    sizes = np.array([view.size for view in seen[-4:]])
+    if len(seen) < 4 or (sizes[:-1] >= _SLOW_FALL * sizes[1:]).any():
         return None
-    last = seen[-1] if seen[-1].size > noise else seen[-2]
+    last = [view for view in seen if view.size > noise][-1]
     return last if last.size > _STANDS_OUT * last.typical else None
 
 

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
+import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import SpecifyShape
 
@@ -42,7 +43,12 @@ def lowered(outputs: Sequence[Any], inputs: Sequence[Any] = (), new: Sequence[An
     if not any(map(has_dims, ancestors(outputs))):
         return list(outputs)
     outputs = [plain(x) for x in outputs]
-    if swaps := {old: named_like(x, old) for old, x in zip(inputs, new) if x is not old}:
+    swaps = {old: named_like(x, old) for old, x in zip(inputs, new) if x is not old}
+    for x in graph_inputs(outputs):
+        # PyMC neither seeds nor advances this kind, so that every draw would be the same.
+        if type(x).__name__ == "XRandomGeneratorSharedVariable":
+            swaps[x] = x.type.convert_variable(pytensor.shared(x.get_value()))
+    if swaps:
         outputs = graph_replace(outputs, swaps, strict=False)
     return list(rewrite_graph(clone_replace(outputs), include=("lower_xtensor",)))
 

@@ -18,6 +18,7 @@ from pymc_restore._jit import Array
 from pymc_restore.target.callback import Callback
 from pymc_restore.target.cost import INTERPRETED_COST
 from pymc_restore.target.density import Pointer
+from pymc_restore.target.dims import lowered
 from pymc_restore.target.layout import Layout
 from pymc_restore.target.native import compile_native
 
@@ -37,7 +38,8 @@ def shared_data(outputs: Sequence[Any]) -> list[SharedVariable]:
 
 
 def freeze(outputs: Sequence[Any]) -> list[Any]:
-    """Replace shared data by constants that hold their present values."""
+    """Replace shared data by constants that hold their present values, and drop any dims."""
+    outputs = lowered(outputs)
     constants = {x: x.type.constant_type(x.type, x.get_value()) for x in shared_data(outputs)}
     return graph_replace(list(outputs), constants) if constants else list(outputs)
 
