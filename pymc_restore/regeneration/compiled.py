@@ -17,6 +17,7 @@ from pymc_restore.regeneration.transport import (
     Packed,
     Scratch,
     from_latent,
+    pull_back,
     to_latent,
 )
 
@@ -140,6 +141,19 @@ def in_bulk_many(mixture: Packed, scratch: Scratch, states: Array, inside: Array
     """Apply `in_bulk` to each state."""
     for i in range(len(states)):
         inside[i] = in_bulk(mixture, scratch, states[i])
+
+
+@entry
+def residuals_many(
+    mixture: Packed, scratch: Scratch, states: Array, gradients: Array, first: int
+) -> None:
+    """Turn gradients of log p into those of log(p / first component), in its latent space."""
+    for i in range(len(states)):
+        to_latent(mixture, scratch, 0, states[i], scratch.latent, first)
+        from_latent(mixture, scratch, 0, scratch.latent, states[i], first)
+        pull_back(mixture, scratch, 0, gradients[i], first)
+        for j in range(states.shape[1]):
+            gradients[i, j] = gradients[i, j] + scratch.latent[j] if j >= first else 0.0
 
 
 @entry

@@ -6,7 +6,12 @@ import numpy as np
 from scipy import special
 
 from pymc_restore._jit import Array
-from pymc_restore.regeneration.compiled import draw_many, in_bulk_many, log_parts_many
+from pymc_restore.regeneration.compiled import (
+    draw_many,
+    in_bulk_many,
+    log_parts_many,
+    residuals_many,
+)
 from pymc_restore.regeneration.component import Component
 from pymc_restore.regeneration.transport import LOG_WEIGHT, Packed, make_scratch
 from pymc_restore.target.layout import Layout
@@ -102,6 +107,11 @@ class Mixture:
         arrays = heads, coordinates, *_pack_rows(components), *_pack_tables(components, layout)
         return cls(Packed(*map(np.ascontiguousarray, arrays)))
 
+    @classmethod
+    def single(cls, component: Component, layout: Layout, tail_share: float = 1e-9) -> "Mixture":
+        """Return one component, by default all but without its heavy copy."""
+        return cls.of([component], np.ones(1), layout, tail_share)
+
     @property
     def weights(self) -> Array:
         """The components' weights."""
@@ -143,6 +153,16 @@ class Mixture:
                 self.packed, make_scratch(self.packed), np.ascontiguousarray(states), inside
             )
         return inside
+
+    def fisher_divergences(self, states: Array, gradients: Array, first: int) -> Array:
+        """Return how far from a unit normal the target is at each state, for a single component.
+
+        This is the squared gradient of the difference, over the coordinates from `first` on.
+        """
+        residuals = gradients.copy()
+        residuals_many(self.packed, make_scratch(self.packed), states.copy(), residuals, first)
+        with np.errstate(all="ignore"):
+            return np.fmin(np.einsum("ij,ij->i", residuals, residuals), 1e300)
 
     def logpdf(self, states: Array) -> Array:
         """Return the log density of each state."""

@@ -19,8 +19,9 @@ MOST_TERMS = 40
 MOST_BENT = 8  # the parents that may enter products
 _STEPS = 6
 _NEW_TERMS_A_STEP = 5
-_PLAIN_NOISE = 3.0  # of the plain equation: MCMC draws per independent one
+_PLAIN_NOISE = 3.0  # of the plain equation, whose terms mix more slowly than r does
 _WIDEST = math.log(3.0)  # how much wider than its draws a row may come out
+_MOST_RESCALING = 1.5
 _FURTHEST = 3.0  # how many sds a step may move the mean
 # Rows of `Work.draws`.
 _DENSE, _SD, _VALUE, _Z, _BY_MEAN, _BY_SCALE, _SCORE, _PLAIN, _LEFT = range(9)
@@ -37,6 +38,7 @@ class Data(NamedTuple):
     unwhiten: Array  # basis = unwhiten @ those coordinates
     dense: Array  # for each row, how many leading coordinates it has as linear parents
     parents: Array  # its other parents, strongest first, then -1
+    slowness: Array  # for each row, draws per independent draw
     least_gain: float  # the variance of r that a term must explain
 
 
@@ -58,7 +60,7 @@ class Work(NamedTuple):
     phi: Array  # the terms' phi, orthonormalised in turn
     factor: Array  # the Cholesky factor that does that
     sums: Array
-    dense: Array  # rows: the coefficients of the basis, and their next step
+    dense: Array  # rows: the coefficients of the basis, their next step, and a spare
     candidates: Array
     gains: Array
 
@@ -71,7 +73,7 @@ def make_work(n: int, n_dense: int) -> Work:
         np.zeros((MOST_TERMS + 1, n)),
         np.zeros((MOST_TERMS + 1, MOST_TERMS + 1)),
         np.zeros((3, MOST_TERMS + 1)),
-        np.zeros((2, n_dense)),
+        np.zeros((3, n_dense)),
         np.zeros((candidates, 3), np.int64),
         np.zeros(candidates),
     )
@@ -155,16 +157,22 @@ def _orthonormalise(data: Data, work: Work, term: Array, t: int) -> None:
 @inner
 def _project_dense(data: Data, work: Work, j: int, residual: Array, weight: float) -> None:
     """Move what the dense parents explain of a residual into their next step."""
-    by_mean, left = work.draws[_BY_MEAN], work.draws[_LEFT]
-    scaled, norm = work.phi[MOST_TERMS], dot(by_mean, by_mean)
-    for i in range(left.size):
-        scaled[i], left[i] = residual[i] * by_mean[i] / norm, 0.0
-    for p in range(data.dense[j]):
-        size = dot(scaled, data.basis[p])
-        work.dense[1, p] += weight * size
-        _add(left, size, data.basis[p])
-    for i in range(left.size):
-        residual[i] -= left[i] * by_mean[i]
+    by_mean, change, spare = work.draws[_BY_MEAN], work.draws[_LEFT], work.phi[MOST_TERMS]
+    # The basis is orthogonal only if the scale is constant, so this is steepest descent.
+    for _ in range(3):
+        for i in range(change.size):
+            spare[i], change[i] = residual[i] * by_mean[i], 0.0
+        for p in range(data.dense[j]):
+            work.dense[2, p] = dot(spare, data.basis[p])
+            _add(change, work.dense[2, p], data.basis[p])
+        for i in range(change.size):
+            change[i] *= by_mean[i]
+        along = dot(change, residual)
+        size = along / (dot(change, change) + 1e-300)
+        _add(work.dense[1, : data.dense[j]], weight * size, work.dense[2])
+        _add(residual, -size, change)
+        if size * along < 0.05 * dot(residual, residual):
+            break
 
 
 @inner
@@ -233,7 +241,21 @@ def _bend_warp(knots: Array, kind: int, size: float) -> None:
 
 
 @inner
-def _update(data: Data, fitted: Fitted, work: Work, j: int, trust: float, widest: float) -> float:
+def _largest_rescaling(data: Data, fitted: Fitted, work: Work, j: int) -> float:
+    """Return the most that the step's varying scale terms would change any draw's log sd."""
+    change, largest = work.draws[_LEFT], 0.0
+    _clear(change)
+    for t in range(2, fitted.counts[j]):
+        a, b = data.features[fitted.terms[j, t, 1]], data.features[fitted.terms[j, t, 2]]
+        for i in range(change.size if fitted.terms[j, t, 0] == SCALE else 0):
+            change[i] += work.sums[_STEP, t] / 2 * a[i] * b[i]
+    for i in range(change.size):
+        largest = max(largest, abs(change[i]))
+    return largest / _MOST_RESCALING
+
+
+@inner
+def _update(data: Data, fitted: Fitted, work: Work, j: int, trust: float) -> float:
     """Take the regression's step, within bounds. Return the variance that it explains."""
     count, sums, n = fitted.counts[j], work.sums, work.draws.shape[1]
     step, dense, gain = sums[_STEP], work.dense[:, : data.dense[j]], 0.0
@@ -245,11 +267,11 @@ def _update(data: Data, fitted: Fitted, work: Work, j: int, trust: float, widest
         step[t] /= work.factor[t, t]
     gain += dot(dense[1], dense[1]) * dot(work.draws[_BY_MEAN], work.draws[_BY_MEAN]) / n
     # For a normal row, this widening and the same factor on the mean's step are exact.
-    widening = min(-0.5 * math.log(max(1 - step[1], 1e-3)), widest - fitted.coefficients[j, 1])
+    widening = min(-0.5 * math.log(max(1 - step[1], 1e-3)), _WIDEST - fitted.coefficients[j, 1])
     for_mean = min(
         math.exp(2 * widening), _FURTHEST * math.exp(widening) / math.sqrt(gain + 1e-300)
     )
-    for_shape = 1 / max(1.0, math.sqrt(gain))
+    for_shape = 1 / max(1.0, math.sqrt(gain), _largest_rescaling(data, fitted, work, j))
     fitted.coefficients[j, 1] += widening
     for t in range(count):
         kind = fitted.terms[j, t, 0]
@@ -283,13 +305,13 @@ def _start_row(data: Data, fitted: Fitted, work: Work, j: int) -> None:
         _orthonormalise(data, work, terms[t], t)
         _add(draws[_VALUE], -work.sums[_OF_PLAIN, t], work.phi[t])
     _clear(work.dense[1])
-    _update(data, fitted, work, j, 0.0, np.inf)
+    _update(data, fitted, work, j, 0.0)
     variance = dot(draws[_VALUE], draws[_VALUE]) / (draws.shape[1] - count - data.dense[j])
     fitted.coefficients[j, 1] = 0.5 * math.log(variance + 1e-16)
 
 
 @inner
-def _improve_row(data: Data, fitted: Fitted, work: Work, j: int, widest: float) -> tuple:
+def _improve_row(data: Data, fitted: Fitted, work: Work, j: int) -> tuple:
     """Take one step. Return the variance that it explains, and the noise of a draw's equation."""
     score, count = work.draws[_SCORE], fitted.counts[j]
     spare = score.size - count - data.dense[j]
@@ -307,9 +329,9 @@ def _improve_row(data: Data, fitted: Fitted, work: Work, j: int, widest: float) 
         for p in range(data.dense[j]):
             work.dense[1, p] *= trust
         _project_dense(data, work, j, work.draws[_PLAIN], 1 - trust)
-    noise = (1 - trust) * _PLAIN_NOISE
+    noise = (1 - trust) * _PLAIN_NOISE * data.slowness[j]
     _select(data, fitted, work, j, trust, noise)
-    return _update(data, fitted, work, j, trust, widest), noise
+    return _update(data, fitted, work, j, trust), noise
 
 
 @inner
@@ -349,10 +371,10 @@ def fit_rows(data: Data, fitted: Fitted, work: Work, start: int, stop: int) -> N
     """Fit the rows from `stop - 1` down to `start`. The later ones must be done."""
     for j in range(stop - 1, start - 1, -1):
         _start_row(data, fitted, work, j)
-        widest, noise = fitted.coefficients[j, 1] + _WIDEST, 0.0
+        noise = 0.0
         for _ in range(_STEPS):
             _evaluate(data, fitted, work, j)
-            gain, noise = _improve_row(data, fitted, work, j, widest)
+            gain, noise = _improve_row(data, fitted, work, j)
             if gain < 3 * data.least_gain:
                 break
         _finish_dense(data, fitted, work, j, noise)

@@ -7,13 +7,14 @@ from scipy import linalg
 
 from pymc_restore._jit import Array
 from pymc_restore.regeneration import scores
-from pymc_restore.regeneration.component import Component, Row, safe_radius, trimmed
+from pymc_restore.regeneration.component import Component, Row, gaussian, safe_radius, trimmed
 from pymc_restore.regeneration.fit import Sample, blank_component, fit_radial
 from pymc_restore.regeneration.warp import KNOTS
 from pymc_restore.target.layout import Layout
 
 _DRAWS_PER_DENSE_PARENT = 2.0
 _NEGLIGIBLE_VARIANCE = 0.03  # of log(p / mu), if every row leaves out a term
+_BATCHES = 12  # whose means show how slowly each coordinate mixed
 _VALUES_A_CALL = 500_000  # compiled code cannot hear Ctrl-C
 
 
@@ -38,6 +39,20 @@ def _row(fitted: scores.Fitted, j: int, dense: int, negligible: float) -> Row:
     return row
 
 
+def fit_diagonal(sample: Sample, gradients: Array, layout: Layout) -> Component:
+    """Return the independent normals closest to some draws in Fisher divergence.
+
+    However few and close the draws are, the widths come out between conditional and marginal.
+    """
+    component, _ = blank_component(sample, layout)
+    reals = slice(layout.n_discrete, None)
+    states, gradients, scale = sample.states[:, reals], gradients[:, reals], component.scale[reals]
+    variance = np.minimum(scale / (gradients.std(axis=0) + 1e-300), (10 * scale) ** 2)
+    shift = np.clip(variance * gradients.mean(axis=0), -3 * scale, 3 * scale)
+    component.loc[reals], component.scale[reals] = states.mean(axis=0) + shift, np.sqrt(variance)
+    return gaussian(component.loc, component.scale, None, component.tables)
+
+
 def fit_sparse(
     sample: Sample, gradients: Array | None, sparsity: Sparsity, layout: Layout
 ) -> Component:
@@ -52,15 +67,19 @@ def fit_sparse(
     scaled = np.full((size, n), np.nan)
     if gradients is not None:
         scaled[layout.n_discrete :] = (gradients * component.scale).T[layout.n_discrete :]
-    dense = np.where(sparsity.dense * _DRAWS_PER_DENSE_PARENT < n, sparsity.dense, 0)
+    enough = np.sqrt(n * sample.n_effective)  # the gradients of close draws still differ
+    dense = np.where(sparsity.dense * _DRAWS_PER_DENSE_PARENT < enough, sparsity.dense, 0)
+    parents = np.where((dense < sparsity.dense)[:, None], -1, sparsity.parents)
     leading = features[: dense.max()]
     factor = np.linalg.cholesky(leading @ leading.T / n + 1e-11 * np.eye(len(leading)))
     unwhiten = np.ascontiguousarray(
         linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)
     )
+    batches = np.array([x.mean(axis=0) for x in np.array_split(u, _BATCHES)])
+    slowness = np.maximum(batches.var(axis=0) * n / _BATCHES / 1.5, 1 / sample.independence)
     least_gain = _NEGLIGIBLE_VARIANCE / size
     data = scores.Data(
-        features, scaled, unwhiten @ leading, unwhiten, dense, sparsity.parents, least_gain
+        features, scaled, unwhiten @ leading, unwhiten, dense, parents, slowness, least_gain
     )
     fitted = scores.Fitted(
         np.zeros(size, np.int64),
@@ -76,7 +95,8 @@ def fit_sparse(
     component.rows += [_row(fitted, j, dense[j], least_gain) for j in range(first, size)]
     if first < size:
         # Draws that have yet to spread out must not shrink what the gradients showed.
-        squares = fitted.squares * max(1.0, (size - first) / fitted.squares.mean())
+        squares = np.minimum(fitted.squares, np.quantile(fitted.squares, 0.95))
+        squares *= max(1.0, (size - first) / squares.mean())
         component.dof, component.radius = fit_radial(squares, sample, size - first)
         component.radius *= safe_radius(size)
     return component

@@ -26,14 +26,14 @@ class Discovery:
 
 
 def best_kernel(workers: Workers, states: Array, compile_gradient: bool = True) -> int:
-    """Return HAMILTONIAN if most of some states have a finite gradient, and else WALK."""
+    """Return HAMILTONIAN if any of some states has a finite gradient, and else WALK."""
     target = workers.target
     if target.layout.size - target.layout.n_discrete < 2:
         return WALK
     if not (target.enable_gradient() if compile_gradient else target.has_gradient):
         return WALK
-    finite = np.isfinite(workers.gradients(states[:LANES])).all(axis=1)
-    return HAMILTONIAN if finite.mean() > 0.4 else WALK
+    finite = np.isfinite(workers.gradients(states[: 4 * LANES])).all(axis=1)
+    return HAMILTONIAN if finite.any() else WALK
 
 
 def discover(
@@ -53,7 +53,7 @@ def discover(
         survey = search(workers, budget, starts, rng, given, feasible, values, climbs)
     else:
         survey = summits(workers, budget, starts, rng, given, climbs)
-    kind = best_kernel(workers, feasible[np.argsort(-values)], compile_gradient=False)
+    kind = best_kernel(workers, feasible, compile_gradient=False)
     reference = prior_reference(starts, rng)
     population = temper(workers, budget, reference, kind, budget.cooling(kind), rng)
     return Discovery(survey, population, reference, feasible[0], nan_share)

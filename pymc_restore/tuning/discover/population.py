@@ -57,7 +57,12 @@ def _spread(values: Array, otherwise: Array | float) -> Array:
 
 
 def _first_draws(
-    workers: Workers, budget: Budget, reference: Mixture, n: int, rng: np.random.Generator
+    workers: Workers,
+    budget: Budget,
+    reference: Mixture,
+    kind: int,
+    n: int,
+    rng: np.random.Generator,
 ) -> tuple[Array, Array, float]:
     """Return up to `n` draws of positive density, and the log of their share of all draws."""
     states, logp, tried = np.empty((0, budget.layout.size)), np.empty(0), 0
@@ -65,6 +70,8 @@ def _first_draws(
         more = reference.draw(rng, max(n, min(tried, budget.most_states())))
         values, tried = workers.evaluate(more), tried + len(more)
         kept = np.isfinite(values)
+        if kind == HAMILTONIAN and kept.any():  # without a gradient it could never move
+            kept[kept] = np.isfinite(workers.gradients(more[kept])).all(axis=1)
         states, logp = np.vstack([states, more[kept]]), np.append(logp, values[kept])
     return states[:n], logp[:n], np.log(max(len(states), 1) / tried)
 
@@ -83,7 +90,8 @@ def _resample(log_mass: Array, rng: np.random.Generator) -> tuple[Array, Array]:
 def _scales(workers: Workers, shape: Component, stroll: Stroll, states: Array) -> Array:
     """Return the population's widths, in units of a reference with independent coordinates."""
     z = (states - shape.loc) / shape.scale
-    scales = _spread(z, 1.0 if stroll.scales is None else stroll.scales)
+    old = np.ones(z.shape[1]) if stroll.scales is None else stroll.scales
+    scales = _spread(z, old)
     if stroll.kernel.kind == HAMILTONIAN:
         some = slice(None, None, len(z) // 32 + 1)
         force = stroll.beta * workers.gradients(states[some]) * shape.scale
@@ -91,7 +99,10 @@ def _scales(workers: Workers, shape: Component, stroll: Stroll, states: Array) -
         conditional = 1 / (_MAD_TO_SD * np.median(force, axis=0) + 1e-3 / scales)
         # The spread between modes says nothing about the steps within one.
         scales = np.minimum(np.sqrt(scales * conditional), 2 * conditional)
-    return scales
+    # Few particles give noisy widths, and the worst of many would set the step for all.
+    change = np.log(scales / old)
+    common = np.median(change)
+    return old * np.exp(common + min(1.0, 0.3 + len(z) / 100) * (change - common))
 
 
 def temper(
@@ -112,7 +123,7 @@ def temper(
     mixture = Mixture.of([shape], np.ones(1), budget.layout) if shape else reference
     assert isinstance(mixture, Mixture)
     n = cooling.islands * cooling.each
-    states, logp, log_share = _first_draws(workers, budget, mixture, n, rng)
+    states, logp, log_share = _first_draws(workers, budget, mixture, kind, n, rng)
     if not len(states):
         return None
     states, logp = states[np.arange(n) % len(states)], np.resize(logp, n)

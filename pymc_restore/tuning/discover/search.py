@@ -6,8 +6,8 @@ import numpy as np
 
 from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError
-from pymc_restore.target.prior import Starts, snap
 from pymc_restore.target.model import Target
+from pymc_restore.target.prior import Starts, snap
 from pymc_restore.tuning.budget import ONE_PEAK, SEVERAL_PEAKS, STILL_FINDING, SUMMITS, Budget
 from pymc_restore.tuning.discover.climb import CONVERGED, DEAD, Climbs, Terrain, climb
 from pymc_restore.tuning.discover.improper import refuse_flat_directions

@@ -1,6 +1,5 @@
 """A regeneration distribution of the user's: fit it to their draws, and check its reach."""
 
-
 import numpy as np
 
 from pymc_restore._jit import Array

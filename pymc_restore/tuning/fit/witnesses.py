@@ -21,6 +21,7 @@ from pymc_restore.workers import LANES, Workers
 
 NOTABLE_MASS = 0.005
 _UNREACHABLE = np.log(1000)  # p / mu over its mean, where mu fits well
+_ORIGIN = -1  # a place to start from, but no evidence of mass
 _MOST_RELAXED = 32
 _RELAXING_MOVES = 12
 _MOST_FRUITLESS = 3
@@ -28,7 +29,10 @@ _MOST_DISMISSED = 200
 
 
 class Witnesses(NamedTuple):
-    """States with their log densities, the mass that each stands for, and who found it."""
+    """States with their log densities, the mass that each stands for, and who found it.
+
+    Finders are islands from zero up, the origin at -1, and climbs below that.
+    """
 
     states: Array
     logp: Array
@@ -38,7 +42,7 @@ class Witnesses(NamedTuple):
     @classmethod
     def of(cls, workers: Workers, discovery: Discovery) -> "Witnesses":
         """Collect the particles, the ends of climbs that gave no peak, and the origin."""
-        tops = np.vstack([discovery.survey.summits, discovery.origin])
+        tops = np.vstack([discovery.origin, discovery.survey.summits])
         climbed = (
             tops,
             workers.evaluate(tops),
@@ -152,7 +156,8 @@ def cover(
         judge = Judge(draft) if draft.parts else None
         leads = np.arange(len(witnesses.logp))
         if judge:
-            strays = np.flatnonzero(judge.regions(witnesses.states, witnesses.logp) < 0)
+            unexplained = judge.regions(witnesses.states, witnesses.logp) < 0
+            strays = np.flatnonzero(unexplained & (witnesses.finders != _ORIGIN))
             leads = rng.permutation(strays)[:_MOST_RELAXED]
             if not leads.size:
                 break
@@ -168,7 +173,8 @@ def cover(
                 break
             if draft.walks >= budget.walks:
                 return Coverage(draft, witnesses, lost=True)
-        lead = leads[np.lexsort((witnesses.logp[leads], witnesses.log_mass[leads]))[-1]]
+        # The highest first, but climbs last: with many latents their tops are far from the mass.
+        lead = leads[np.lexsort((witnesses.logp[leads], witnesses.finders[leads] >= _ORIGIN))[-1]]
         state, logp = witnesses.states[lead], float(witnesses.logp[lead])
         witnesses = witnesses.only(np.arange(len(witnesses.logp)) != lead)
         shape = replace(_first_shape(workers, budget, state, logp, widths), mode=len(draft.regions))
