@@ -18,7 +18,7 @@ from pymc_restore.errors import RestoreError
 from pymc_restore.local.kernel import LocalKernel
 from pymc_restore.process.chain import Process, Snapshot, Stretch
 from pymc_restore.process.jump import Rates
-from pymc_restore.process.tallies import DRAW, JUMP, STATE
+from pymc_restore.process.tallies import DRAW, JUMP, STATE, new_state
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.transport import Packed
 from pymc_restore.target.fingerprint import Fingerprint
@@ -75,6 +75,14 @@ def _chain_arrays(ledger: Ledger, size: int) -> tuple[dict[str, Array], list]:
     return arrays, index
 
 
+def _widened(scalars: Array) -> Array:
+    """Give the scalars of an earlier format any later fields, as a new chain has them."""
+    widened = new_state()
+    for name in scalars.dtype.names or ():
+        widened[name] = scalars[name]
+    return widened
+
+
 def _read_chain(arrays: dict[str, Array], index: list, shape: Shape) -> Ledger:
     blocks = []
     row = draw = jump = pooled = 0
@@ -83,7 +91,7 @@ def _read_chain(arrays: dict[str, Array], index: list, shape: Shape) -> Ledger:
             blocks.append(Block())
             continue
         count, jumps, rng = entry
-        scalars = arrays["scalars"][row : row + 1]
+        scalars = _widened(arrays["scalars"][row : row + 1])
         pool = arrays["pool"][pooled : pooled + scalars["pooled"][0]]
         spans = [slice(draw, draw + count)] * 2 + [slice(jump, jump + jumps)] * 2
         piece = Stretch(*(arrays[name][span] for name, span in zip(Stretch._fields, spans)))
