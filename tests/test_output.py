@@ -50,6 +50,12 @@ def test_the_dims_module_gets_the_same_checks(pmd):
         pmd.Flat("level", dims="b")
         assert unnormalised_variables(model) == ["level"]
         assert read_layout(model, model.initial_point()).n_tables == 2
+
+
+def test_a_point_mass_in_the_dims_module_is_refused(pmd):
+    if not hasattr(pmd, "Censored"):
+        pytest.skip("this PyMC has no Censored with dims")
+    with pm.Model() as model:
         pmd.Censored("floor", pmd.Normal.dist(), lower=0)
     with pytest.raises(pmr.RestoreError, match=r"\['floor'\] have point masses"):
         refuse_point_masses(model)

@@ -24,10 +24,11 @@ from pymc_restore.target.model import Target
 rng = np.random.default_rng(0)
 with pm.Model() as model:
     weights, centres = pm.Dirichlet("w", np.ones(4)), pm.Normal("centres", shape=4)
-    pm.NormalMixture("y", weights, centres, 1.5, observed=rng.normal(size=500))
+    spreads = pm.HalfNormal("spreads", 5, shape=4)
+    pm.NormalMixture("y", weights, centres, spreads, observed=5 * rng.normal(size=1701))
 target = Target(model)
 assert target.native
-print(hashlib.sha256(target.evaluate(rng.normal(size=(500, 7))).tobytes()).hexdigest())
+print(hashlib.sha256(target.evaluate(rng.normal(size=(300, 11))).tobytes()).hexdigest())
 """
 KEEPS_WORKERS = """
 import time
