@@ -12,6 +12,23 @@ from pymc_restore.target.density import Density, log_density
 
 
 @inner
+def _change_cell(mixture: Packed, parts: Array, j: int, old: float, new: float) -> float:
+    """Update the components' log densities for a change of table `j`, and return log mu."""
+    offset, largest = mixture.cells[j, 0] - mixture.cells[j, 2], -np.inf
+    for k in range(parts.size):
+        parts[k] += (
+            mixture.tables[k, offset + int(new), 0] - mixture.tables[k, offset + int(old), 0]
+        )
+        largest = max(largest, parts[k])
+    if parts.size == 1:
+        return largest
+    total = 0.0
+    for k in range(parts.size):
+        total += math.exp(parts[k] - largest)
+    return largest + math.log(total)
+
+
+@inner
 def discrete_sweep(
     density: Density,
     mixture: Packed,
@@ -24,6 +41,9 @@ def discrete_sweep(
 ) -> None:
     """Propose a symmetric change to each integer in turn."""
     log_mu = log_mixture(mixture, scratch, x, -1) if beta < 1 else 0.0
+    # If no other coordinate of mu depends on the tables, a change needs only a look-up.
+    independent = mixture.linear.size + len(mixture.terms) == 0
+    independent &= density.n_tables == density.n_discrete
     for i in range(density.n_discrete):
         if rng.random() < 0.2:  # a sweep that always flips can move in cycles
             continue
@@ -37,8 +57,15 @@ def discrete_sweep(
             size = 1 + np.floor(reach * rng.standard_exponential())
             x[j] = old + (size if rng.random() < 0.5 else -size)
         logp = log_density(density, x)
-        moved_mu = log_mixture(mixture, scratch, x, -1) if beta < 1 and logp > -np.inf else 0.0
+        tempered, moved_mu = beta < 1 and logp > -np.inf, 0.0
+        quick = tempered and independent
+        if quick:
+            moved_mu = _change_cell(mixture, scratch.parts, j, old, x[j])
+        elif tempered:
+            moved_mu = log_mixture(mixture, scratch, x, -1)
         if accepts(rng, beta * (logp - state["logp"]) + (1 - beta) * (moved_mu - log_mu)):
             state["logp"], log_mu = logp, moved_mu
-        else:
-            x[j] = old
+            continue
+        if quick:
+            _change_cell(mixture, scratch.parts, j, x[j], old)
+        x[j] = old

@@ -121,7 +121,9 @@ class Mixture:
     def cost(self) -> float:
         """Rough nanoseconds for one draw with its density."""
         packed = self.packed
-        rows = packed.coordinates.shape[0] * (packed.coordinates.shape[1] + 4)
+        rows = packed.coordinates.shape[0] * (
+            packed.coordinates.shape[1] + 4 - 0.6 * len(packed.cells)
+        )
         return (
             12.0 * rows + 0.3 * packed.linear.size + 3 * len(packed.terms) + 25 * len(packed.warps)
         )

@@ -25,6 +25,7 @@ _CHEAP_CALL = 5000
 _MOST_VALUES = 4_000_000  # in any one array of draws
 _WORK_PER_COORDINATE = 30.0  # of a simple map
 _GRADIENT_FACTOR = 2.0
+_ISLANDS, _STAGES = 32, 20  # so that a mode with a fifth of the mass is missed once in 1,000
 LEAPS = 7  # density calls of a typical Hamiltonian move
 
 
@@ -48,12 +49,14 @@ SUMMITS = Allowance(2e8, 8, 256)  # in too many dimensions to describe a peak
 # Density calls.
 _FEASIBLE_STARTS = Allowance(5e8, 500, 100_000)
 _POPULATION = Allowance(6e7, 1000, 10**6)
+_FULL_POPULATION = Allowance(8e8, 0, 10**9)  # on having every island, if that takes more
+_SYMMETRIES = Allowance(2e7, 60, 600)
 _HESSIAN = Allowance(5e9, 1000, 10**9)
 _ROUND_WORK = 1e8
 _WALK = Allowance(6e9, 25_000, 10**8)
 _PILOT = Allowance(6e8, 6000, 10**8)
 _PLAIN_RUN = Allowance(2e9, 10_000, 10**9)  # spent on 4 x 1000 draws without need
-_LONGEST_RUN = Allowance(1e11, 200_000, 10**9)  # spent on them to get enough tours
+_LONGEST_RUN = Allowance(3e11, 500_000, 10**9)  # spent on them to get enough tours
 
 
 class Cooling(NamedTuple):
@@ -122,6 +125,11 @@ class Budget:
         return _HESSIAN.buys(self.call)
 
     @property
+    def symmetry_guesses(self) -> int:
+        """Most symmetries to try."""
+        return _SYMMETRIES.buys(self.call)
+
+    @property
     def feasible_starts(self) -> int:
         """Most draws of the prior to try for one of positive density."""
         return _FEASIBLE_STARTS.buys(self.call + 100 * self.layout.size)
@@ -144,7 +152,9 @@ class Budget:
         calls = effort * _POPULATION.buys(self.work(kind))
         moves = min(self.moves_to_forget(kind), 10)
         visits = calls / (moves * self.calls_per_move(kind))
-        islands = int(np.clip(visits / 20, 8, 32))
+        price = moves * self.calls_per_move(kind) * self.work(kind)
+        visits = max(visits, min(_FULL_POPULATION.buys(price), _ISLANDS * _STAGES) * self.native)
+        islands = int(np.clip(visits / _STAGES, 8, _ISLANDS))
         stages = int(np.clip(visits / islands, 12, 25 + 2 * np.sqrt(self.layout.size)))
         most = self.most_states() // islands
         each = int(np.clip(visits / (islands * stages), 1, min(6 * effort, most)))

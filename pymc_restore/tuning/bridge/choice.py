@@ -23,6 +23,7 @@ from pymc_restore.tuning.discover.population import temper
 from pymc_restore.tuning.fit.given import coverage_flags, fit_to_draws
 from pymc_restore.tuning.fit.importance import fits_well
 from pymc_restore.tuning.fit.learned import Learned
+from pymc_restore.tuning.fit.sparsity import MOST_DENSE
 from pymc_restore.tuning.pace import Pace
 from pymc_restore.workers import LANES, Workers
 
@@ -72,7 +73,8 @@ def _broad_bridge(pilot: Pilot, learned: Learned, kernel: LocalKernel | None) ->
     blank, _ = blank_component(Sample(found.states, np.full(n, 1 / n), 0.3), budget.layout)
     offsets = (found.states - blank.loc)[:, budget.layout.n_discrete :] / np.sqrt(n)
     size = offsets.shape[1]
-    basis = np.linalg.qr(offsets, mode="r").T if 1 < size < min(n / 10, 300) else None
+    correlated = 1 < size < min(n / 10, MOST_DENSE) and not budget.layout.n_tables
+    basis = np.linalg.qr(offsets, mode="r").T if correlated else None
     broad = Mixture.of(
         [gaussian(blank.loc, blank.scale, basis, blank.tables)], np.ones(1), budget.layout
     )
@@ -119,5 +121,9 @@ def choose_pace(
         to_beat = best.needed_calls / 2  # bridges seldom do as well as they could at best
         bridged = build_bridge(workers, budget, best.process, kind, pilot.starts, rng, to_beat)
         best = bridged if bridged and bridged.needed_calls < best.needed_calls else best
+    if choices.automatic and not (exploration.lost or best.pace(budget).regenerates):
+        # Components at the modes can be worse than none, if they leave no way between them.
+        broad = _broad_bridge(pilot, learned, choices.kernel)
+        best = broad if broad and broad.pace(budget).regenerates else best
     pace = best.pace(budget)
     return pace, int(flags | Flag.WEAK_REGENERATION * (not pace.regenerates))

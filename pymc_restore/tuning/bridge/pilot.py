@@ -10,7 +10,7 @@ from pymc_restore.local.kernel import FOREIGN, HAMILTONIAN, LocalKernel
 from pymc_restore.process.chain import Process
 from pymc_restore.process.walkers import Stroll, Trail, move_walkers
 from pymc_restore.tuning.bridge.trial import Trial, python_work, try_process
-from pymc_restore.tuning.budget import Budget
+from pymc_restore.tuning.budget import SMALL, Budget
 from pymc_restore.tuning.pace import Pace
 from pymc_restore.workers import Workers
 
@@ -101,7 +101,7 @@ class Pilot:
         tour_rate = float(np.exp(self.draft.rates.log_c - self.log_z))
         allowed = self.budget.pilot_calls(self.budget.work(kernel.kind, self.draft.cost))
         allowed = max(allowed, int(1000 * calls))
-        shares = _LOCAL_SHARES if self.budget.cheap else _LOCAL_SHARES[:1]
+        shares = _LOCAL_SHARES[: 1 + (self.budget.cheap and self.budget.layout.size <= SMALL)]
         trials = []
         for rate in [share / calls for share in shares] if holding_rate is None else [holding_rate]:
             run = self.starts, self.rng, tour_rate + rate * calls, tour_rate, allowed

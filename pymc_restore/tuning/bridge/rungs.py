@@ -21,7 +21,7 @@ _TOP_SHARE = 0.3  # moves on the target for each one on the bridge
 _MOST_ROUNDS = 7
 _SETTLED = 0.6  # a change in any log weight that is small enough to stop at
 _FEWEST_VISITS = 5
-_TUNING_SHARE = 0.3  # of the longest run
+_TUNING_SHARE = 0.1  # of the longest run
 
 
 def _climb(target: Target, process: Process, start: Array | None, seed: int, calls: int) -> tuple:
@@ -116,7 +116,7 @@ def build_bridge(
     for index in range(_MOST_ROUNDS):
         per_tour = 2 * ladder.top * (1 + _TOP_SHARE) * moves * budget.calls_per_move(kind)
         effective_tour = per_tour * (1 + 2 * ladder.barrier)  # at best
-        if WANTED_TOURS * effective_tour > min(to_beat, 3 * most):
+        if WANTED_TOURS * effective_tour > min(to_beat, most):
             budget.report("weighing rungs", 1.0, f"{ladder.top} rungs would cost too much")
             return None
         process = _with_ladder(process, ladder, top_moves)
@@ -134,11 +134,12 @@ def build_bridge(
             process = replace(process, kernel=replace(process.kernel, step=float(steps[-1])))
         news = f"{ladder.top} rungs, barrier {ladder.barrier:.1f}, weights moved by {change:.2f}"
         budget.report("weighing rungs", spent / (_TUNING_SHARE * most), news)
-        if (index and change < _SETTLED) or 2 * spent > _TUNING_SHARE * most:
+        if (index and change < _SETTLED) or 4 * spent > _TUNING_SHARE * most:
             break
         if np.abs(np.log(distances / _SPACING)).max() > 0.6 and change < 3:
             with np.errstate(all="ignore"):
                 ladder = respace(ladder, distances, tallies[:, RATIO] / tallies[:, VISITS])
     process = _with_ladder(process, ladder, top_moves)
-    allowed = min(max(200 * effective_tour, spent), _TUNING_SHARE * most)
-    return try_process(workers, budget, process, starts, rng, per_tour, 1.0, allowed)
+    allowed = _TUNING_SHARE * min(most, 2 * to_beat)
+    least = min(150 * effective_tour, allowed / 4)
+    return try_process(workers, budget, process, starts, rng, per_tour, 1.0, allowed, least)

@@ -37,11 +37,11 @@ class Trial:
     def pace(self, budget: Budget) -> Pace:
         """Space the draws to be independent if that is cheap, and else just as far as needed."""
         free, most = budget.run_calls(self.work)
-        regenerates = self.needed_calls < 3 * most
+        regenerates = self.needed_calls < most
         ideal, needed = self.mixing, _WANTED_ESS * self.mixing * self.calls
         if regenerates:
             ideal, needed = max(ideal, self.touring / 2), self.needed_calls
-        calls = min(max(free, needed), most if regenerates else most / 4)
+        calls = min(max(free, needed), most if regenerates else most / 15)
         renewal = min(ideal, calls / (self.calls * USUAL_DRAWS * _DRAWS_PER_RENEWAL))
         work = self.calls * self.work + python_work(self.process)
         warmup = 30 if regenerates else 300
@@ -73,13 +73,15 @@ def try_process(
     calls: float,
     tour_rate: float,
     allowed: float,
+    least: float = 0.0,
 ) -> Trial:
     """Run with ever longer intervals, until the draws show the pace or `allowed` calls are spent.
 
-    `calls` is a guess at those per unit of time.
+    `calls` is a guess at those per unit of time. The first run makes at `least` so many.
     """
     n = min(150 if budget.native else 50, budget.most_states() // len(starts))
     interval = 1 / min(tour_rate, process.rates.holding_rate or np.inf) / 2
+    interval = max(interval, least / (len(starts) * n * calls))
     while True:
         longest = allowed / (len(starts) * n * calls)
         interval = min(interval, longest)
@@ -91,11 +93,13 @@ def try_process(
         measured = run.total("calls") / (interval * run.draws.size)
         calls = max(calls, measured) if process.kernel.python else measured
         slowest = max(mixing, run.draws.size / tours / 2)
-        news = f"{tours:.0f} tours and {run.draws.size / mixing:.0f} draws in {run.total('calls'):,.0f} calls"
+        news = f"{tours:.0f} tours, ESS {run.draws.size / mixing:.0f}"
+        news += f" in {run.total('calls'):,.0f} calls"
         budget.report("trying", interval / longest, news)
-        if slowest < n / 20 or interval > 0.6 * longest:
+        hopeless = tours < 1.5 * len(starts) and interval > 0.25 * longest
+        if slowest < n / 15 or interval > 0.6 * longest or hopeless:
             break
-        interval *= np.clip(slowest / 3, 2, 10)
+        interval *= np.clip(slowest / 6, 2, 10)
     touring = interval * run.draws.size / tours if tours > _TOURS_TO_JUDGE else np.inf
     work = budget.work(process.kernel.kind, process.cost)
     return Trial(process, interval * mixing, touring, calls, work, tour_rate)

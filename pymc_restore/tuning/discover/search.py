@@ -14,6 +14,7 @@ from pymc_restore.tuning.discover.improper import refuse_flat_directions
 from pymc_restore.tuning.discover.laplace import Peak, Surveyor
 from pymc_restore.tuning.discover.peaks import PeakSet, terrain
 from pymc_restore.tuning.discover.scatter import Landmarks, Scattered, scatter, screen
+from pymc_restore.tuning.discover.symmetry import Symmetry, find_symmetries, images_of
 from pymc_restore.workers import LANES, Workers
 
 _MOST_LANDMARKS = 100
@@ -81,7 +82,7 @@ def _next_starts(
 
 def _is_crowded(found: PeakSet) -> bool:
     """Whether there are too many peaks, counting those not yet seen by Chao's estimate."""
-    hits = np.array([peak.hits for peak in found.relevant()])
+    hits = np.array([peak.hits + peak.sightings for peak in found.relevant()])
     if found.target.layout.n_discrete or len(hits) < _MOST_DISCRETE_PEAKS:
         return len(hits) > _MOST_DISCRETE_PEAKS
     return len(hits) + (hits == 1).sum() ** 2 / (2 * (hits == 2).sum() + 2) > _MOST_PEAKS
@@ -114,6 +115,20 @@ def _climb_all(workers: Workers, ground: Terrain, starts: Array) -> Climbs:
     pieces = np.array_split(starts, min(len(starts), LANES * (1 if workers.target.native else 8)))
     points, heights, ends, calls = zip(*workers.map(climb, [(ground, piece) for piece in pieces]))
     return Climbs(np.vstack(points), np.concatenate(heights), np.concatenate(ends), sum(calls))
+
+
+def _add_copies(found: PeakSet, symmetries: list[Symmetry], axes: Array, known: int) -> None:
+    """Climb from the copies of each peak after the first `known`, and from theirs in turn."""
+    while symmetries and known < len(found.peaks) and not _is_crowded(found):
+        relevant, fresh = set(map(id, found.relevant())), found.peaks[known:]
+        centres = [peak.centre for peak in fresh if id(peak) in relevant and peak.converged]
+        known, images = len(found.peaks), images_of(symmetries, found.target.layout, centres)
+        if len(images):
+            climbs = _climb_all(found.workers, terrain(found.target, axes, found.peaks), images)
+            # A copy is no independent find, so it is credited to no peak.
+            found.add(climbs, climbs.ends, axes, most_new=len(images))
+            for peak in found.peaks[known:]:
+                peak.sightings += 2
 
 
 def _valley_between(target: Target, point: Array, tops: Array, spread: Array) -> bool:
@@ -180,8 +195,9 @@ def search(
     batch = np.vstack([given, feasible[:LANES][:limit]])
     parents = np.full(len(batch), -1)
     done = last_news = 0
+    symmetries, tried = list[Symmetry](), -np.inf
     while True:
-        known = sum(peak.converged for peak in found.relevant())
+        known, before = sum(peak.converged for peak in found.relevant()), len(found.peaks)
         climbs = _climb_all(workers, terrain(target, axes, found.peaks), batch)
         found.add(climbs, parents, axes, most_new=max(LANES, len(batch) // 8, len(given)))
         if not done:
@@ -194,6 +210,11 @@ def search(
             axes = heaviest.axes if heaviest.converged else axes
             if target.unnormalised and done == len(batch):
                 refuse_flat_directions(target, heaviest)
+            if heaviest.converged and heaviest.log_mass > tried + 1 and not limit:
+                top = heaviest.centre, heaviest.height, heaviest.widths
+                symmetries, tried = find_symmetries(workers, budget, *top), heaviest.log_mass
+                before = 0
+            _add_copies(found, symmetries, axes, before)
         climbing = budget.climbing_work(climbs.calls / len(batch), target.has_gradient)
         climbing += found.cost / done
         usual = SEVERAL_PEAKS if len(found.relevant()) > 1 else ONE_PEAK

@@ -1,5 +1,6 @@
 """Mu in the making, and the ways to change it. Each gives a new draft."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from pymc_restore._jit import Array
 from pymc_restore.regeneration.component import Component
 from pymc_restore.regeneration.fit import Sample, enough_to_fit, fit_component, split_component
-from pymc_restore.regeneration.mixture import Mixture, log_sum
+from pymc_restore.regeneration.mixture import TAIL_SHARE, Mixture, log_sum
 from pymc_restore.target.layout import Layout
+from pymc_restore.target.prior import snap
 from pymc_restore.tuning.discover.laplace import Peak
 from pymc_restore.tuning.fit.importance import RELIABLE, Round
 from pymc_restore.tuning.fit.walk import Walk
@@ -153,29 +155,34 @@ def refit(draft: Draft, result: Round, may_split: bool) -> Draft:
     return new
 
 
-def adopt(draft: Draft, walk: Walk, supersedes: bool) -> Draft:
-    """Add a walk's fit, and absorb the regions whose peaks it covers.
+def adopt(draft: Draft, walk: Walk, evaluate: Callable[[Array], Array]) -> Draft:
+    """Add a walk's fit, in place of the parts that it covers. `evaluate` gives log densities.
 
-    If it `supersedes` its own region's parts, they go too. A peak that stands far above the walk
-    is kept, since it may be a spike on the plateau that the walkers roamed.
+    A part that stands far above the walk stays: it may be a spike on the plateau that was roamed.
     """
     mode, regions = walk.component.mode, list(draft.regions)
-    centres = np.array([region.centre for region in regions])
-    fitted = Mixture.of([walk.component], np.ones(1), draft.layout).logpdf(centres)
-    covered = [region.height for region in regions] - fitted < np.quantile(walk.log_ratios, 0.9) + 1
-    gone = {k for k in draft.owners.tolist() if covered[k] and not regions[k].walks} - {mode}
-    own = regions[mode]
-    regions[mode] = replace(
-        own, hits=own.hits + sum(regions[k].hits for k in gone), walk=walk, walks=own.walks + 1
-    )
-    if supersedes and (covered[mode] or own.walks or not own.is_top):
-        gone.add(mode)
+    own, fitted = regions[mode], Mixture.single(walk.component, draft.layout, TAIL_SHARE)
+
+    def is_covered(part: Part) -> bool:
+        region = regions[part.component.mode]
+        if region is not own and region.walks:
+            return False
+        if region is own and not (own.is_top or part.support):  # a guess from a stalled climb
+            return True
+        centre = snap(draft.layout, part.component.loc[None].copy())
+        centre = centre if region is own else region.centre[None]
+        height = evaluate(centre)[0] if region is own else region.height
+        return not height - fitted.logpdf(centre)[0] > np.quantile(walk.log_ratios, 0.9) + 1
+
+    kept = tuple(part for part in draft.parts if not is_covered(part))
+    absorbed = {*draft.owners.tolist()} - {mode, *(part.component.mode for part in kept)}
+    hits = own.hits + sum(regions[k].hits for k in absorbed)
+    regions[mode] = replace(own, hits=hits, walk=walk, walks=own.walks + 1)
     if not own.is_top:
         best = walk.logp.argmax()
         regions[mode] = replace(
             regions[mode], centre=walk.sample.states[best], height=walk.logp[best]
         )
-    kept = tuple(part for part in draft.parts if part.component.mode not in gone)
     draft = replace(draft, parts=kept, regions=tuple(regions))
     part = Part(
         walk.component, walk.log_mass, np.inf if walk.from_gradients else walk.sample.n_effective

@@ -93,7 +93,7 @@ def explore(
             if coverage.lost or not (news or gap):
                 break
             if gap and (found := walk(workers, budget, *gap, rng)):
-                coverage = replace(coverage, draft=adopt(draft, found, supersedes=False))
+                coverage = replace(coverage, draft=adopt(draft, found, workers.evaluate))
         draft = coverage.draft
     if result is None:
         raise RestoreError(

@@ -31,7 +31,7 @@ class Refined:
 def _needs_walk(workers: Workers, draft: Draft, result: Round, mode: int) -> bool:
     """Whether a region has too few even weights to be refitted from them."""
     own, region, layout = draft.owners == mode, draft.regions[mode], draft.layout
-    if region.walk and (region.walks > 1 or layout.size > SMALL):
+    if region.walk and (region.walks > 1 or region.walk.from_gradients):
         return False
     count = result.effective(result.shares[:, own].sum(axis=1))
     expected = result.expected[own].sum()
@@ -56,14 +56,13 @@ def improve(
             continue
         if _needs_walk(workers, weighed, result, mode):
             own = np.flatnonzero(weighed.owners == mode)
-            odds = (result.weights * result.shares[:, own].sum(axis=1)) ** 0.7
-            starts = np.tile(draft.regions[mode].centre, (LANES, 1))
-            if odds.sum() > 0:
-                starts = result.states[rng.choice(len(odds), LANES, p=odds / odds.sum())]
+            # One start for all, since a fit across a spike and its plateau would suit neither.
+            weights = result.weights * result.shares[:, own].sum(axis=1)
+            start = result.states[weights.argmax()] if weights.any() else draft.regions[mode].centre
             component = weighed.components[own[weighed.log_masses[own].argmax()]]
-            found = walk(workers, budget, component, starts, rng)
+            found = walk(workers, budget, component, np.tile(start, (LANES, 1)), rng)
             assert found is not None
-            draft = adopt(draft, found, supersedes=True)
+            draft = adopt(draft, found, workers.evaluate)
     return draft
 
 

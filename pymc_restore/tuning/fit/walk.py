@@ -25,6 +25,7 @@ from pymc_restore.workers import Workers
 _MOST_WINDOWS = 24
 _FIRST_WINDOW, _LONGEST_WINDOW = 16, 700  # draws of each walker
 _FIRST_DEPTH, _LAST_DEPTH = 5, 8  # long trajectories in a poor first geometry are wasted
+_FAR_OUTSIDE = 3.0  # sds
 _GAIN = 3.0
 _SMALL_MISFIT = 0.6  # which costs about a fifth of the efficiency
 _PROGRESS = 0.8  # a misfit that falls by less than this is as low as it will go
@@ -103,7 +104,15 @@ def walk(
     Gives None once `is_known(states, logp)` says that the walkers have left for a known region.
     """
     layout, last, kind = budget.layout, workers.evaluate(starts), best_kernel(workers, starts)
-    with_gradients = kind == HAMILTONIAN and layout.size > SMALL
+    # From far outside a component, its flow would throw the walkers straight at its centre.
+    distance = (
+        np.sqrt(np.mean(((starts - component.loc) / component.scale)[:, layout.n_tables :] ** 2))
+        if budget.reals
+        else 0
+    )
+    if distance > _FAR_OUTSIDE:
+        component = replace(component, scale=component.scale * distance)
+    with_gradients = kind == HAMILTONIAN and budget.reals > SMALL
     kernel, spacing = LocalKernel(kind), budget.moves_to_forget(kind)
     longest = min(_LONGEST_WINDOW, budget.most_states() // len(starts))
     n, fit, record, calm = _FIRST_WINDOW, Match(component), np.inf, [False]

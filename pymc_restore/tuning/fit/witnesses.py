@@ -14,9 +14,10 @@ from pymc_restore.regeneration.mixture import Mixture, log_sum
 from pymc_restore.tuning.budget import Budget
 from pymc_restore.tuning.discover.discovery import Discovery, best_kernel
 from pymc_restore.tuning.discover.laplace import Surveyor
+from pymc_restore.tuning.discover.symmetry import find_symmetries, images_of
 from pymc_restore.tuning.fit.draft import Draft, Region, adopt
 from pymc_restore.tuning.fit.importance import Round
-from pymc_restore.tuning.fit.walk import walk
+from pymc_restore.tuning.fit.walk import Walk, walk
 from pymc_restore.workers import LANES, Workers
 
 NOTABLE_MASS = 0.005
@@ -31,7 +32,7 @@ _MOST_DISMISSED = 200
 class Witnesses(NamedTuple):
     """States with their log densities, the mass that each stands for, and who found it.
 
-    Finders are islands from zero up, the origin at -1, and climbs below that.
+    Finders are islands from zero up, the origin at -1, and climbs and copies below that.
     """
 
     states: Array
@@ -53,6 +54,15 @@ class Witnesses(NamedTuple):
             return cls(*climbed)
         tempered = found.states, found.logp, found.log_mass, found.islands
         return cls(*map(np.concatenate, zip(tempered, climbed)))
+
+    def with_copies(self, workers: Workers, budget: Budget, found: Walk) -> "Witnesses":
+        """Add the copies of a walk's last state under any symmetry."""
+        state, logp = found.sample.states[-1], found.logp[-1]
+        symmetries = find_symmetries(workers, budget, state, logp, found.component.scale)
+        copies = images_of(symmetries, budget.layout, [state])
+        n, finder = len(copies), min(self.finders.min(initial=0), _ORIGIN) - 1
+        more = copies, workers.evaluate(copies), np.full(n, -np.inf), np.full(n, finder)
+        return Witnesses(*map(np.concatenate, zip(self, more)))
 
     def only(self, rows: Array) -> "Witnesses":
         """Return some of them."""
@@ -181,10 +191,11 @@ def cover(
         known = [judge.is_known] if judge else []
         found = walk(workers, budget, shape, np.tile(state, (LANES, 1)), rng, *known)
         if found:
+            witnesses = witnesses.with_copies(workers, budget, found)
             draft = replace(
                 draft, regions=(*draft.regions, Region(state, logp, False, sightings=1))
             )
-            draft = adopt(draft, found, supersedes=False)
+            draft = adopt(draft, found, workers.evaluate)
         fruitless += not found or draft.masses[-1] < NOTABLE_MASS / 10
     if draft.parts:  # the strays have had their chance
         witnesses = witnesses.only(Judge(draft).regions(witnesses.states, witnesses.logp) >= 0)
