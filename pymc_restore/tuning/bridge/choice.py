@@ -28,6 +28,7 @@ from pymc_restore.tuning.pace import Pace
 from pymc_restore.workers import LANES, Workers
 
 _WORST_C_RATIO = 1e3
+_STARTS = 48
 _BROAD_EFFORT = 15.0  # times that of the first population
 _LESS_EVIDENCE = 0.7  # in logs: a bridge that finds less than the modes hold has missed some
 
@@ -98,7 +99,7 @@ def choose_pace(
     log_c = exploration.log_z if choices.log_c is None else choices.log_c
     _check_c(log_c, exploration.log_z, choices.holding_rate if choices.log_c is not None else None)
     draft = Process(learned.mixture, LocalKernel(), Rates(log_c, 1.0, choices.exponential), mu)
-    pilot = Pilot(workers, budget, draft, exploration.log_z, learned.resample(rng, LANES), rng)
+    pilot = Pilot(workers, budget, draft, exploration.log_z, learned.resample(rng, _STARTS), rng)
     if choices.automatic and exploration.lost:
         broad = _broad_bridge(pilot, learned, choices.kernel)
         if broad and (pace := broad.pace(budget)).regenerates:
@@ -119,7 +120,9 @@ def choose_pace(
     best = pilot.direct(kernel, calls, choices.holding_rate)
     if choices.automatic and best.needed_calls > budget.run_calls(best.work)[0]:
         to_beat = best.needed_calls / 2  # bridges seldom do as well as they could at best
-        bridged = build_bridge(workers, budget, best.process, kind, pilot.starts, rng, to_beat)
+        bridged = build_bridge(
+            workers, budget, best.process, kind, pilot.starts[:LANES], rng, to_beat
+        )
         best = bridged if bridged and bridged.needed_calls < best.needed_calls else best
     if choices.automatic and not (exploration.lost or best.pace(budget).regenerates):
         # Components at the modes can be worse than none, if they leave no way between them.

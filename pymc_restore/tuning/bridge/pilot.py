@@ -12,7 +12,7 @@ from pymc_restore.process.walkers import Stroll, Trail, move_walkers
 from pymc_restore.tuning.bridge.trial import Trial, python_work, try_process
 from pymc_restore.tuning.budget import SMALL, Budget
 from pymc_restore.tuning.pace import Pace
-from pymc_restore.workers import Workers
+from pymc_restore.workers import LANES, Workers
 
 # Local density calls per regeneration.
 _LIGHT_LOCAL_SHARE = 0.06
@@ -46,10 +46,12 @@ class Pilot:
     starts: Array
     rng: np.random.Generator
 
-    def _stroll(self, kernel: LocalKernel, draws: int, gain: float = 0.0) -> Trail:
+    def _stroll(
+        self, kernel: LocalKernel, draws: int, gain: float = 0.0, everywhere: bool = False
+    ) -> Trail:
         stroll = Stroll(self.draft.mixture, kernel, draws, gain=gain)
-        logp = self.workers.evaluate(self.starts)
-        return move_walkers(self.workers, stroll, self.starts, logp, self.rng)
+        starts = self.starts if everywhere else self.starts[:LANES]
+        return move_walkers(self.workers, stroll, starts, self.workers.evaluate(starts), self.rng)
 
     def tuned(self, kernel: LocalKernel) -> tuple[LocalKernel, float]:
         """Return the kernel with a step size, and its density calls per move."""
@@ -69,12 +71,12 @@ class Pilot:
         """Tune a Hamiltonian kernel, shorten its step while it diverges, and see where it goes."""
         kernel, calls = self.tuned(LocalKernel(HAMILTONIAN))
         allowed = self.budget.pilot_calls(self.budget.work(HAMILTONIAN, self.draft.cost)) / 5
-        n = int(np.clip(allowed / (len(self.starts) * calls), 40, 500))
+        n = int(np.clip(allowed / (len(self.starts) * calls), 8, 100))
         n = min(n, self.budget.most_states() // len(self.starts))
         rare, step = _RARE * n * len(self.starts), kernel.first_step(1)
         for shortening in _SHORTENINGS:
             kernel = replace(kernel, step=step * shortening)
-            trail = self._stroll(kernel, n)
+            trail = self._stroll(kernel, n, everywhere=True)
             if trail.divergences <= rare:
                 break
         log_mu = self.draft.mixture.logpdf(trail.states.reshape(trail.logp.size, -1))
@@ -104,6 +106,6 @@ class Pilot:
         shares = _LOCAL_SHARES[: 1 + (self.budget.cheap and self.budget.layout.size <= SMALL)]
         trials = []
         for rate in [share / calls for share in shares] if holding_rate is None else [holding_rate]:
-            run = self.starts, self.rng, tour_rate + rate * calls, tour_rate, allowed
+            run = self.starts[:LANES], self.rng, tour_rate + rate * calls, tour_rate, allowed
             trials.append(try_process(self.workers, self.budget, self._with(kernel, rate), *run))
         return min(trials, key=lambda trial: (trial.needed_calls, trial.mixing * trial.calls))

@@ -24,10 +24,10 @@ _PEAKS_OF_A_CROWD = 8  # if they are not all one region, no number of components
 
 @dataclass(frozen=True)
 class Exploration:
-    """The components and weights of mu, the last round drawn from it, and the draft weighed by that.
+    """The components and weights of mu, the last round from it, and the draft weighed by that.
 
-    It has `lost` mass if it leaves particles unexplained, and `has_gap` if a round saw mass that
-    it would hardly ever reach.
+    It has `lost` mass if there are more regions than it could take in, and `has_gap` if a round
+    saw mass that it would hardly ever reach.
     """
 
     components: list[Component]
@@ -81,6 +81,11 @@ def explore(
             draft = replace(draft, parts=())
         else:
             draft, rounds = reweigh(refined.draft, refined.round), rounds or [refined.first]
+        # Walks that cover a crowd of peaks as one region would have absorbed most of them.
+        crowd = survey.crowded and np.count_nonzero(draft.masses) > _PEAKS_OF_A_CROWD / 3
+        if refined and (refined.hopeless or crowd):
+            mu = refined.draft.components, refined.draft.weights
+            return Exploration(*mu, refined.round, draft, lost=True, has_gap=False)
         coverage = cover(workers, budget, draft, witnesses, widths, rng)
         witnesses, news = coverage.witnesses, coverage.draft.walks > draft.walks
         if refined:

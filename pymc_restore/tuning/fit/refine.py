@@ -8,7 +8,7 @@ from pymc_restore.regeneration.fit import enough_to_fit
 from pymc_restore.tuning.budget import SMALL, Budget
 from pymc_restore.tuning.fit.draft import Draft, adopt, refit, reweigh
 from pymc_restore.tuning.fit.importance import RELIABLE, Round, importance_round
-from pymc_restore.tuning.fit.walk import walk
+from pymc_restore.tuning.fit.walk import Walk, walk
 from pymc_restore.workers import LANES, Workers
 
 _MOST_ROUNDS = 14
@@ -16,6 +16,9 @@ _GOOD, _EXCELLENT = 0.75, 0.88  # efficiencies
 _SPLIT_BELOW = 0.45
 _GRADIENTS_BELOW = 0.5  # with more than a few dimensions they beat a refit from draws
 _WORTH_A_WALK = np.exp(-10)  # a share of the mass
+_FEW_WALKS = 3
+_MOST_GROWTH = 12.0
+_HOPELESS_MASS = 0.1
 _MORE_MASS = 0.1  # a rise in log evidence which shows that the draft before missed some
 
 
@@ -26,6 +29,13 @@ class Refined:
     draft: Draft
     round: Round
     first: Round
+    hopeless: bool = False  # more regions need a walk than can have one
+
+
+def _has_gradients(workers: Workers) -> bool:
+    """Whether a walk's fit would use gradients."""
+    layout = workers.target.layout
+    return workers.target.has_gradient and layout.size - layout.n_discrete > SMALL
 
 
 def _needs_walk(workers: Workers, draft: Draft, result: Round, mode: int) -> bool:
@@ -35,35 +45,44 @@ def _needs_walk(workers: Workers, draft: Draft, result: Round, mode: int) -> boo
         return False
     count = result.effective(result.shares[:, own].sum(axis=1))
     expected = result.expected[own].sum()
-    if workers.target.has_gradient and layout.size - layout.n_discrete > SMALL:
+    if _has_gradients(workers):
         return count < _GRADIENTS_BELOW * expected
     return count < min(1.5 * enough_to_fit(layout), 0.15 * expected)
 
 
-def improve(
+def _to_walk(workers: Workers, draft: Draft, result: Round) -> tuple[list[int], float]:
+    """List the regions to walk, heaviest first, and say how much larger the next round must be.
+
+    Where many regions are short of draws, one larger round costs less than a walk in each.
+    """
+    masses = draft.masses
+    heavy = [k for k in np.argsort(-masses, kind="stable").tolist() if masses[k] > _WORTH_A_WALK]
+    wanted = [k for k in heavy if _needs_walk(workers, draft, result, k)]
+    if len(wanted) <= _FEW_WALKS or _has_gradients(workers):
+        return wanted, 1.0
+    counts = np.array(
+        [result.effective(result.shares[:, draft.owners == k].sum(axis=1)) for k in wanted]
+    )
+    growth = 2 * enough_to_fit(draft.layout) / max(np.median(counts), 1)
+    return (wanted, 1.0) if growth > _MOST_GROWTH else ([], growth)
+
+
+def _walk_region(
     workers: Workers,
     budget: Budget,
     draft: Draft,
     result: Round,
-    may_split: bool,
+    mode: int,
     rng: np.random.Generator,
-) -> Draft:
-    """Reweigh and refit every part, and walk the regions that need it, heaviest first."""
-    weighed = reweigh(draft, result)
-    draft = refit(weighed, result, may_split)
-    for mode in dict.fromkeys(weighed.owners[np.argsort(-weighed.log_masses)].tolist()):
-        if draft.walks >= budget.walks or draft.masses[mode] < _WORTH_A_WALK:
-            continue
-        if _needs_walk(workers, weighed, result, mode):
-            own = np.flatnonzero(weighed.owners == mode)
-            # One start for all, since a fit across a spike and its plateau would suit neither.
-            weights = result.weights * result.shares[:, own].sum(axis=1)
-            start = result.states[weights.argmax()] if weights.any() else draft.regions[mode].centre
-            component = weighed.components[own[weighed.log_masses[own].argmax()]]
-            found = walk(workers, budget, component, np.tile(start, (LANES, 1)), rng)
-            assert found is not None
-            draft = adopt(draft, found, workers.evaluate)
-    return draft
+) -> Walk:
+    own = np.flatnonzero(draft.owners == mode)
+    # One start for all, since a fit across a spike and its plateau would suit neither.
+    weights = result.weights * result.shares[:, own].sum(axis=1)
+    start = result.states[weights.argmax()] if weights.any() else draft.regions[mode].centre
+    component = draft.components[own[draft.log_masses[own].argmax()]]
+    found = walk(workers, budget, component, np.tile(start, (LANES, 1)), rng)
+    assert found is not None
+    return found
 
 
 def refine(
@@ -93,14 +112,24 @@ def refine(
         enough = idle >= (1 if result.efficiency > _SPLIT_BELOW else 3)
         if best and (enough or result.efficiency > (_EXCELLENT if cheap else _GOOD)):
             break
-        may_split = not far and result.efficiency < _SPLIT_BELOW
-        old, draft = draft, improve(workers, budget, draft, result, may_split, rng)
+        old, weighed = draft, reweigh(draft, result)
+        wanted, growth = _to_walk(workers, weighed, result)
+        draft = refit(weighed, result, may_split=not far and result.efficiency < _SPLIT_BELOW)
+        for mode in wanted:
+            if draft.walks >= old.walks + _FEW_WALKS:  # they have absorbed what they can
+                masses = old.masses[wanted] * (draft.masses[wanted] > 0)
+                if np.sort(masses)[::-1][budget.walks - old.walks :].sum() > _HOPELESS_MASS:
+                    return Refined(old, result, first, hopeless=True)
+            if draft.walks < budget.walks and draft.masses[mode] > _WORTH_A_WALK:
+                found = _walk_region(workers, budget, weighed, result, mode, rng)
+                draft = adopt(draft, found, workers.evaluate)
         if draft.walks > old.walks or len(draft.parts) > len(old.parts):
             idle = 0
-        elif best and _is_same(old, draft):
+        elif best and growth == 1 and _is_same(old, draft):
             break
+        needed = min(effort * growth, _MOST_GROWTH) if growth > 1 else 1.0
         effort = 1.0 if far else float(np.clip(0.4 / result.efficiency, 1, 3))
-        effort = 4.0 if cheap and result.efficiency < 0.85 else effort
+        effort = max(needed, 4.0 if cheap and result.efficiency < 0.85 else effort)
     return best
 
 
