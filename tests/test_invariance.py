@@ -8,12 +8,16 @@ from scipy import stats
 
 import pymc_restore as pmr
 from pymc_restore.arguments.regeneration import read_regeneration
-from pymc_restore.local.kernel import HAMILTONIAN, WALK, LocalKernel
+from pymc_restore.local.kernel import HAMILTONIAN, PROPOSAL, WALK, LocalKernel
 from pymc_restore.process.chain import Chain, Process
 from pymc_restore.process.jump import Rates
+from pymc_restore.process.ladder import Ladder
+from pymc_restore.process.walkers import Stroll, move_walkers
 from pymc_restore.regeneration.fit import Sample, fit_component
 from pymc_restore.regeneration.mixture import Mixture
+from pymc_restore.regeneration.transport import LOC
 from pymc_restore.target.model import Target
+from pymc_restore.workers import Workers
 
 N = 4000
 
@@ -123,3 +127,60 @@ def test_the_papers_jump_example():
     for inside, mass in zip([x < -8, np.abs(x + 1) < 2, x > 8], weights):
         assert z_score(inside, mass) < LIMIT
         assert abs(inside.mean() - mass) < 0.05
+
+
+def over_a_bridge(setting, kind):
+    """A process that is mostly on the bridge, whose weights are far from balanced."""
+    target, mixture, _ = setting
+    ladder = Ladder(
+        np.array([0, 0.2, 0.6, 1]), np.array([0, 0.5, 0.9, 0.3]), np.full(4, 0.7), kind, 2
+    )
+    kernel = LocalKernel(WALK, step=0.5, spread=np.ones((1, 3)))
+    narrow = Mixture(mixture.packed._replace(coordinates=mixture.packed.coordinates.copy()))
+    narrow.packed.coordinates[:, 1:, LOC] += 0.5
+    return target, Process(narrow, kernel, Rates(-0.3, 0.1, True), ladder=ladder)
+
+
+def log_evidence_error(target, process):
+    """The model is a prior, so its log evidence is zero. Return the miss in standard errors."""
+    chain = Chain(target, process, np.random.default_rng(4))
+    last = chain.run(2, 30_000.0).draws[-1]
+    mean = last["tour_start"] / last["tour"]
+    se = np.sqrt((last["tour_squares"] / last["tour"] / mean**2 - 1) / last["tour"])
+    assert se < 0.03
+    return abs(process.rates.log_c + np.log(mean)) / se
+
+
+@pytest.mark.parametrize("kind", [WALK, HAMILTONIAN])
+def test_a_bridge_keeps_the_target_and_gives_its_evidence(setting, kind):
+    target, process = over_a_bridge(setting, kind)
+    assert smallest_p_value(evolved(target, process, 6.0)) > 1e-3
+    assert log_evidence_error(target, process) < LIMIT
+
+
+def test_a_bridge_whose_kernels_ignore_the_rung_is_noticed(setting):
+    target, process = over_a_bridge(setting, PROPOSAL)
+    assert smallest_p_value(evolved(target, process, 6.0)) < 1e-4
+    assert log_evidence_error(target, process) > 2 * LIMIT
+
+
+@pytest.mark.parametrize("kind", [WALK, HAMILTONIAN])
+def test_tempered_moves_keep_their_own_density_and_no_other(setting, kind):
+    target, mixture, _ = setting
+    rng = np.random.default_rng(5)
+    pool = exact_draws(rng, 200_000)
+    logp = target.evaluate(pool)
+    weights = np.exp(0.5 * (mixture.logpdf(pool) - logp))
+    rows = rng.choice(len(pool), 2 * N, p=weights / weights.sum())
+
+    def p_value(beta):
+        stroll = Stroll(mixture, LocalKernel(kind, step=0.6), spacing=15, beta=beta)
+        ends = move_walkers(Workers(target), stroll, pool[rows[:N]], logp[rows[:N]], rng).states[
+            :, 0
+        ]
+        return min(
+            stats.ks_2samp(a, b, method="asymp").pvalue for a, b in zip(ends.T, pool[rows[N:]].T)
+        )
+
+    assert p_value(0.5) > 1e-3
+    assert p_value(1.0) < 1e-4

@@ -4,11 +4,10 @@ import numpy as np
 import pymc as pm
 import pytest
 from helpers import assert_case, assert_evidence, assert_mean, draw, ignoring_problems, run, values
-from posteriors import awkward, builders
+from posteriors import awkward, builders, large
 from posteriors.simulated import BlackBox
 
 import pymc_restore as pmr
-from pymc_restore.tuning.draft import Draft
 
 CASES = builders()
 # benchmarks/calibration.py runs every case.
@@ -23,6 +22,24 @@ def test_default_run_is_right(name):
     assert_case(case, run(case.model))
 
 
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: large.signed_glmm(groups=150),
+        pytest.param(lambda: large.shells(d=20), marks=pytest.mark.slow),
+        pytest.param(large.local_level, marks=pytest.mark.slow),
+    ],
+    ids=["signed_glmm", "shells", "local_level"],
+)
+def test_mass_that_lies_far_from_any_peak(build):
+    case = build()
+    assert_case(case, run(case.model))
+
+
+def test_a_hierarchy_regenerates_almost_perfectly():
+    assert pmr.RestoreStep(model=CASES["hierarchy_200d"]().model).plan.time_per_effective_draw < 1.3
+
+
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(
     "size, sds, weights", [(15, [0.05, 1], [1, 1]), (5, [0.01, 0.2, 4], [3, 3, 4])]
@@ -35,8 +52,9 @@ def test_a_peak_on_plateaus_is_weighed(size, sds, weights, seed):
 
 
 def test_mass_that_was_seen_and_then_lost_is_flagged(monkeypatch):
-    monkeypatch.setattr(Draft, "improve", lambda *args, **kwargs: False)
-    monkeypatch.setattr(Draft, "extend", lambda *args: None)
+    monkeypatch.setattr("pymc_restore.tuning.budget.Budget.walks", 0)
+    monkeypatch.setattr("pymc_restore.tuning.fit.explore.walk", lambda *args: None)
+    monkeypatch.setattr("pymc_restore.tuning.discover.discovery.temper", lambda *args: None)
     case = awkward.spherical_modes(np.zeros((2, 8)), [1e-3, 10], [1, 1], prior_sd=100)
     with pytest.warns(pmr.RestoreWarning, match="still reaching new parts"):
         pmr.RestoreStep(model=case.model)
@@ -98,7 +116,8 @@ def test_an_index_outside_its_support_is_no_error():
     assert_evidence(idata, 0)
 
 
-def test_without_regeneration_it_is_a_flagged_local_sampler():
+def test_without_regeneration_it_is_a_flagged_local_sampler(monkeypatch):
+    monkeypatch.setattr("pymc_restore.tuning.bridge.choice.build_bridge", lambda *args: None)
     n = 90
     with pm.Model() as model:  # a chain of spins, which independent tables cannot imitate
         spins = pm.Bernoulli("spins", 0.5, shape=n)

@@ -80,8 +80,10 @@ def test_a_long_search_shows_progress(bimodal, capsys, monkeypatch):
     monkeypatch.setattr("pymc_restore.progress._QUIET_SECONDS", 0)
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("COLUMNS", "200")
     pmr.RestoreStep(model=bimodal)
-    assert "climbs, 2 modes" in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    assert all(text in shown for text in ("climbs, 2 modes", "tempering", "% of its budget"))
 
 
 def test_the_running_ess_tracks_the_final_one(bimodal_draws):

@@ -12,6 +12,8 @@ from pymc_restore.regeneration.fit import Sample, blank_component, fit_radial
 from pymc_restore.regeneration.warp import KNOTS
 from pymc_restore.target.layout import Layout
 
+MOST_PARENTS = 16
+MOST_DENSE = 300  # so that nothing grows with the square of a larger dimension
 _DRAWS_PER_DENSE_PARENT = 2.0
 _NEGLIGIBLE_VARIANCE = 0.03  # of log(p / mu), if every row leaves out a term
 _BATCHES = 12  # whose means show how slowly each coordinate mixed
@@ -23,6 +25,14 @@ class Sparsity(NamedTuple):
 
     dense: Array
     parents: Array  # (coordinate, rank): strongest first, then -1
+
+
+def leading_parents(size: int) -> Sparsity:
+    """Return what to assume without gradients: small variables, which come first, govern."""
+    parents = np.tile(np.arange(MOST_PARENTS), (size, 1))
+    rows = np.arange(size)
+    parents[parents >= rows[:, None]] = -1
+    return Sparsity(np.where(rows <= MOST_DENSE, rows, 0), parents)
 
 
 def _row(fitted: scores.Fitted, j: int, dense: int, negligible: float) -> Row:

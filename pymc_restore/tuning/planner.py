@@ -41,7 +41,7 @@ def complete(
     """Choose the process for the `sampled` variables, which may be only some of the target's."""
     if sampled.size < budget.layout.size:
         pace = block_pace(learned, choices, budget.layout, sampled, rng)
-        flags = learned.flags & ~Flag.UNSETTLED | Flag.COMPOUND
+        flags = int(learned.flags & ~Flag.UNSETTLED | Flag.COMPOUND)
     else:
         pace, flags = choose_pace(workers, budget, learned, choices, rng)
-    return Tuned(pace, int(flags), learned.modes, learned.fingerprint, sampled)
+    return Tuned(pace, flags, learned.modes, learned.fingerprint, sampled)

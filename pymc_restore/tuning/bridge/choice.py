@@ -14,6 +14,7 @@ from pymc_restore.regeneration.component import gaussian
 from pymc_restore.regeneration.fit import Sample, blank_component
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.source import GivenMu
+from pymc_restore.regeneration.sparse import MOST_DENSE
 from pymc_restore.tuning.bridge.pilot import Pilot, Probe
 from pymc_restore.tuning.bridge.rungs import build_bridge
 from pymc_restore.tuning.bridge.trial import Trial
@@ -23,7 +24,6 @@ from pymc_restore.tuning.discover.population import temper
 from pymc_restore.tuning.fit.given import coverage_flags, fit_to_draws
 from pymc_restore.tuning.fit.importance import fits_well
 from pymc_restore.tuning.fit.learned import Learned
-from pymc_restore.tuning.fit.sparsity import MOST_DENSE
 from pymc_restore.tuning.pace import Pace
 from pymc_restore.workers import LANES, Workers
 

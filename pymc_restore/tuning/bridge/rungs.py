@@ -126,7 +126,10 @@ def build_bridge(
             for i, x in enumerate(starts)
         ]
         runs = (Workers(workers.target) if process.kernel.python else workers).map(_climb, tasks)
-        tallies, steps = sum(run[0] for run in runs), np.median([run[1] for run in runs], axis=0)
+        tallies, steps = (
+            np.sum([run[0] for run in runs], axis=0),
+            np.median([run[1] for run in runs], axis=0),
+        )
         weighed, distances = reweigh(ladder._replace(steps=steps), tallies)
         change = np.abs(weighed.log_weights - ladder.log_weights).max()
         spent, ladder = spent + calls * len(starts), weighed

@@ -3,12 +3,10 @@
 import numpy as np
 
 from pymc_restore._jit import Array
-from pymc_restore.regeneration.sparse import Sparsity
+from pymc_restore.regeneration.sparse import MOST_DENSE, MOST_PARENTS, Sparsity
 from pymc_restore.target.model import Target
 from pymc_restore.workers import LANES, Workers
 
-MOST_PARENTS = 16
-MOST_DENSE = 300  # nothing is ever larger than the square of this, times a few
 _WEAKEST = 3e-4  # a partial correlation; a hyperparameter's is about size^-0.5 with each child
 _NUDGE = 0.01
 _CHUNK_VALUES = 500_000
@@ -81,11 +79,3 @@ def read_sparsity(workers: Workers, states: Array, gradients: Array) -> Sparsity
             counts, last = counts + reach[0], np.maximum(last, reach[1])
         links = [_strongest(np.vstack(links))]
     return eliminate(links[0], np.where(counts > np.maximum(MOST_PARENTS, last / 3), last, 0))
-
-
-def leading_parents(size: int) -> Sparsity:
-    """Return what to assume without gradients: small variables, which come first, govern."""
-    parents = np.tile(np.arange(MOST_PARENTS), (size, 1))
-    rows = np.arange(size)
-    parents[parents >= rows[:, None]] = -1
-    return Sparsity(np.where(rows <= MOST_DENSE, rows, 0), parents)

@@ -12,14 +12,13 @@ from pymc_restore.process.walkers import Stroll, Trail, move_walkers
 from pymc_restore.regeneration.component import Component
 from pymc_restore.regeneration.fit import Sample, fit_component
 from pymc_restore.regeneration.mixture import Mixture, log_sum
-from pymc_restore.regeneration.sparse import fit_sparse
+from pymc_restore.regeneration.sparse import MOST_DENSE, fit_sparse, leading_parents
 from pymc_restore.target.layout import Layout
 from pymc_restore.tuning.budget import SMALL, Budget
 from pymc_restore.tuning.discover.discovery import best_kernel
 from pymc_restore.tuning.discover.improper import refuse_escape
 from pymc_restore.tuning.ensemble import autocorrelation_times
 from pymc_restore.tuning.fit.gradients import Match, match_gradients
-from pymc_restore.tuning.fit.sparsity import MOST_DENSE, leading_parents
 from pymc_restore.workers import Workers
 
 _MOST_WINDOWS = 24

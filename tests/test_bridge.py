@@ -1,0 +1,65 @@
+"""Tuning and running the tempered bridge. Its invariance is in test_invariance.py."""
+
+import numpy as np
+import pytest
+from helpers import assert_case, assert_same, draw, ignoring_problems, run
+from hypothesis import given
+from hypothesis import strategies as st
+from posteriors import large
+from scipy import special
+
+import pymc_restore as pmr
+from pymc_restore.process.ladder import Ladder
+from pymc_restore.tuning.bridge.rungs import respace, reweigh
+
+
+def normal_bridge(sd, errors):
+    """If log(p / mu) is normal, log Z(beta) is a parabola. Return a ladder and its tallies."""
+    betas = np.linspace(0, 1, len(errors) + 1)
+    ladder = Ladder(betas, -(sd**2) * betas**2 / 2 + np.append(0, errors), np.ones(betas.size))
+    ratios = sd**2 * betas[:, None] + sd * special.ndtri((np.arange(4000) + 0.5) / 4000)
+    gains, step = np.diff(ladder.log_weights)[:, None], betas[1]
+    up = np.exp(np.minimum(gains + step * ratios[:-1], 0)).sum(axis=1)
+    down = np.exp(np.minimum(-gains - step * ratios[1:], 0)).sum(axis=1)
+    tallies = [np.full(betas.size, 4000), np.append(up, 0), np.append(0, down), ratios.sum(axis=1)]
+    return ladder, np.column_stack(tallies)
+
+
+@given(st.floats(1, 8), st.lists(st.floats(-1, 1), min_size=6, max_size=10))
+def test_rungs_get_equal_mass_before_and_after_they_move(sd, errors):
+    ladder, tallies = normal_bridge(sd, errors)
+    weighed, distances = reweigh(ladder, tallies)
+    for found in (weighed, respace(weighed, distances, sd**2 * ladder.betas)):
+        assert found.betas[[0, -1]].tolist() == [0, 1]
+        np.testing.assert_allclose(found.log_weights, -(sd**2) * found.betas**2 / 2, atol=0.03)
+
+
+def test_the_barrier_of_a_normal_bridge():
+    weighed, _ = reweigh(*normal_bridge(5.0, np.zeros(40)))
+    assert weighed.barrier == pytest.approx(5 / np.sqrt(2 * np.pi), rel=0.02)
+
+
+@pytest.fixture(scope="module")
+def wells():
+    case = large.many_wells(wells=11)
+    return case, pmr.RestoreStep(model=case.model)
+
+
+def test_too_many_modes_to_list_are_bridged(wells):
+    case, step = wells
+    assert step.plan.rungs > step.plan.barrier > 1
+    assert f"rungs={step.plan.rungs}" in repr(step.plan)
+    assert_case(case, draw(case.model, step, chains=4, cores=2))
+
+
+def test_a_bridged_run_is_the_same_on_any_cores_and_when_resumed(wells, tmp_path):
+    model, options = wells[0].model, dict(plan=wells[1].plan, chains=2, keep_path=True)
+    with ignoring_problems():  # too few tours
+        whole = run(model, 100, cores=2, **options)
+        run(model, 100, cores=1, checkpoint=tmp_path / "run.npz", max_calls=60_000, **options)
+        del options["plan"]
+        resumed = run(model, 100, cores=1, checkpoint=tmp_path / "run.npz", **options)
+    assert_same(whole, resumed, ["posterior", "sample_stats", "restore_path"])
+    path = whole["restore_path"]
+    new_tour = np.diff(path["restore_tour"]) != 0
+    np.testing.assert_array_equal(path["restore_regenerated"][1:], new_tour)

@@ -1,0 +1,96 @@
+"""The discovery stage, and the budget that all stages ask."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from helpers import LIMIT, assert_evidence, assert_mean, run, values
+from hypothesis import given
+from hypothesis import strategies as st
+from posteriors.simulated import BlackBox
+from scipy import stats
+
+import pymc_restore as pmr
+from pymc_restore.local.kernel import HAMILTONIAN, WALK
+from pymc_restore.regeneration.component import gaussian
+from pymc_restore.target.layout import Layout, Variable
+from pymc_restore.target.model import Target
+from pymc_restore.tuning.budget import Budget, Cooling
+from pymc_restore.tuning.discover.population import temper
+from pymc_restore.tuning.discover.symmetry import find_symmetries
+from pymc_restore.workers import Workers
+
+
+def test_a_population_follows_mass_and_not_height(bimodal):
+    """The lighter mode is the higher one."""
+    target, reference = Target(bimodal), gaussian(np.zeros(2), np.full(2, 6.0), None, [])
+    cooling, rng = Cooling(islands=40, each=20, stages=20, moves=10), np.random.default_rng(0)
+    found = temper(Workers(target), Budget.of(target), reference, WALK, cooling, rng)
+    masses = 40 * np.exp(found.log_mass + 2)
+    for right, truth in ((False, 0.3), (True, 0.7)):
+        by_island = np.bincount(found.islands, masses * ((found.states[:, 0] > -1) == right))
+        assert abs(by_island.mean() - truth) < LIMIT * stats.sem(by_island) < 0.2
+
+
+def symmetries_of(model, point):
+    target = Target(model, {"mode": "FAST_COMPILE"})
+    layout = target.layout
+    state = layout.flatten(model.initial_point() | point)[layout.order]
+    logp = target.evaluate(state[None])[0]
+    found = find_symmetries(Workers(target), Budget(layout, 1.0, True), state, logp, 1e-3)
+    images = np.array([symmetry.image(layout, state) for symmetry in found])
+    return found, target.evaluate(images.reshape(-1, layout.size)) - logp
+
+
+def test_relabellings_take_in_weights_and_labels_but_no_chance_shapes():
+    y = np.repeat([-5.0, 0, 5], 4)
+    with pm.Model() as model:
+        w, centre = pm.Dirichlet("w", np.ones(3)), pm.Normal("centre", 0, 5, shape=3)
+        pm.Normal("other", [-20, 0, 20], 1)
+        pm.Normal("y", centre[pm.Categorical("label", w, shape=y.size)], 0.5, observed=y)
+    labels = np.repeat([0, 1, 2], [5, 4, 3])
+    point = {"centre": np.array([-5, 0.3, 4]), "label": labels, "w_simplex__": np.array([0.4, 0.1])}
+    found, gaps = symmetries_of(model, point)
+    swaps = [i for i, symmetry in enumerate(found) if len(symmetry.labels) == 2]
+    assert len(swaps) == 3
+    np.testing.assert_allclose(gaps[swaps], 0, atol=1e-9)
+    assert all(
+        {v.name for v, _ in found[i].members} == {"w_simplex__", "centre", "label"} for i in swaps
+    )
+
+
+def test_a_change_of_sign_takes_in_both_factors():
+    with pm.Model() as model:
+        product = pm.Normal("loading", 1, 2) * pm.Normal("z", shape=10)
+        pm.Normal("y", product, 0.1, observed=np.ones(10))
+    found, _ = symmetries_of(model, {"loading": np.array(1.0), "z": np.ones(10)})
+    assert [{v.name for v, _ in symmetry.members} for symmetry in found] == [{"loading", "z"}]
+
+
+@pytest.mark.parametrize("junk", [np.inf, np.nan])
+def test_overflow_far_from_the_mass_costs_only_those_points(junk):
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, 100)
+        pm.Potential("like", BlackBox(lambda x: -(x**2) / 2 if abs(x) < 40 else junk)(x))
+    idata = run(model, cores=1)
+    assert_mean(values(idata, "x") ** 2, 1 / (1 + 1e-4))
+    assert_evidence(idata, -np.log(1e4 + 1) / 2)
+
+
+@pytest.mark.parametrize(("size", "gradient"), [(10**6, True), (3000, False)])
+def test_too_large_a_model_is_refused(size, gradient):
+    with pm.Model():
+        x = pm.Normal("x", shape=size)
+        pm.Potential("like", pt.sum(x) if gradient else BlackBox(np.sum)(x))
+        with pytest.raises(pmr.RestoreError, match=f"{size:,} unknowns.*Use NUTS"):
+            pmr.RestoreStep()
+
+
+@given(st.integers(1, 50_000), st.floats(2, 9), st.sampled_from([WALK, HAMILTONIAN]))
+def test_no_stage_holds_more_than_linear_memory(size, log_cost, kind):
+    budget = Budget(Layout([Variable("x", (size,), "float64")]), 10**log_cost, True)
+    cooling = budget.cooling(kind, effort=15)
+    assert cooling.islands >= 8 and cooling.each >= 1
+    for states in (cooling.islands * cooling.each, budget.round_size(8, effort=12)):
+        assert states * size <= max(4e6, 500 * size)
+    assert size <= 300 or not budget.describes_peaks(analytic=False)
