@@ -14,6 +14,7 @@ from pymc_restore.regeneration.component import gaussian
 from pymc_restore.regeneration.fit import Sample, blank_component
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.source import GivenMu
+from pymc_restore.regeneration.sparse import MOST_DENSE
 from pymc_restore.tuning.bridge.pilot import Pilot, Probe
 from pymc_restore.tuning.bridge.rungs import build_bridge
 from pymc_restore.tuning.bridge.trial import Trial
@@ -27,6 +28,7 @@ from pymc_restore.tuning.pace import Pace
 from pymc_restore.workers import LANES, Workers
 
 _WORST_C_RATIO = 1e3
+_STARTS = 48
 _BROAD_EFFORT = 15.0  # times that of the first population
 _LESS_EVIDENCE = 0.7  # in logs: a bridge that finds less than the modes hold has missed some
 
@@ -72,7 +74,8 @@ def _broad_bridge(pilot: Pilot, learned: Learned, kernel: LocalKernel | None) ->
     blank, _ = blank_component(Sample(found.states, np.full(n, 1 / n), 0.3), budget.layout)
     offsets = (found.states - blank.loc)[:, budget.layout.n_discrete :] / np.sqrt(n)
     size = offsets.shape[1]
-    basis = np.linalg.qr(offsets, mode="r").T if 1 < size < min(n / 10, 300) else None
+    correlated = 1 < size < min(n / 10, MOST_DENSE) and not budget.layout.n_tables
+    basis = np.linalg.qr(offsets, mode="r").T if correlated else None
     broad = Mixture.of(
         [gaussian(blank.loc, blank.scale, basis, blank.tables)], np.ones(1), budget.layout
     )
@@ -96,7 +99,7 @@ def choose_pace(
     log_c = exploration.log_z if choices.log_c is None else choices.log_c
     _check_c(log_c, exploration.log_z, choices.holding_rate if choices.log_c is not None else None)
     draft = Process(learned.mixture, LocalKernel(), Rates(log_c, 1.0, choices.exponential), mu)
-    pilot = Pilot(workers, budget, draft, exploration.log_z, learned.resample(rng, LANES), rng)
+    pilot = Pilot(workers, budget, draft, exploration.log_z, learned.resample(rng, _STARTS), rng)
     if choices.automatic and exploration.lost:
         broad = _broad_bridge(pilot, learned, choices.kernel)
         if broad and (pace := broad.pace(budget)).regenerates:
@@ -117,7 +120,13 @@ def choose_pace(
     best = pilot.direct(kernel, calls, choices.holding_rate)
     if choices.automatic and best.needed_calls > budget.run_calls(best.work)[0]:
         to_beat = best.needed_calls / 2  # bridges seldom do as well as they could at best
-        bridged = build_bridge(workers, budget, best.process, kind, pilot.starts, rng, to_beat)
+        bridged = build_bridge(
+            workers, budget, best.process, kind, pilot.starts[:LANES], rng, to_beat
+        )
         best = bridged if bridged and bridged.needed_calls < best.needed_calls else best
+    if choices.automatic and not (exploration.lost or best.pace(budget).regenerates):
+        # Components at the modes can be worse than none, if they leave no way between them.
+        broad = _broad_bridge(pilot, learned, choices.kernel)
+        best = broad if broad and broad.pace(budget).regenerates else best
     pace = best.pace(budget)
     return pace, int(flags | Flag.WEAK_REGENERATION * (not pace.regenerates))

@@ -12,19 +12,19 @@ from pymc_restore.process.walkers import Stroll, Trail, move_walkers
 from pymc_restore.regeneration.component import Component
 from pymc_restore.regeneration.fit import Sample, fit_component
 from pymc_restore.regeneration.mixture import Mixture, log_sum
-from pymc_restore.regeneration.sparse import fit_sparse
+from pymc_restore.regeneration.sparse import MOST_DENSE, fit_sparse, leading_parents
 from pymc_restore.target.layout import Layout
 from pymc_restore.tuning.budget import SMALL, Budget
 from pymc_restore.tuning.discover.discovery import best_kernel
 from pymc_restore.tuning.discover.improper import refuse_escape
 from pymc_restore.tuning.ensemble import autocorrelation_times
 from pymc_restore.tuning.fit.gradients import Match, match_gradients
-from pymc_restore.tuning.fit.sparsity import MOST_DENSE, leading_parents
 from pymc_restore.workers import Workers
 
 _MOST_WINDOWS = 24
 _FIRST_WINDOW, _LONGEST_WINDOW = 16, 700  # draws of each walker
 _FIRST_DEPTH, _LAST_DEPTH = 5, 8  # long trajectories in a poor first geometry are wasted
+_FAR_OUTSIDE = 3.0  # sds
 _GAIN = 3.0
 _SMALL_MISFIT = 0.6  # which costs about a fifth of the efficiency
 _PROGRESS = 0.8  # a misfit that falls by less than this is as low as it will go
@@ -103,7 +103,15 @@ def walk(
     Gives None once `is_known(states, logp)` says that the walkers have left for a known region.
     """
     layout, last, kind = budget.layout, workers.evaluate(starts), best_kernel(workers, starts)
-    with_gradients = kind == HAMILTONIAN and layout.size > SMALL
+    # From far outside a component, its flow would throw the walkers straight at its centre.
+    distance = (
+        np.sqrt(np.mean(((starts - component.loc) / component.scale)[:, layout.n_tables :] ** 2))
+        if budget.reals
+        else 0
+    )
+    if distance > _FAR_OUTSIDE:
+        component = replace(component, scale=component.scale * distance)
+    with_gradients = kind == HAMILTONIAN and budget.reals > SMALL
     kernel, spacing = LocalKernel(kind), budget.moves_to_forget(kind)
     longest = min(_LONGEST_WINDOW, budget.most_states() // len(starts))
     n, fit, record, calm = _FIRST_WINDOW, Match(component), np.inf, [False]
