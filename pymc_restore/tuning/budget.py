@@ -54,6 +54,7 @@ _SYMMETRIES = Allowance(2e7, 60, 600)
 _HESSIAN = Allowance(5e9, 1000, 10**9)
 _ROUND_WORK = 1e8
 _WALK = Allowance(6e9, 25_000, 10**8)
+_BRIDGE_CALLS = 3e6
 _PILOT = Allowance(6e8, 6000, 10**8)
 _PLAIN_RUN = Allowance(2e9, 10_000, 10**9)  # spent on 4 x 1000 draws without need
 _LONGEST_RUN = Allowance(3e11, 500_000, 10**9)  # spent on them to get enough tours
@@ -171,6 +172,10 @@ class Budget:
     def walks(self) -> int:
         """How many regions may be learned by MCMC."""
         return 64 if self.cheap and self.layout.size <= SMALL and not self.layout.n_discrete else 8
+
+    def walks_of(self, calls: float) -> int:
+        """Return how many walks of so many calls are better than a bridge that needs none."""
+        return int(np.clip(_BRIDGE_CALLS / calls, 8, self.walks))
 
     def walk_calls(self, kind: int) -> int:
         """Return the most calls for learning one region by MCMC."""

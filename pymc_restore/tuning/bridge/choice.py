@@ -29,6 +29,8 @@ from pymc_restore.workers import LANES, Workers
 
 _WORST_C_RATIO = 1e3
 _STARTS = 48
+_CHEAPEST_BRIDGE = 20  # moves for an effective tour
+_BRIDGE_TAILS = 0.01  # a bridge reaches the tails by itself, and heavy ones only lengthen it
 _BROAD_EFFORT = 15.0  # times that of the first population
 _LESS_EVIDENCE = 0.7  # in logs: a bridge that finds less than the modes hold has missed some
 
@@ -118,11 +120,12 @@ def choose_pace(
         return pilot.light(choices.kernel, exploration.round.efficiency), flags
     kernel, calls = pilot.tuned(choices.kernel) if choices.kernel else own[:2]
     best = pilot.direct(kernel, calls, choices.holding_rate)
-    if choices.automatic and best.needed_calls > budget.run_calls(best.work)[0]:
+    rare = best.touring * best.calls > _CHEAPEST_BRIDGE * calls * budget.moves_to_forget(kind)
+    if choices.automatic and rare and best.needed_calls > budget.run_calls(best.work)[0]:
         to_beat = best.needed_calls / 2  # bridges seldom do as well as they could at best
-        bridged = build_bridge(
-            workers, budget, best.process, kind, pilot.starts[:LANES], rng, to_beat
-        )
+        lean = Mixture.of(exploration.components, exploration.weights, budget.layout, _BRIDGE_TAILS)
+        process, starts = replace(best.process, mixture=lean), pilot.starts[:LANES]
+        bridged = build_bridge(workers, budget, process, kind, starts, rng, to_beat)
         best = bridged if bridged and bridged.needed_calls < best.needed_calls else best
     if choices.automatic and not (exploration.lost or best.pace(budget).regenerates):
         # Components at the modes can be worse than none, if they leave no way between them.

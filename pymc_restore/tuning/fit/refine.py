@@ -85,6 +85,13 @@ def _walk_region(
     return found
 
 
+def _is_hopeless(budget: Budget, old: Draft, draft: Draft, wanted: list[int]) -> bool:
+    """Whether much of the mass is in regions that would never get the walk that they need."""
+    calls = np.mean([region.walk.calls for region in draft.regions if region.walk])
+    masses = np.sort(old.masses[wanted] * (draft.masses[wanted] > 0))[::-1]
+    return masses[budget.walks_of(calls) - old.walks :].sum() > _HOPELESS_MASS
+
+
 def refine(
     workers: Workers, budget: Budget, draft: Draft, rng: np.random.Generator, far: bool
 ) -> Refined | None:
@@ -116,10 +123,9 @@ def refine(
         wanted, growth = _to_walk(workers, weighed, result)
         draft = refit(weighed, result, may_split=not far and result.efficiency < _SPLIT_BELOW)
         for mode in wanted:
-            if draft.walks >= old.walks + _FEW_WALKS:  # they have absorbed what they can
-                masses = old.masses[wanted] * (draft.masses[wanted] > 0)
-                if np.sort(masses)[::-1][budget.walks - old.walks :].sum() > _HOPELESS_MASS:
-                    return Refined(old, result, first, hopeless=True)
+            # By now the first walks have absorbed what they can.
+            if draft.walks == old.walks + _FEW_WALKS and _is_hopeless(budget, old, draft, wanted):
+                return Refined(old, result, first, hopeless=True)
             if draft.walks < budget.walks and draft.masses[mode] > _WORTH_A_WALK:
                 found = _walk_region(workers, budget, weighed, result, mode, rng)
                 draft = adopt(draft, found, workers.evaluate)

@@ -46,6 +46,7 @@ class Walk:
     log_mass: float
     settled: bool
     from_gradients: bool
+    calls: int
 
 
 def balance(of_target: Array, of_fit: Array) -> float:
@@ -137,7 +138,8 @@ def walk(
         news = f"{len(logp):,} draws" + f", misfit {fit.misfit:.3g}" * with_gradients
         budget.report("fitting", spent / allowed, news + ", still moving" * (not calm[-1]))
         if with_gradients:
-            ample = len(logp) > _AMPLE_DRAWS or n == longest
+            parents = fit.sparsity.dense.max() if fit.sparsity else np.inf
+            ample = len(logp) > min(_AMPLE_DRAWS, 190 + 8 * parents) or n == longest
             done = fit.misfit < _SMALL_MISFIT or (ample and not fit.misfit < _PROGRESS * record)
             done, growth, record = (
                 done or len(logp) > 2 * _AMPLE_DRAWS,
@@ -159,4 +161,4 @@ def walk(
     log_ratios = logp - mixture.logpdf(sample.states)
     fitted, log_mass = replace(fit.component, mode=component.mode), balance(log_ratios, of_fit)
     # One window in a heavy tail can look like a move, but not several in a row.
-    return Walk(sample, logp, fitted, log_ratios, log_mass, any(calm[-3:]), with_gradients)
+    return Walk(sample, logp, fitted, log_ratios, log_mass, any(calm[-3:]), with_gradients, spent)
