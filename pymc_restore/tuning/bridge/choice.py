@@ -122,10 +122,9 @@ def choose_pace(
     best = pilot.direct(kernel, calls, choices.holding_rate)
     rare = best.touring * best.calls > _CHEAPEST_BRIDGE * calls * budget.moves_to_forget(kind)
     if choices.automatic and rare and best.needed_calls > budget.run_calls(best.work)[0]:
-        to_beat = best.needed_calls / 2  # bridges seldom do as well as they could at best
         lean = Mixture.of(exploration.components, exploration.weights, budget.layout, _BRIDGE_TAILS)
         process, starts = replace(best.process, mixture=lean), pilot.starts[:LANES]
-        bridged = build_bridge(workers, budget, process, kind, starts, rng, to_beat)
+        bridged = build_bridge(workers, budget, process, kind, starts, rng, best.needed_calls)
         best = bridged if bridged and bridged.needed_calls < best.needed_calls else best
     if choices.automatic and not (exploration.lost or best.pace(budget).regenerates):
         # Components at the modes can be worse than none, if they leave no way between them.

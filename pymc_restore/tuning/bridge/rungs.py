@@ -18,6 +18,7 @@ _SPACING = 0.8  # between rungs, in sds of the log weight: about 0.3 rejections
 _MOST_RUNGS = 80
 _PARTICLES = 48
 _TOP_SHARE = 0.3  # moves on the target for each one on the bridge
+_INEFFICIENCY = 2.5  # of real moves, against ones that forget their start at once
 _MOST_ROUNDS = 7
 _SETTLED = 0.6  # a change in any log weight that is small enough to stop at
 _FEWEST_VISITS = 5
@@ -116,7 +117,7 @@ def build_bridge(
     for index in range(_MOST_ROUNDS):
         per_tour = 2 * ladder.top * (1 + _TOP_SHARE) * moves * budget.calls_per_move(kind)
         effective_tour = per_tour * (1 + 2 * ladder.barrier)  # at best
-        if WANTED_TOURS * effective_tour > min(to_beat, most):
+        if WANTED_TOURS * effective_tour * _INEFFICIENCY > min(to_beat, most):
             budget.report("weighing rungs", 1.0, f"{ladder.top} rungs would cost too much")
             return None
         process = _with_ladder(process, ladder, top_moves)

@@ -49,11 +49,12 @@ def discover(
     if budget.wants_gradient:
         budget.report("compiling", 0.0, "the gradient")
         refuse_size(budget.reals, workers.target.enable_gradient())
-    if budget.describes_peaks(workers.target.has_gradient):
-        survey = search(workers, budget, starts, rng, given, feasible, values, climbs)
-    else:
-        survey = summits(workers, budget, starts, rng, given, climbs)
     kind = best_kernel(workers, feasible, compile_gradient=False)
     reference = prior_reference(starts, rng)
     population = temper(workers, budget, reference, kind, budget.cooling(kind), rng)
+    if budget.describes_peaks(workers.target.has_gradient):
+        typical = population.states[population.log_mass.argmax()] if population else feasible[0]
+        survey = search(workers, budget, starts, rng, given, feasible, values, typical, climbs)
+    else:
+        survey = summits(workers, budget, starts, rng, given, climbs)
     return Discovery(survey, population, reference, feasible[0], nan_share)

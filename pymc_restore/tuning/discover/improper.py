@@ -8,6 +8,8 @@ from pymc_restore.target.layout import Layout
 from pymc_restore.target.model import Target
 from pymc_restore.tuning.discover.laplace import Peak, Surveyor
 
+_ESCAPED, _ESCAPED_PLAIN = 300.0, 1e60
+
 
 def _improper(layout: Layout, involved: Array) -> RestoreError:
     names = [name for name, chosen in zip(layout.labels(), involved) if chosen]
@@ -18,17 +20,17 @@ def _improper(layout: Layout, involved: Array) -> RestoreError:
     )
 
 
-def refuse_flat_directions(target: Target, peak: Peak) -> None:
-    """Raise if the mass along a ray from the peak does not shrink with distance."""
+def _flat_direction(target: Target, peak: Peak) -> Array | None:
+    """Say which reals lie along a ray from the peak whose mass does not shrink with distance."""
     layout = target.layout
     first, surveyor = layout.n_discrete, Surveyor(target, peak.centre, peak.height)
     if not peak.axes.size:
-        return
+        return None
     conditional, _ = surveyor.rescale(np.diag(peak.widths[first:]))
     # Along a flat ridge only rounding error curves the density.
     ridge = peak.widths[first:] > 0.1 * np.diag(conditional) / np.sqrt(target.precision)
     if ridge.any():
-        raise _improper(layout, np.pad(ridge, (first, 0)))
+        return ridge
     outward = (peak.centre - target.initial[layout.order])[first:]
     rays = np.vstack([conditional, peak.axes, outward[None][: int(outward.any())]])
     rays = np.vstack([rays, -rays])
@@ -36,14 +38,30 @@ def refuse_flat_directions(target: Target, peak: Peak) -> None:
         try:
             rays = rays[surveyor.at(distance * rays) + np.log(distance) > -1]
         except Exception:  # a model that fails this far out has no mass there
-            return
-    if len(rays):
-        share = np.abs(rays[0]) / peak.widths[first:]
-        raise _improper(layout, np.pad(share > 0.1 * share.max(), (first, 0)))
+            return None
+    if not len(rays):
+        return None
+    share = np.abs(rays[0]) / peak.widths[first:]
+    return share > 0.1 * share.max()
 
 
-def refuse_escape(layout: Layout, states: Array) -> None:
-    """Raise if a random walk on the posterior has left the range of floating point."""
-    escaped = np.median(np.abs(states), axis=0) > np.where(layout.limit < 1e3, 200, 1e60)
+def refuse_flat_directions(target: Target, peak: Peak, typical: Array, spread: Array) -> None:
+    """Raise if the density has a flat direction both at a peak and at a `typical` state.
+
+    The peak alone proves nothing: a climb may have ended deep in a funnel, far from the mass.
+    """
+    if (involved := _flat_direction(target, peak)) is None:
+        return
+    surveyor = Surveyor(target, typical, target.evaluate(typical[None])[0])
+    there = surveyor.peak(surveyor.principal_axes(np.diag(spread)), converged=False)
+    if _flat_direction(target, there) is not None:
+        raise _improper(target.layout, np.pad(involved, (target.layout.n_discrete, 0)))
+
+
+def refuse_escape(target: Target, states: Array) -> None:
+    """Raise if walkers on the posterior are leaving the range of floating point."""
+    # A vague but proper prior can put a log scale's mass as far out as it likes.
+    transformed = (target.layout.limit < _ESCAPED) & bool(target.unnormalised)
+    escaped = np.median(np.abs(states), axis=0) > np.where(transformed, _ESCAPED, _ESCAPED_PLAIN)
     if escaped.any():
-        raise _improper(layout, escaped)
+        raise _improper(target.layout, escaped)

@@ -178,11 +178,13 @@ def search(
     given: Array,
     feasible: Array,
     values: Array,
+    typical: Array,
     limit: int | None,
 ) -> Survey:
     """Climb until no relevant peak is likely to be unseen, or `limit` times if that is given.
 
     The first climbs are from `given` and from `feasible`, whose log densities are `values`.
+    `typical` is a state from where the mass seems to be.
     """
     target, layout = workers.target, workers.target.layout
     first = layout.n_discrete
@@ -209,7 +211,7 @@ def search(
             heaviest = max(found.peaks, key=lambda peak: (peak.converged, peak.log_mass))
             axes = heaviest.axes if heaviest.converged else axes
             if target.unnormalised and done == len(batch):
-                refuse_flat_directions(target, heaviest)
+                refuse_flat_directions(target, heaviest, typical, spread)
             if heaviest.converged and heaviest.log_mass > tried + 1 and not limit:
                 top = heaviest.centre, heaviest.height, heaviest.widths
                 symmetries, tried = find_symmetries(workers, budget, *top), heaviest.log_mass

@@ -122,7 +122,7 @@ def walk(
         stroll = Stroll(Mixture.single(fit.component, layout, 0.01), kernel, n, spacing, _GAIN)
         trail = move_walkers(workers, stroll, starts, last, rng)
         starts, last, spent = trail.states[:, -1], trail.logp[:, -1], spent + trail.calls
-        refuse_escape(layout, starts)
+        refuse_escape(workers.target, starts)
         if is_known(starts, last):
             return None
         (sample, logp), old = _pool(trail), fit
