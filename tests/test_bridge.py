@@ -41,7 +41,7 @@ def test_the_barrier_of_a_normal_bridge():
 
 @pytest.fixture(scope="module")
 def wells():
-    case = large.many_wells(wells=11)
+    case = large.many_wells()
     return case, pmr.RestoreStep(model=case.model)
 
 

@@ -51,9 +51,8 @@ def test_relabellings_take_in_weights_and_labels_but_no_chance_shapes():
     labels = np.repeat([0, 1, 2], [5, 4, 3])
     point = {"centre": np.array([-5, 0.3, 4]), "label": labels, "w_simplex__": np.array([0.4, 0.1])}
     found, gaps = symmetries_of(model, point)
-    swaps = [i for i, symmetry in enumerate(found) if len(symmetry.labels) == 2]
-    assert len(swaps) == 3
-    np.testing.assert_allclose(gaps[swaps], 0, atol=1e-9)
+    swaps = np.flatnonzero(np.abs(gaps) < 1e-9)
+    assert [found[i].labels for i in swaps] == [(0, 1), (0, 2), (1, 2)]
     assert all(
         {v.name for v, _ in found[i].members} == {"w_simplex__", "centre", "label"} for i in swaps
     )

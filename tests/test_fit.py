@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_restore.local.kernel import HAMILTONIAN, LocalKernel
-from pymc_restore.process.walkers import Stroll, move_walkers
 from pymc_restore.regeneration.component import gaussian
 from pymc_restore.regeneration.fit import Sample
 from pymc_restore.regeneration.mixture import Mixture
@@ -21,6 +20,7 @@ from pymc_restore.tuning.fit.draft import Draft, Part, Region
 from pymc_restore.tuning.fit.sparsity import eliminate, read_sparsity
 from pymc_restore.tuning.fit.walk import balance, walk
 from pymc_restore.tuning.fit.witnesses import Witnesses, cover
+from pymc_restore.tuning.walkers import Stroll, move_walkers
 from pymc_restore.workers import LANES, Workers
 
 STEPS = 400

@@ -12,11 +12,11 @@ from pymc_restore.local.kernel import HAMILTONIAN, PROPOSAL, WALK, LocalKernel
 from pymc_restore.process.chain import Chain, Process
 from pymc_restore.process.jump import Rates
 from pymc_restore.process.ladder import Ladder
-from pymc_restore.process.walkers import Stroll, move_walkers
 from pymc_restore.regeneration.fit import Sample, fit_component
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.transport import LOC
 from pymc_restore.target.model import Target
+from pymc_restore.tuning.walkers import Stroll, move_walkers
 from pymc_restore.workers import Workers
 
 N = 4000
@@ -144,7 +144,7 @@ def over_a_bridge(setting, kind):
 def log_evidence_error(target, process):
     """The model is a prior, so its log evidence is zero. Return the miss in standard errors."""
     chain = Chain(target, process, np.random.default_rng(4))
-    last = chain.run(2, 30_000.0).draws[-1]
+    last = chain.run(2, 80_000.0).draws[-1]
     mean = last["tour_start"] / last["tour"]
     se = np.sqrt((last["tour_squares"] / last["tour"] / mean**2 - 1) / last["tour"])
     assert se < 0.03

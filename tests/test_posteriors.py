@@ -52,6 +52,7 @@ def test_a_peak_on_plateaus_is_weighed(size, sds, weights, seed):
 
 
 def test_mass_that_was_seen_and_then_lost_is_flagged(monkeypatch):
+    monkeypatch.setattr("pymc_restore.tuning.fit.draft.find_plateaus", lambda *args: [])
     monkeypatch.setattr("pymc_restore.tuning.budget.Budget.walks", 0)
     monkeypatch.setattr("pymc_restore.tuning.fit.explore.walk", lambda *args: None)
     monkeypatch.setattr("pymc_restore.tuning.discover.discovery.temper", lambda *args: None)

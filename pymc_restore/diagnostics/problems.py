@@ -17,6 +17,7 @@ _HEAVY_TAIL = 0.7
 _NOTABLE_SHARE = 0.005  # a heavy tail does no harm until a tour is this much of the run
 _LARGEST_SHARE = 0.025
 _DIVERGENT_SHARE = 0.015  # a few come from straying into a narrower mode
+_NAN_SHARE = 3e-4  # less mass than that is lost in the Monte Carlo error
 _FALSE_ALARMS = 1e-4
 
 
@@ -66,9 +67,10 @@ def _tail(stats: Mapping[str, Array]) -> tuple[float, float]:
 def judge_stats(stats: Mapping[str, Array], of_run: float = 1.0) -> Diagnosis:
     """Find the problems that stats show. They cover about `of_run` of the whole run."""
     problems = []
-    if nans := int(stats["nans"][:, -1].sum()):
+    nans, calls = (int(stats[name][:, -1].sum()) for name in ("nans", "calls"))
+    if nans > _NAN_SHARE * calls:
         problems.append(
-            f"The log density was NaN in {nans:,} of {stats['calls'][:, -1].sum():,} calls, and "
+            f"The log density was NaN in {nans:,} of {calls:,} calls (or +inf), and "
             "NaN counts as zero density. If that is not what you mean, fix the likelihood there."
         )
     divergences, moves = (stats[name][:, -1].sum() for name in ("divergences", "local_moves"))

@@ -18,6 +18,7 @@ from pymc_restore.errors import RestoreError
 from pymc_restore.local.kernel import LocalKernel
 from pymc_restore.process.chain import Process, Snapshot, Stretch
 from pymc_restore.process.jump import Rates
+from pymc_restore.process.ladder import Ladder
 from pymc_restore.process.tallies import DRAW, JUMP, STATE, new_state
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.transport import Packed
@@ -28,7 +29,9 @@ from pymc_restore.tuning.plan import Modes
 FORMAT = 2
 _MAGIC = "pymc-restore checkpoint"
 _PACE_FIELDS = ("renewal", "calls", "work", "tour_rate", "warmup", "regenerates")
-_KERNEL_FIELDS = ("kind", "step", "length", "family")
+_KERNEL_FIELDS = ("kind", "step", "depth", "family")
+_LADDER_FIELDS = ("kind", "moves", "barrier")
+_LADDER_ARRAYS = ("betas", "log_weights", "steps")
 
 
 @dataclass(frozen=True)
@@ -114,6 +117,7 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
             "mu": checkpoint.mu_values,
         },
         "kernel": {"spread": process.kernel.spread},
+        "ladder": {name: getattr(process.ladder, name) for name in _LADDER_ARRAYS},
     }
     indices = []
     for chain, ledger in enumerate(checkpoint.ledgers):
@@ -124,6 +128,7 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
         "format": FORMAT,
         "pace": {name: getattr(pace, name) for name in _PACE_FIELDS},
         "kernel": {name: getattr(process.kernel, name) for name in _KERNEL_FIELDS},
+        "ladder": {name: getattr(process.ladder, name) for name in _LADDER_FIELDS},
         "rates": process.rates._asdict(),
         "shape": checkpoint.ledgers[0].shape._asdict(),
         "flags": checkpoint.flags,
@@ -170,8 +175,10 @@ def _parse(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
     def group(name: str) -> dict[str, Array]:
         return {k.split(".")[1]: x for k, x in arrays.items() if k.startswith(name + ".")}
 
+    header["kernel"].pop("length", None)  # format 1 had trajectories of a set length
     kernel = LocalKernel(**header["kernel"], spread=arrays["kernel.spread"])
     process = Process(Mixture(Packed(**group("mixture"))), kernel, Rates(**header["rates"]))
+    process = replace(process, ladder=Ladder(**group("ladder"), **header.get("ladder", {})))
     if given := group("given"):
         process = replace(process, given=Mixture(Packed(**given)))
     shape = Shape(**header["shape"])

@@ -39,7 +39,6 @@ class LocalKernel:
 
     kind: int = WALK
     step: float | None = None
-    length: float = math.pi / 2
     depth: int = DEEPEST
     family: int = NORMAL
     spread: Array = field(default_factory=lambda: np.empty((0, 0)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array, copy, entry, inlined, inner
+from pymc_restore._jit import Array, copy, entry, inlined
 from pymc_restore.local.kernel import Kernel
 from pymc_restore.local.move import local_move
 from pymc_restore.process.ladder import DOWN, RATIO, VISITS, Ladder, crossing_chance, try_next_rung
@@ -18,7 +18,6 @@ from pymc_restore.target.density import (
     INFINITIES,
     NANS,
     Density,
-    InfiniteDensity,
     log_density,
 )
 
@@ -54,15 +53,6 @@ def _start_holding(rates: Rates, ladder: Ladder, rng: np.random.Generator, state
     state["hold"] = (rng.standard_exponential() if rates.exponential else 1.0) / rate
     state["chance"] = 1.0 if rates.holding_rate == 0 else kappa / rate
     state["length"] += state["hold"]
-
-
-@inner
-def _judge_failure(density: Density, mixture: Packed, scratch: Scratch, state: np.void) -> None:
-    """Count a NaN, or refuse a +inf, if it came from where the mass is."""
-    if in_bulk(mixture, scratch, density.failed):
-        if density.counts[INFINITIES]:
-            raise InfiniteDensity
-        state["nans"] += density.counts[NANS]
 
 
 @inlined
@@ -150,8 +140,9 @@ def advance(
             if rates.log_c > -np.inf:
                 state["log_mu"] = log_mu(source, x)
         state["calls"] += max(density.counts[CALLS], 1)  # so that every budget runs out
-        if density.counts[NANS] + density.counts[INFINITIES]:
-            _judge_failure(density, mixture, scratch, state)
+        failures = density.counts[NANS] + density.counts[INFINITIES]
+        if failures and in_bulk(mixture, scratch, density.failed):  # elsewhere it is overflow
+            state["nans"] += failures
         if state["depth"]:
             try_next_rung(ladder, tallies, rng, state)
         if state["depth"]:

@@ -60,8 +60,9 @@ def _evaluate(density: Density, pointer: Pointer, x: Array) -> float:
         density.flat[density.order[i]] = value
     if pointer.native == 0 or not try_call(pointer.native, density.flat, density.out, pointer.link):
         if pointer.native and _overflows(density, x):
-            return -np.inf
-        call(pointer.python, density.flat, density.out, pointer.link)
+            density.out[0] = np.nan
+        else:
+            call(pointer.python, density.flat, density.out, pointer.link)
     logp = density.out[0]
     if logp < np.inf:
         return logp if logp > _REJECTION else -np.inf

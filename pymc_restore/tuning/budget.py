@@ -52,9 +52,11 @@ _POPULATION = Allowance(6e7, 1000, 10**6)
 _FULL_POPULATION = Allowance(8e8, 0, 10**9)  # on having every island, if that takes more
 _SYMMETRIES = Allowance(2e7, 60, 600)
 _HESSIAN = Allowance(5e9, 1000, 10**9)
+_REFIT_WORK, _SPLIT_WORK = 700.0, 6e8  # of Python: for each number drawn, and for each split
+_REFITS = {False: 2e10, True: 2.5e9}
 _ROUND_WORK = 1e8
 _WALK = Allowance(6e9, 25_000, 10**8)
-_BRIDGE_CALLS = 3e6
+_BRIDGE_CALLS = 1.5e6
 _PILOT = Allowance(6e8, 6000, 10**8)
 _PLAIN_RUN = Allowance(2e9, 10_000, 10**9)  # spent on 4 x 1000 draws without need
 _LONGEST_RUN = Allowance(3e11, 500_000, 10**9)  # spent on them to get enough tours
@@ -167,6 +169,14 @@ class Budget:
         least = 150 * min(size + 1, 20) + 20 * min(size + 1, 10) * (components - 1)
         n = effort * np.clip(_ROUND_WORK / self.call, least, max(least, 4000 + 600 * components))
         return int(min(n, max(self.most_states(components), 500)))
+
+    def refits_spent(self, draws: int, parts: int, splits: int, good: bool) -> float:
+        """Return the share of their budget that refits have used, given the draws of all rounds.
+
+        Once mu is `good`, they should take no longer than the sampling that they speed up.
+        """
+        work = draws * self.layout.size * _REFIT_WORK * (1 + parts / 4) + splits * _SPLIT_WORK
+        return work / (_REFITS[good] + 20_000 * self.call)
 
     @property
     def walks(self) -> int:

@@ -85,7 +85,10 @@ def _broad_bridge(pilot: Pilot, learned: Learned, kernel: LocalKernel | None) ->
     pilot = replace(pilot, draft=replace(pilot.draft, mixture=broad), starts=starts)
     process = replace(pilot.draft, kernel=pilot.tuned(kernel or LocalKernel(kind))[0])
     trial = build_bridge(workers, budget, process, kind, starts, rng)
-    if trial is None or trial.process.rates.log_c < pilot.log_z - _LESS_EVIDENCE:
+    if (
+        trial is None
+        or trial.process.rates.log_c < learned.exploration.round.log_z - _LESS_EVIDENCE
+    ):
         return None
     return trial
 
@@ -115,7 +118,7 @@ def choose_pace(
         return pilot.light(choices.kernel, exploration.round.efficiency), flags
     kind = best_kernel(workers, pilot.starts)
     own = pilot.probe() if kind == HAMILTONIAN else Probe(*pilot.tuned(LocalKernel(kind)))
-    flags |= Flag.FUNNEL * (own.diverges and singular)
+    flags |= Flag.FUNNEL * (own.in_funnel and singular)
     if light and not own.awkward:
         return pilot.light(choices.kernel, exploration.round.efficiency), flags
     kernel, calls = pilot.tuned(choices.kernel) if choices.kernel else own[:2]

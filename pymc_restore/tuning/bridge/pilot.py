@@ -8,10 +8,10 @@ import numpy as np
 from pymc_restore._jit import Array
 from pymc_restore.local.kernel import FOREIGN, HAMILTONIAN, LocalKernel
 from pymc_restore.process.chain import Process
-from pymc_restore.process.walkers import Stroll, Trail, move_walkers
 from pymc_restore.tuning.bridge.trial import Trial, python_work, try_process
 from pymc_restore.tuning.budget import SMALL, Budget
 from pymc_restore.tuning.pace import Pace
+from pymc_restore.tuning.walkers import Stroll, Trail, move_walkers
 from pymc_restore.workers import LANES, Workers
 
 # Local density calls per regeneration.
@@ -20,6 +20,7 @@ _LOCAL_SHARES = (1.5, 8.0)
 _FOREIGN_CALLS = 10.0  # a PyMC step's own calls cannot be counted
 _UNCOVERED = np.log(300)  # p / mu over its mean
 _SHORTENINGS = (1.0, 0.6, 0.36, 0.22)
+_STEEP = 3.0  # the variance of the log density, over a normal's
 _RARE = 0.003  # a share of moves that is no sign of anything
 
 
@@ -27,12 +28,13 @@ class Probe(NamedTuple):
     """A tuned kernel and its calls per move.
 
     The target is `awkward` if it has a narrow region, or one that mu's draws would never show.
+    It is `in_funnel` if moves diverge and the log density varies far more than they can change it.
     """
 
     kernel: LocalKernel
     calls: float
     awkward: bool = False
-    diverges: bool = False
+    in_funnel: bool = False
 
 
 @dataclass(frozen=True)
@@ -77,12 +79,16 @@ class Pilot:
         for shortening in _SHORTENINGS:
             kernel = replace(kernel, step=step * shortening)
             trail = self._stroll(kernel, n, everywhere=True)
+            self.budget.report(
+                "probing", 1.0, f"{trail.divergences} of {trail.logp.size} moves diverged"
+            )
             if trail.divergences <= rare:
                 break
         log_mu = self.draft.mixture.logpdf(trail.states.reshape(trail.logp.size, -1))
         uncovered = (trail.logp.ravel() - log_mu > self.log_z + _UNCOVERED).sum() > 1 + rare
+        steep = bool(trail.logp.var() > _STEEP * self.budget.reals / 2)
         awkward = bool(uncovered or shortening < 1)
-        return Probe(kernel, trail.calls / trail.logp.size, awkward, trail.divergences > 1 + rare)
+        return Probe(kernel, trail.calls / trail.logp.size, awkward, shortening < 1 and steep)
 
     def light(self, kernel: LocalKernel | None, efficiency: float) -> Pace:
         """Return the pace of a process that is nearly an importance sampler."""

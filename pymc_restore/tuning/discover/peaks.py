@@ -14,6 +14,7 @@ from pymc_restore.workers import LANES, Workers
 _RELEVANT = np.log(2e3)
 _PYTHON_COST = 2e6  # of describing one peak, density calls aside
 _PATIENCE = 1e8  # the work to spend on stalled climbs that lead to no new top
+_RUNAWAY = 1e30
 _ABYSS = 1e7
 
 
@@ -146,9 +147,12 @@ class PeakSet:
         """
         for k in climbs.ends[(climbs.ends >= 0) & (climbs.ends != parents)]:
             self.peaks[k].hits += 1
-        loose = np.flatnonzero((climbs.ends < 0) & (climbs.ends != DEAD))
+        lost = (climbs.ends == DEAD) | (np.abs(climbs.points) > _RUNAWAY).any(axis=1)
+        loose = np.flatnonzero((climbs.ends < 0) & ~lost)
         # Far below the top, rounding error alone can stop a climb.
-        top = max([climbs.heights.max(), *(peak.height for peak in self.peaks)])
+        top = max(
+            [climbs.heights[~lost].max(initial=-np.inf), *(peak.height for peak in self.peaks)]
+        )
         abyss = top - abs(top) - _ABYSS
         converged = (climbs.ends == CONVERGED) & (climbs.heights > abyss)
         # The two kinds take turns, since a funnel's many stalled climbs are the highest of all.

@@ -6,12 +6,12 @@ import numpy as np
 
 from pymc_restore._jit import Array
 from pymc_restore.local.kernel import HAMILTONIAN, LocalKernel
-from pymc_restore.process.walkers import Stroll, move_walkers
 from pymc_restore.regeneration.component import Component, gaussian
 from pymc_restore.regeneration.fit import Sample, blank_component
 from pymc_restore.regeneration.mixture import Mixture, log_sum
 from pymc_restore.target.prior import Starts
 from pymc_restore.tuning.budget import Budget, Cooling
+from pymc_restore.tuning.walkers import Stroll, move_walkers
 from pymc_restore.workers import LANES, Workers
 
 _REFERENCE_DRAWS = 256

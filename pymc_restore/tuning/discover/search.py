@@ -19,7 +19,7 @@ from pymc_restore.workers import LANES, Workers
 
 _MOST_LANDMARKS = 100
 _VALLEY = 2.0  # a drop in log density that parts two tops
-_MOST_PEAKS = 1500
+_MOST_PEAKS = 500
 _MOST_DISCRETE_PEAKS = 100
 _LARGEST_BATCH_VALUES = 500_000
 

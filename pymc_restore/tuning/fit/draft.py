@@ -13,11 +13,14 @@ from pymc_restore.target.layout import Layout
 from pymc_restore.target.prior import snap
 from pymc_restore.tuning.discover.laplace import Peak
 from pymc_restore.tuning.fit.importance import RELIABLE, Round
+from pymc_restore.tuning.fit.plateau import find_plateaus
 from pymc_restore.tuning.fit.walk import Walk
 
+NOTABLE_MASS = 0.005
 _WORTH_A_PART = 18.0  # log mass below the heaviest; a normal approximation can be that wrong
 _NEGLIGIBLE = 1e-5
 _EVEN_SHARE = 0.01  # of the weight, in case a small part is underrated
+_MOST_PLATEAUS = 6
 _MOST_SPLITS = 12
 _LARGEST_SPLIT = 30  # in more dimensions a second component gains little for its noise
 _LARGEST_REFIT = 64  # beyond it, weighted draws are too few to improve on any fit
@@ -32,6 +35,7 @@ class Part:
     log_mass: float
     support: float = 0.0
     splittable: bool = True
+    on_plateau: bool = False  # a peak that outlives any walk
 
 
 @dataclass(frozen=True)
@@ -114,6 +118,24 @@ def _split(draft: Draft, part: Part, sample: Sample, logp: Array) -> Draft:
     return replace(draft, parts=(*draft.parts, *parts), splits_left=draft.splits_left - 1)
 
 
+def add_plateaus(draft: Draft, result: Round) -> Draft:
+    """Give each sharp peak's plateau a part of its own."""
+    parts, added = list(draft.parts), list[Part]()
+    for k, (part, shares) in enumerate(zip(draft.parts, result.shares.T)):
+        mass = result.weights @ shares
+        if (
+            part.on_plateau
+            or mass < NOTABLE_MASS
+            or sum(p.on_plateau for p in parts) >= _MOST_PLATEAUS
+        ):
+            continue
+        if found := find_plateaus(result, shares, part.component):
+            log_mass, left = result.log_z + np.log(mass), 1 - sum(p.share for p in found)
+            added += [Part(component, log_mass + np.log(share)) for component, share in found]
+            parts[k] = replace(part, log_mass=log_mass + np.log(max(left, 1e-3)), on_plateau=True)
+    return replace(draft, parts=(*parts, *added))
+
+
 def reweigh(draft: Draft, result: Round) -> Draft:
     """Update the masses, trusting few draws less than the estimate that came before."""
     parts = []
@@ -165,7 +187,7 @@ def adopt(draft: Draft, walk: Walk, evaluate: Callable[[Array], Array]) -> Draft
 
     def is_covered(part: Part) -> bool:
         region = regions[part.component.mode]
-        if region is not own and region.walks:
+        if part.on_plateau or (region is not own and region.walks):
             return False
         if region is own and not (own.is_top or part.support):  # a guess from a stalled climb
             return True
@@ -187,6 +209,6 @@ def adopt(draft: Draft, walk: Walk, evaluate: Callable[[Array], Array]) -> Draft
     part = Part(
         walk.component, walk.log_mass, np.inf if walk.from_gradients else walk.sample.n_effective
     )
-    if np.std(walk.log_ratios) > _SPLIT_ABOVE:
+    if np.std(walk.log_ratios) > _SPLIT_ABOVE and len(kept) < _MOST_SPLITS:
         return _split(draft, part, walk.sample, walk.logp)
     return replace(draft, parts=(*kept, part))

@@ -12,7 +12,6 @@ from pymc_restore.regeneration.mixture import Mixture, log_sum
 from pymc_restore.workers import Workers
 
 RELIABLE = 50  # effective draws
-_MOST_FAILED = 200
 
 
 @dataclass(frozen=True)
@@ -25,6 +24,7 @@ class Round:
 
     states: Array
     logp: Array
+    log_ratios: Array  # of the density to the draft
     weights: Array
     shares: Array
     expected: Array
@@ -71,7 +71,7 @@ def importance_round(
     proposal = Mixture.of(components, even, layout, **tails)
     states = proposal.draw(rng, n)
     logp = workers.evaluate(states)
-    failed = states[np.isnan(logp)][:_MOST_FAILED]
+    failed = states[np.isnan(logp)]
     states, logp = states[logp > -np.inf], logp[logp > -np.inf]
     parts = proposal.log_parts(states)
     log_proposal = log_sum(parts)
@@ -86,4 +86,14 @@ def importance_round(
     log_z = log_total - np.log(n)
     efficiency = 1 / (normalised @ np.exp(logp - log_mu - log_z))
     shares = np.exp(parts - log_mu[:, None])
-    return Round(states, logp, normalised, shares, n * even, log_z, min(efficiency, 1.0), failed)
+    return Round(
+        states,
+        logp,
+        logp - log_mu,
+        normalised,
+        shares,
+        n * even,
+        log_z,
+        min(efficiency, 1.0),
+        failed,
+    )

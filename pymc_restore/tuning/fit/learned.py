@@ -12,7 +12,7 @@ from pymc_restore.target.fingerprint import Fingerprint
 from pymc_restore.target.model import Target, evaluate, infinite_density
 from pymc_restore.tuning.discover.discovery import Discovery
 from pymc_restore.tuning.fit.explore import Exploration
-from pymc_restore.tuning.fit.importance import fits_well
+from pymc_restore.tuning.fit.importance import Round, fits_well
 from pymc_restore.tuning.plan import Modes
 
 VISIBLE_MASS = 1e-3
@@ -51,15 +51,17 @@ def _is_unfinished(discovery: Discovery, exploration: Exploration) -> bool:
     return rare > VISIBLE_MASS or (discovery.survey.cut_short and len(listed) > 4)
 
 
-def _has_nans(target: Target, mixture: Mixture, failed: Array) -> bool:
-    """Whether any of some states without a density is where the mass is. Raise if it is +inf."""
-    near = failed[mixture.in_bulk(failed)]
+def _has_nans(target: Target, mixture: Mixture, result: Round) -> bool:
+    """Whether a visible share of a round failed where the mass is. Raise if that was +inf."""
+    near = result.failed[mixture.in_bulk(result.failed)]
+    if len(near) < 3 + VISIBLE_MASS * len(result.states):
+        return False
     for state in near[:20]:
         density = target.density()
         evaluate(target.layout, density, state[None])
         if density.counts[INFINITIES]:
             raise infinite_density(target.layout, state)
-    return bool(len(near))
+    return True
 
 
 def conclude(
@@ -75,7 +77,7 @@ def conclude(
     flat = layout.to_flat(np.array([region.centre for region in regions]))
     modes = Modes(flat, draft.masses[order], np.array([region.hits for region in regions]))
     flags = Flag.SEARCH_UNFINISHED * bool(_is_unfinished(discovery, exploration))
-    nans = _has_nans(target, mixture, result.failed)
+    nans = _has_nans(target, mixture, result)
     flags |= Flag.NAN_IN_SEARCH * (nans and discovery.nan_share > _MUCH_OF_THE_PRIOR)
     # Local moves can find a gap, but where mu seems to fit they are few.
     flags |= Flag.UNSETTLED * (

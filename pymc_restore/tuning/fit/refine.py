@@ -6,8 +6,8 @@ import numpy as np
 
 from pymc_restore.regeneration.fit import enough_to_fit
 from pymc_restore.tuning.budget import SMALL, Budget
-from pymc_restore.tuning.fit.draft import Draft, adopt, refit, reweigh
-from pymc_restore.tuning.fit.importance import RELIABLE, Round, importance_round
+from pymc_restore.tuning.fit.draft import Draft, add_plateaus, adopt, refit, reweigh
+from pymc_restore.tuning.fit.importance import RELIABLE, Round, fits_well, importance_round
 from pymc_restore.tuning.fit.walk import Walk, walk
 from pymc_restore.workers import LANES, Workers
 
@@ -100,7 +100,7 @@ def refine(
     With `far`, the first round has very heavy tails, and serves only to improve the draft.
     """
     best: Refined | None = None
-    first, effort, idle = None, 1.0, 0
+    first, effort, idle, drawn, splits_left = None, 1.0, 0, 0, draft.splits_left
     # Where a round costs next to nothing, larger ones fit the tails better.
     cheap = budget.cheap and draft.layout.size * len(draft.parts) <= 60
     for index in range(_MOST_ROUNDS):
@@ -109,16 +109,26 @@ def refine(
         if result is None:
             break
         news = f"{len(draft.parts)} components, efficiency {result.efficiency:.1%}"
-        budget.report("refining", (index + 1) / _MOST_ROUNDS, news)
+        drawn, splits = drawn + n, splits_left - draft.splits_left
+        good = fits_well(
+            best.round if best and best.round.efficiency > result.efficiency else result
+        )
+        spent = budget.refits_spent(drawn, len(draft.parts), splits, good)
+        budget.report("refining", max(spent, (index + 1) / _MOST_ROUNDS), news)
         first, record = first or result, best.round.efficiency if best else 0.0
         missed = best is not None and result.log_z > best.round.log_z + _MORE_MASS
         unsure = best is None or best.round.effective() < RELIABLE
         if not far and (result.efficiency > 0.85 * record or missed or unsure):
             best = Refined(draft, result, first)
         idle = 0 if result.efficiency > 1.1 * record or (missed and not unsure) else idle + 1
-        enough = idle >= (1 if result.efficiency > _SPLIT_BELOW else 3)
+        enough = spent > 1 or idle >= (1 if result.efficiency > _SPLIT_BELOW else 3)
         if best and (enough or result.efficiency > (_EXCELLENT if cheap else _GOOD)):
             break
+        if draft.walks > 3 * _FEW_WALKS and result.effective() < RELIABLE:  # walks did not help
+            return Refined(draft, result, first, hopeless=True)
+        if len((raised := add_plateaus(draft, result)).parts) > len(draft.parts):
+            draft, idle = raised, 0
+            continue
         old, weighed = draft, reweigh(draft, result)
         wanted, growth = _to_walk(workers, weighed, result)
         draft = refit(weighed, result, may_split=not far and result.efficiency < _SPLIT_BELOW)

@@ -8,7 +8,6 @@ from scipy import optimize
 
 from pymc_restore._jit import Array
 from pymc_restore.local.kernel import HAMILTONIAN, LocalKernel
-from pymc_restore.process.walkers import Stroll, Trail, move_walkers
 from pymc_restore.regeneration.component import Component
 from pymc_restore.regeneration.fit import Sample, fit_component
 from pymc_restore.regeneration.mixture import Mixture, log_sum
@@ -19,6 +18,7 @@ from pymc_restore.tuning.discover.discovery import best_kernel
 from pymc_restore.tuning.discover.improper import refuse_escape
 from pymc_restore.tuning.ensemble import autocorrelation_times
 from pymc_restore.tuning.fit.gradients import Match, match_gradients
+from pymc_restore.tuning.walkers import Stroll, Trail, move_walkers
 from pymc_restore.workers import Workers
 
 _MOST_WINDOWS = 24
