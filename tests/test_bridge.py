@@ -1,16 +1,22 @@
 """Tuning and running the tempered bridge. Its invariance is in test_invariance.py."""
 
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
 import numpy as np
 import pytest
-from helpers import assert_case, assert_same, draw, ignoring_problems, run
+from helpers import assert_case, assert_same, draw, ignoring_problems, run, values
 from hypothesis import given
 from hypothesis import strategies as st
 from posteriors import large
 from scipy import special
 
 import pymc_restore as pmr
+from pymc_restore.driver.checkpoint import load
 from pymc_restore.process.ladder import Ladder
 from pymc_restore.tuning.bridge.rungs import respace, reweigh
+from pymc_restore.tuning.plan import unwrap
 
 
 def normal_bridge(sd, errors):
@@ -63,3 +69,26 @@ def test_a_bridged_run_is_the_same_on_any_cores_and_when_resumed(wells, tmp_path
     path = whole["restore_path"]
     new_tour = np.diff(path["restore_tour"]) != 0
     np.testing.assert_array_equal(path["restore_regenerated"][1:], new_tour)
+
+
+def test_a_tour_that_will_not_end_is_an_error(wells):
+    tuned = unwrap(wells[1].plan)
+    ladder = tuned.pace.process.ladder
+    trap = ladder.log_weights + 1000 * (np.arange(ladder.top + 1) == 2)
+    process = replace(tuned.pace.process, ladder=ladder._replace(log_weights=trap))
+    pace = replace(tuned.pace, process=process, calls=tuned.pace.calls / 100)  # less patience
+    plan = replace(wells[1].plan, _tuned=replace(tuned, pace=pace))
+    with pytest.raises(pmr.RestoreError, match=r"bridge without ending.*`rng`"):
+        run(wells[0].model, plan=plan)
+
+
+def test_a_checkpoint_of_format_2_still_resumes(tmp_path):
+    path = Path(shutil.copy(Path(__file__).parent / "stored" / "checkpoint-format-2.npz", tmp_path))
+    saved, case = load(path), large.ising()
+    assert saved.pace.process.ladder.top > 2
+    stored = saved.ledgers[0].blocks[0].pieces[0].states
+    idata = run(case.model, 2000, checkpoint=path)
+    np.testing.assert_array_equal(
+        values(idata, "up")[0, : len(stored)].reshape(stored.shape), stored
+    )
+    assert_case(case, idata)

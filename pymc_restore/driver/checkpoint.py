@@ -178,7 +178,7 @@ def _parse(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
     header["kernel"].pop("length", None)  # format 1 had trajectories of a set length
     kernel = LocalKernel(**header["kernel"], spread=arrays["kernel.spread"])
     process = Process(Mixture(Packed(**group("mixture"))), kernel, Rates(**header["rates"]))
-    process = replace(process, ladder=Ladder(**group("ladder"), **header.get("ladder", {})))
+    process = replace(process, ladder=Ladder(**group("ladder") | header.get("ladder", {})))
     if given := group("given"):
         process = replace(process, given=Mixture(Packed(**given)))
     shape = Shape(**header["shape"])

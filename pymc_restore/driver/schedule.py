@@ -78,7 +78,7 @@ class Scheduler:
             spent, self._calls_left = spent + used, self._calls_left - used
             self._dry_calls[chain] = 0 if len(result[0].draws) else self._dry_calls[chain] + used
         if max(self._dry_calls) > self.pace.patience() * (1 + shape.warmup / 100):
-            raise stalled(max(self._dry_calls))
+            raise stalled(max(self._dry_calls), self.pace.process)
         self._seconds_per_call = (
             (time.monotonic() - start) * min(self.workers.count, len(tasks)) / spent
         )

@@ -148,8 +148,14 @@ class Chain:
         return Stretch(out.states[:done], out.draws[:done], *path)
 
 
-def stalled(calls: float) -> RestoreError:
+def stalled(calls: float, process: Process) -> RestoreError:
     """Return the error for a process whose clock has all but stopped."""
+    if process.ladder.top:
+        return RestoreError(
+            f"A tour made {calls:,.0f} density calls on the tempered bridge without ending: it has "
+            "found mass that tuning did not weigh. Tune again with another `rng`, a larger "
+            "`search_starts`, or `start_points` near any narrow mode that you know of."
+        )
     return RestoreError(
         f"The process made {calls:,.0f} density calls without reaching its next draw: it "
         "regenerates again at once wherever it lands. The regeneration distribution misses the "

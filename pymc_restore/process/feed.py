@@ -43,7 +43,7 @@ class Feed:
             self._chain.state["wait"] = interval
             stretch = self._chain.run(batch, interval, max_calls=self._patience * batch)
             if not len(stretch.draws):
-                raise stalled(self._patience * batch)
+                raise stalled(self._patience * batch, self._process)
             self._stock(stretch.states, stretch.draws)
         return self._take()
 

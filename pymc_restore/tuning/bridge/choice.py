@@ -90,7 +90,7 @@ def _broad_bridge(pilot: Pilot, learned: Learned, kernel: LocalKernel | None) ->
         or trial.process.rates.log_c < learned.exploration.round.log_z - _LESS_EVIDENCE
     ):
         return None
-    return trial
+    return trial if np.isfinite(trial.needed_calls) else None
 
 
 def choose_pace(

@@ -20,7 +20,7 @@ _LOCAL_SHARES = (1.5, 8.0)
 _FOREIGN_CALLS = 10.0  # a PyMC step's own calls cannot be counted
 _UNCOVERED = np.log(300)  # p / mu over its mean
 _SHORTENINGS = (1.0, 0.6, 0.36, 0.22)
-_STEEP = 3.0  # the variance of the log density, over a normal's
+_STEEP = 5.0  # the variance of the log density, over a normal's
 _RARE = 0.003  # a share of moves that is no sign of anything
 
 

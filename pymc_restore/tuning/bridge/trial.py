@@ -82,13 +82,16 @@ def try_process(
     n = min(150 if budget.native else 50, budget.most_states() // len(starts))
     interval = 1 / min(tour_rate, process.rates.holding_rate or np.inf) / 2
     interval = max(interval, least / (len(starts) * n * calls))
+    work = budget.work(process.kernel.kind, process.cost)
     while True:
         longest = allowed / (len(starts) * n * calls)
         interval = min(interval, longest)
         limit = int(30 * calls * interval * n) + 2000
         run = run_chains(workers, process, starts, rng, n, interval, limit)
         if run.draws.shape[1] < 4:
-            raise stalled(limit)
+            if process.ladder.top:  # a bridge that traps its tours is just not chosen
+                return Trial(process, np.inf, np.inf, calls, work, tour_rate)
+            raise stalled(limit, process)
         mixing, tours = _mixing(run), _effective_tours(run)
         measured = run.total("calls") / (interval * run.draws.size)
         calls = max(calls, measured) if process.kernel.python else measured
@@ -101,5 +104,4 @@ def try_process(
             break
         interval *= np.clip(slowest / 6, 2, 10)
     touring = interval * run.draws.size / tours if tours > _TOURS_TO_JUDGE else np.inf
-    work = budget.work(process.kernel.kind, process.cost)
     return Trial(process, interval * mixing, touring, calls, work, tour_rate)
