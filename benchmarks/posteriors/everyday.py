@@ -116,4 +116,55 @@ def lynx_and_hare(data):
     return model
 
 
+def ratings(data):
+    """Five-point ratings, with crossed effects for 120 raters and 60 items."""
+    rng = np.random.default_rng(11)
+    rater, item = rng.integers(120, size=1500), rng.integers(60, size=1500)
+    score = rng.normal(0, 0.6, 120)[rater] + rng.normal(0, 1, 60)[item] + rng.logistic(size=1500)
+    with pm.Model() as model:
+        cuts = pm.Normal("cuts", [-2, -1, 1, 2], 2, transform=pm.distributions.transforms.ordered)
+        spread = pm.HalfNormal("spread", 1, shape=2)
+        harsh = spread[0] * pm.Normal("harsh", shape=120)
+        good = pm.Normal("good", 0, spread[1], shape=60)
+        y = np.digitize(score, [-2, -0.7, 0.5, 2])
+        pm.OrderedLogistic("y", harsh[rater] + good[item], cuts, observed=y, compute_p=False)
+        watch(cuts, spread, harsh[:2], good[:2])
+    return model
+
+
+def frailty(data):
+    """Censored Weibull lifetimes, with a gamma frailty for each of 150 clinics."""
+    rng = np.random.default_rng(12)
+    clinic, x = np.repeat(np.arange(150), 6), rng.normal(size=(900, 3))
+    risk = rng.gamma(3, 1 / 3, 150)[clinic] * np.exp(x @ [0.5, -0.3, 0] - 1)
+    time, end = (rng.exponential(size=900) / risk) ** (1 / 1.4), rng.uniform(1, 5, 900)
+    with pm.Model() as model:
+        shape, precision = pm.Gamma("shape", 2, 1), pm.Gamma("precision", 2, 0.5)
+        frail, beta = pm.Gamma("frail", precision, precision, shape=150), pm.Normal("beta", shape=3)
+        hazard = frail[clinic] * pt.exp(pm.Normal("level", 0, 2) + x @ beta)
+        lifetime = pm.Weibull.dist(shape, hazard ** (-1 / shape))
+        pm.Censored("y", lifetime, None, end, observed=np.minimum(time, end))
+        watch(shape, pt.log(precision), beta, frail[:2])
+    return model
+
+
+def seasonal_counts(data):
+    """Overdispersed daily counts: a Gaussian process on 40 basis functions, and a weekly cycle."""
+    rng, day = np.random.default_rng(13), np.arange(400)
+    mean = np.exp(2.5 + 0.6 * np.sin(day / 30) + 0.3 * np.cos(day / 11) - 0.4 * (day % 7 > 4))
+    with pm.Model() as model:
+        height, length = pm.HalfNormal("height"), pm.LogNormal("length", np.log(40), 0.5)
+        process = pm.gp.HSGP([40], c=1.5, cov_func=height**2 * pm.gp.cov.Matern52(1, length))
+        trend, weekly = (
+            process.prior("trend", day[:, None]),
+            pm.ZeroSumNormal("weekly", 0.5, shape=7),
+        )
+        rate = pt.exp(pm.Normal("level", 2, 2) + trend + weekly[day % 7])
+        alpha = pm.Gamma("alpha", 2, 0.1)
+        pm.NegativeBinomial("y", rate, alpha, observed=rng.negative_binomial(12, 12 / (12 + mean)))
+        watch(pt.log(height), pt.log(length), alpha, weekly[-2:], pt.log(rate[::150]))
+    return model
+
+
 MODELS = [radon, irt, volatility, horseshoe, tall_logistic, wide_hierarchy, lynx_and_hare]
+MODELS += [ratings, frailty, seasonal_counts]
