@@ -19,7 +19,6 @@ from pymc_restore.driver.executors import open_workers
 from pymc_restore.driver.run import Saver, run
 from pymc_restore.driver.schedule import Scheduler
 from pymc_restore.errors import RestoreError, check_count, check_flag, check_number, warn
-from pymc_restore.local.kernel import HAMILTONIAN
 from pymc_restore.output.memory import bytes_needed, check_size, too_large, usable_memory
 from pymc_restore.output.results import Results
 from pymc_restore.output.stats import all_stats, constant_stats
@@ -156,7 +155,7 @@ def sample(
             tuned = make_plan(workers, target, model, settings, tuning_seed, progressbar)
             check_reach(target, tuned)
         pace = tuned.pace
-        if pace.process.kernel.kind == HAMILTONIAN:
+        if pace.process.needs_gradient:
             target.enable_gradient()
         if target_ess and not (pace.regenerates or max_seconds or max_calls):
             raise RestoreError(

@@ -23,7 +23,6 @@ from pymc_restore.diagnostics.monitor import Monitor
 from pymc_restore.driver.executors import exit_with_parent
 from pymc_restore.errors import RestoreError, check_flag, warn
 from pymc_restore.flags import Flag, sentences
-from pymc_restore.local.kernel import HAMILTONIAN
 from pymc_restore.output.stats import DRAW_NAMES, constant_stats, stored_type
 from pymc_restore.planning.plans import build_target, make_plan, public_plan, reuse_plan
 from pymc_restore.planning.reach import check_reach
@@ -166,7 +165,7 @@ class RestoreStep(BlockedStep):
             check_reach(target, tuned)
         else:
             tuned = reuse_plan(plan, whole, target, settings)
-        if tuned.pace.process.kernel.kind == HAMILTONIAN:
+        if tuned.pace.process.needs_gradient:
             target.enable_gradient()
         self._target, self._tuned, self._feed = target, tuned, None
         self._plan = public_plan(tuned, model)

@@ -14,6 +14,7 @@ from scipy import special
 
 import pymc_restore as pmr
 from pymc_restore.driver.checkpoint import load
+from pymc_restore.local.kernel import WALK, LocalKernel
 from pymc_restore.process.ladder import Ladder
 from pymc_restore.tuning.bridge.rungs import respace, reweigh
 from pymc_restore.tuning.plan import unwrap
@@ -51,6 +52,7 @@ def wells():
     return case, pmr.RestoreStep(model=case.model)
 
 
+@pytest.mark.slow
 def test_too_many_modes_to_list_are_bridged(wells):
     case, step = wells
     assert step.plan.rungs > step.plan.barrier > 1
@@ -71,6 +73,16 @@ def test_a_bridged_run_is_the_same_on_any_cores_and_when_resumed(wells, tmp_path
     np.testing.assert_array_equal(path["restore_regenerated"][1:], new_tour)
 
 
+def test_a_plan_brings_the_gradient_that_only_its_bridge_needs(wells):
+    tuned = unwrap(wells[1].plan)
+    process = replace(tuned.pace.process, kernel=LocalKernel(WALK, step=0.05))
+    plan = replace(wells[1].plan, _tuned=replace(tuned, pace=replace(tuned.pace, process=process)))
+    with ignoring_problems():  # too few tours
+        idata = run(wells[0].model, 100, plan=plan)
+    assert idata["posterior"].attrs["restore_kernel"] == "random walk"
+    assert idata["sample_stats"]["restore_tour"].max() > 10
+
+
 def test_a_tour_that_will_not_end_is_an_error(wells):
     tuned = unwrap(wells[1].plan)
     ladder = tuned.pace.process.ladder
@@ -82,6 +94,7 @@ def test_a_tour_that_will_not_end_is_an_error(wells):
         run(wells[0].model, plan=plan)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_format_2_still_resumes(tmp_path):
     path = Path(shutil.copy(Path(__file__).parent / "stored" / "checkpoint-format-2.npz", tmp_path))
     saved, case = load(path), large.ising()

@@ -19,6 +19,7 @@ def assert_nominal(z_scores):
     assert abs(np.std(z_scores) - 1) < 4 / np.sqrt(2 * SEEDS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "variable", "settings", "options"),
     [

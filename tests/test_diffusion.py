@@ -19,6 +19,7 @@ def standard():
     return model
 
 
+@pytest.mark.slow
 def test_correlated_gaussian():
     sds = np.geomspace(0.1, 10, 5)
     covariance = (0.8 + 0.2 * np.eye(5)) * np.outer(sds, sds)

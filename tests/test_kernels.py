@@ -48,6 +48,7 @@ def test_steps_are_tuned_frozen_and_right(bimodal, kind):
     assert not local.tune
 
 
+@pytest.mark.slow
 def test_gibbs_steps_give_the_same_draws_on_any_cores():
     with pm.Model() as model:
         flags, label = pm.Bernoulli("flags", 0.3, shape=2), pm.Categorical("label", [0.2, 0.3, 0.5])

@@ -16,7 +16,7 @@ def test_the_draws_are_the_path_at_their_times(bimodal, bimodal_step):
     path, last = idata["restore_path"], idata["restore_path"]["restore_chain"].values == 3
     ends = np.cumsum(path["restore_holding_time"].values[last])
     times = idata["sample_stats"]["restore_time"].values[3]
-    rows = np.searchsorted(ends, times - 1e-7)
+    rows = np.searchsorted(ends[:-1], times)  # the last draw is at the very end
     np.testing.assert_array_equal(path["x"].values[last][rows], values(idata, "x")[3])
     tours = path["restore_tour"].values[last]
     np.testing.assert_array_equal(tours[rows], idata["sample_stats"]["restore_tour"][3])

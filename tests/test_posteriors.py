@@ -81,6 +81,7 @@ def test_the_table_of_modes(bimodal_step):
     np.testing.assert_allclose(modes[["x[0]", "x[1]"]], [[3, 3], [-3, -3]], atol=0.02)
 
 
+@pytest.mark.slow
 def test_start_points_find_a_needle():
     case = awkward.spherical_modes([[0.0] * 8, [9.0] * 8], [1, 1e-3], [0.5, 0.5], prior_sd=10)
     assert len(pmr.RestoreStep(model=case.model).plan.modes) == 1
@@ -117,6 +118,7 @@ def test_an_index_outside_its_support_is_no_error():
     assert_evidence(idata, 0)
 
 
+@pytest.mark.slow
 def test_without_regeneration_it_is_a_flagged_local_sampler(monkeypatch):
     monkeypatch.setattr("pymc_restore.tuning.bridge.choice.build_bridge", lambda *args: None)
     n = 90

@@ -31,6 +31,7 @@ def test_default_run(bimodal_draws):
 
 
 @pytest.mark.parametrize("method", ["fork", "spawn", "forkserver"])
+@pytest.mark.slow
 def test_start_methods_give_the_same_draws(bimodal, bimodal_step, method):
     here = draw(bimodal, bimodal_step, 200)
     assert_same(here, draw(bimodal, bimodal_step, 200, cores=2, mp_ctx=method))

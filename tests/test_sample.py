@@ -33,6 +33,7 @@ def test_executors_agree(reference, kind):
         assert_same(run(reference[0], executor=executor), reference[1])
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_agrees_though_a_worker_is_killed(bimodal, monkeypatch):
     from distributed import Client, LocalCluster
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError
-from pymc_restore.local.kernel import LocalKernel
+from pymc_restore.local.kernel import HAMILTONIAN, LocalKernel
 from pymc_restore.local.move import open_kernel
 from pymc_restore.process.jump import Rates, advance
 from pymc_restore.process.ladder import Ladder
@@ -39,6 +39,11 @@ class Process:
     def mu(self) -> Mixture | GivenMu:
         """The regeneration distribution."""
         return self.given or self.mixture
+
+    @property
+    def needs_gradient(self) -> bool:
+        """Whether any move is Hamiltonian, on the target or on a bridge."""
+        return HAMILTONIAN in (self.kernel.kind, self.ladder.kind)
 
     @property
     def cost(self) -> float:

@@ -20,6 +20,7 @@ _LOCAL_SHARES = (1.5, 8.0)
 _FOREIGN_CALLS = 10.0  # a PyMC step's own calls cannot be counted
 _UNCOVERED = np.log(300)  # p / mu over its mean
 _SHORTENINGS = (1.0, 0.6, 0.36, 0.22)
+_SAFER = 0.5
 _STEEP = 5.0  # the variance of the log density, over a normal's
 _RARE = 0.003  # a share of moves that is no sign of anything
 
@@ -114,4 +115,12 @@ class Pilot:
         for rate in [share / calls for share in shares] if holding_rate is None else [holding_rate]:
             run = self.starts[:LANES], self.rng, tour_rate + rate * calls, tour_rate, allowed
             trials.append(try_process(self.workers, self.budget, self._with(kernel, rate), *run))
-        return min(trials, key=lambda trial: (trial.needed_calls, trial.mixing * trial.calls))
+        best = min(trials, key=lambda trial: (trial.needed_calls, trial.mixing * trial.calls))
+        # Regenerations reach narrow corners that the probe did not.
+        if best.divergent > _RARE:
+            shorter = replace(kernel, step=kernel.first_step(1) * _SAFER)
+            local = (best.calls - tour_rate) / _SAFER
+            return replace(
+                best, process=replace(best.process, kernel=shorter), calls=tour_rate + local
+            )
+        return best

@@ -28,6 +28,7 @@ class Trial:
     calls: float
     work: float
     tour_rate: float
+    divergent: float = 0.0  # a share of the local moves
 
     @property
     def needed_calls(self) -> float:
@@ -104,4 +105,5 @@ def try_process(
             break
         interval *= np.clip(slowest / 6, 2, 10)
     touring = interval * run.draws.size / tours if tours > _TOURS_TO_JUDGE else np.inf
-    return Trial(process, interval * mixing, touring, calls, work, tour_rate)
+    divergent = run.total("divergences") / max(run.total("local_moves"), 1)
+    return Trial(process, interval * mixing, touring, calls, work, tour_rate, divergent)
