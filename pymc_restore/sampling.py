@@ -16,6 +16,7 @@ from pymc_restore.diagnostics.record import read
 from pymc_restore.driver.assemble import collect_path
 from pymc_restore.driver.blocks import Ledger, Shape
 from pymc_restore.driver.executors import open_workers
+from pymc_restore.driver.goals import Goals
 from pymc_restore.driver.run import Saver, run
 from pymc_restore.driver.schedule import Scheduler
 from pymc_restore.errors import RestoreError, check_count, check_flag, check_number, warn
@@ -44,6 +45,7 @@ def sample(
     progressbar: bool = True,
     var_names: Sequence[str] | None = None,
     target_ess: float | None = None,
+    target_evidence_se: float | None = None,
     max_seconds: float | None = None,
     max_calls: int | None = None,
     keep_path: bool = False,
@@ -72,7 +74,7 @@ def sample(
     Parameters
     ----------
     draws : int, default 1000
-        Draws per chain. With `target_ess`, the fewest.
+        Draws per chain. With a target, the fewest.
     chains : int, optional
         Four by default, or as many as the checkpoint has.
     cores : int, optional
@@ -86,6 +88,9 @@ def sample(
         The free variables and deterministics to return.
     target_ess : float, optional
         Go on until the regenerative ESS of every returned variable is at least this.
+    target_evidence_se : float, optional
+        Go on until the standard error of the log evidence is at most this. Halving it takes four
+        times as long.
     max_seconds, max_calls : optional
         Stop early, with a warning, after this much time or this many density calls. Tuning does
         not count towards them; `search_starts` bounds that.
@@ -110,6 +115,9 @@ def sample(
     chains = None if chains is None else check_count("chains", chains)
     cores = read_cores(cores)
     target_ess = None if target_ess is None else check_number("target_ess", target_ess)
+    if target_evidence_se is not None:
+        target_evidence_se = check_number("target_evidence_se", target_evidence_se)
+    goals = Goals(target_ess, target_evidence_se)
     max_seconds = None if max_seconds is None else check_number("max_seconds", max_seconds)
     max_calls = None if max_calls is None else check_count("max_calls", max_calls)
     keep_path, progressbar = check_flag("keep_path", keep_path), bool(progressbar)
@@ -157,10 +165,11 @@ def sample(
         pace = tuned.pace
         if pace.process.needs_gradient:
             target.enable_gradient()
-        if target_ess and not (pace.regenerates or max_seconds or max_calls):
+        if any(goals) and not (pace.regenerates or max_seconds or max_calls):
             raise RestoreError(
-                "This model regenerates too rarely for a regenerative ESS, so `target_ess` might "
-                "never be reached. Ask for a number of draws, or set `max_seconds` or `max_calls`."
+                "This model regenerates too rarely for regenerative errors, so "
+                f"`{'target_ess' if target_ess else 'target_evidence_se'}` might never be reached. "
+                "Ask for a number of draws, or set `max_seconds` or `max_calls`."
             )
         if saved is None:
             shape = Shape.of(pace, seed, keep_path)
@@ -171,7 +180,7 @@ def sample(
         _check_ess(least_ess, row_bytes)
         scheduler = Scheduler(workers, pace, saved.ledgers, max_seconds, max_calls)
         outcome = run(
-            scheduler, draws, target_ess, results.values, row_bytes, Saver(path, saved), progressbar
+            scheduler, draws, goals, results.values, row_bytes, Saver(path, saved), progressbar
         )
     plan = public_plan(tuned, model)
     constants = constant_stats(plan.log_c, tuned.flags, target.unnormalised)

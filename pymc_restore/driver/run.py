@@ -1,4 +1,4 @@
-"""One call's worth of sampling: to a number of draws or an ESS, with progress and checkpoints."""
+"""One call's worth of sampling, with progress and checkpoints."""
 
 import time
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from pymc_restore._jit import Array
 from pymc_restore.diagnostics.tours import mean_errors
 from pymc_restore.driver.assemble import ToValues, check_memory, collect_draws, run_bytes
 from pymc_restore.driver.checkpoint import Checkpoint, remove_leftovers, save
+from pymc_restore.driver.goals import Goals
 from pymc_restore.driver.schedule import Scheduler
 from pymc_restore.errors import RestoreError, warn
 from pymc_restore.output.memory import usable_memory
@@ -49,11 +50,6 @@ class Outcome:
     seconds: float
 
 
-def _smallest_ess(values: dict[str, Array], records: Array) -> float:
-    sizes = np.concatenate([mean_errors(x, records["tour"])[1].ravel() for x in values.values()])
-    return float(np.fmin.reduce(sizes, initial=records.size))
-
-
 def _running_ess(scheduler: Scheduler) -> tuple[int, float]:
     """Return the tours so far, and the ESS that the latest draws' log density implies."""
     begun = [block for ledger in scheduler.ledgers for block in ledger.blocks if block.pieces]
@@ -68,7 +64,7 @@ def _running_ess(scheduler: Scheduler) -> tuple[int, float]:
 def run(
     scheduler: Scheduler,
     draws: int,
-    target_ess: float | None,
+    goals: Goals,
     to_values: ToValues,
     row_bytes: int,
     saver: Callable[..., None],
@@ -93,13 +89,13 @@ def run(
                 saver()
                 if not scheduler.extend(draws, after_round):
                     stopped_by = scheduler.limit_met
-                elif target_ess is None:
+                elif not any(goals):
                     break
                 else:
                     collected = collect_draws(ledgers, draws, to_values)
-                    if (ess := _smallest_ess(*collected)) >= target_ess:
+                    if (shortfall := goals.shortfall(*collected)) <= 1:
                         break
-                    more = int(draws * np.clip(1.05 * target_ess / ess, 1.1, 4)) + 1
+                    more = int(draws * np.clip(1.05 * shortfall, 1.1, 4)) + 1
                     if run_bytes(ledgers, scheduler.pace, more, row_bytes) > usable_memory():
                         stopped_by = "the limit of memory"
                     else:

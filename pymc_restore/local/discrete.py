@@ -4,11 +4,27 @@ import math
 
 import numpy as np
 
-from pymc_restore._jit import Array, inner
-from pymc_restore.local.kernel import accepts
+from pymc_restore._jit import Array, inlined, inner
+from pymc_restore.local.kernel import Kernel, accepts
 from pymc_restore.regeneration.compiled import log_mixture
 from pymc_restore.regeneration.transport import SCALE, Packed, Scratch
 from pymc_restore.target.density import Density, log_density
+
+LAZINESS = 0.2  # a sweep that always flips can move in cycles
+
+
+@inlined
+def proposed_value(
+    density: Density, mixture: Packed, rng: np.random.Generator, j: int, old: float
+) -> float:
+    """Draw a symmetric change of integer `j`, which may leave its bounds."""
+    lowest = density.bounds[0, j]
+    count = density.bounds[1, j] - lowest + 1
+    if j < density.n_tables and (count <= 3 or rng.random() < 0.5):
+        return lowest + (old - lowest + 1 + math.floor(rng.random() * (count - 1))) % count
+    reach = 3 * mixture.coordinates[0, j, SCALE] * rng.random() ** 2
+    size = 1 + np.floor(reach * rng.standard_exponential())
+    return old + (size if rng.random() < 0.5 else -size)
 
 
 @inner
@@ -33,32 +49,27 @@ def discrete_sweep(
     density: Density,
     mixture: Packed,
     scratch: Scratch,
+    kernel: Kernel,
     rng: np.random.Generator,
     state: np.void,
     x: Array,
     backwards: bool,
+    grouped: bool,
     beta: float,
 ) -> None:
-    """Propose a symmetric change to each integer in turn."""
+    """Propose a symmetric change to each integer in turn, but for any that are `grouped`."""
     log_mu = log_mixture(mixture, scratch, x, -1) if beta < 1 else 0.0
-    # If no other coordinate of mu depends on the tables, a change needs only a look-up.
-    independent = mixture.linear.size + len(mixture.terms) == 0
-    independent &= density.n_tables == density.n_discrete
+    starts = kernel.groups.starts
     for i in range(density.n_discrete):
-        if rng.random() < 0.2:  # a sweep that always flips can move in cycles
-            continue
         j = density.n_discrete - 1 - i if backwards else i
-        old, lowest = x[j], density.bounds[0, j]
-        count = density.bounds[1, j] - lowest + 1
-        if j < density.n_tables and (count <= 3 or rng.random() < 0.5):
-            x[j] = lowest + (old - lowest + 1 + math.floor(rng.random() * (count - 1))) % count
-        else:
-            reach = 3 * mixture.coordinates[0, j, SCALE] * rng.random() ** 2
-            size = 1 + np.floor(reach * rng.standard_exponential())
-            x[j] = old + (size if rng.random() < 0.5 else -size)
+        if (grouped and starts[j] < starts[j + 1]) or rng.random() < LAZINESS:
+            continue
+        old = x[j]
+        x[j] = proposed_value(density, mixture, rng, j, old)
         logp = log_density(density, x)
         tempered, moved_mu = beta < 1 and logp > -np.inf, 0.0
-        quick = tempered and independent
+        # If no other coordinate of mu depends on the tables, a change needs only a look-up.
+        quick = tempered and kernel.plain_tables
         if quick:
             moved_mu = _change_cell(mixture, scratch.parts, j, old, x[j])
         elif tempered:

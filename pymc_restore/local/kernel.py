@@ -7,6 +7,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pymc_restore._jit import Array, inner
+from pymc_restore.target.density import Pointer
+from pymc_restore.target.terms import Groups
 
 WALK, HAMILTONIAN, PROPOSAL, FOREIGN = range(4)
 NORMAL, UNIFORM, CAUCHY, LAPLACE, CORRELATED, CUSTOM = range(6)
@@ -35,6 +37,10 @@ class LocalKernel:
         The step size; None while it is still to be tuned.
     depth
         The most times that a Hamiltonian trajectory may double.
+    rung_depth
+        The same below the top of a bridge, where a short one may do.
+    rivals
+        For each table, one to exchange values with, or itself. Empty if none has a rival.
     """
 
     kind: int = WALK
@@ -43,6 +49,8 @@ class LocalKernel:
     family: int = NORMAL
     spread: Array = field(default_factory=lambda: np.empty((0, 0)))
     python: PythonMove | None = None
+    rung_depth: int = DEEPEST
+    rivals: Array = field(default_factory=lambda: np.empty(0, np.int64))
 
     def first_step(self, size: int) -> float:
         """Return the step size, or the best guess at one for a normal target."""
@@ -55,6 +63,7 @@ class Kernel(NamedTuple):
 
     kind: int
     depth: int
+    rung_depth: int
     family: int
     spread: Array
     scales: Array  # of the latent coordinates
@@ -62,6 +71,11 @@ class Kernel(NamedTuple):
     link: Array
     work: Array
     increment: Array  # as long as the flat vector
+    rivals: Array
+    plain_tables: bool  # all integers are tables, and nothing else in mu depends on them
+    groups: Groups
+    terms: Pointer
+    term_values: Array  # two rows
 
 
 @inner

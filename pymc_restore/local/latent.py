@@ -12,7 +12,7 @@ from pymc_restore._jit import Array, copy, dot, inner
 from pymc_restore.local.kernel import LATENT, PROPOSED, Kernel, accepts, adapt, chance_of
 from pymc_restore.local.nuts import trajectory
 from pymc_restore.local.tempered import Frame, latent_density
-from pymc_restore.regeneration.compiled import log_mixture, radial_law
+from pymc_restore.regeneration.compiled import choose_component, log_mixture, radial_law
 from pymc_restore.regeneration.transport import Packed, Scratch, to_latent
 from pymc_restore.target.density import Density
 
@@ -62,10 +62,7 @@ def latent_move(
     k, log_share, several = 0, 0.0, scratch.parts.size > 1
     if several:
         total = log_mixture(mixture, scratch, x, -1)
-        level = rng.random() - math.exp(scratch.parts[0] - total)
-        while level > 0 and k < scratch.parts.size - 1:
-            k += 1
-            level -= math.exp(scratch.parts[k] - total)
+        k = choose_component(scratch, rng, total)
         log_share = scratch.parts[k] - total
     proposal, frame = kernel.work[PROPOSED], Frame(k, first, beta)
     copy(x, proposal)

@@ -4,26 +4,37 @@ import numpy as np
 
 from pymc_restore._jit import Array, inner
 from pymc_restore.local.discrete import discrete_sweep
+from pymc_restore.local.elementwise import group_move
+from pymc_restore.local.joint import joint_sweep
 from pymc_restore.local.kernel import FOREIGN, HAMILTONIAN, PROPOSAL, Kernel, LocalKernel
 from pymc_restore.local.latent import latent_move
 from pymc_restore.local.nuts import WORK_ROWS
 from pymc_restore.local.proposal import foreign_move, proposal_move
+from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.transport import Packed, Scratch
 from pymc_restore.target.callback import Callback
-from pymc_restore.target.density import Density
-from pymc_restore.target.layout import Layout
+from pymc_restore.target.density import Density, Pointer
+from pymc_restore.target.model import Target
+from pymc_restore.target.terms import CALLS_PER_GROUP
+
+_JOINT_SHARE = 0.5  # of the calls of a sweep
 
 
 def open_kernel(
-    local: LocalKernel, layout: Layout, rng: np.random.Generator, scales: Array | None = None
+    local: LocalKernel,
+    target: Target,
+    mixture: Mixture,
+    rng: np.random.Generator,
+    scales: Array | None = None,
 ) -> tuple[Kernel, Callback | None]:
     """Prepare one thread's use of a kernel. The callback must be kept for as long as it."""
-    callback = None
+    callback, layout, terms = None, target.layout, target.terms
     if (move := local.python) is not None:
         callback = Callback(lambda flat: move(flat, rng), layout.flat_size, layout.flat_size)
     kernel = Kernel(
         local.kind,
         local.depth,
+        local.rung_depth,
         local.family,
         local.spread,
         np.ones(layout.size) if scales is None else scales,
@@ -31,8 +42,44 @@ def open_kernel(
         np.zeros(1, np.int64),
         np.zeros((WORK_ROWS, layout.size)),
         np.zeros(layout.flat_size),
+        local.rivals,
+        layout.n_tables == layout.n_discrete and not mixture.follows_tables,
+        terms.groups,
+        terms.function.pointer() if terms.function else Pointer(0, 0, np.zeros(1, np.int64)),
+        np.zeros((2, terms.size)),
     )
     return kernel, callback
+
+
+@inner
+def _move_integers(
+    density: Density,
+    mixture: Packed,
+    scratch: Scratch,
+    kernel: Kernel,
+    rng: np.random.Generator,
+    state: np.void,
+    x: Array,
+    backwards: bool,
+    beta: float,
+) -> None:
+    members, ends = kernel.groups.members, kernel.groups.ends
+    # A group's terms say nothing of how the rest of mu answers to its members.
+    count = ends.size - 1 if beta == 1 or kernel.plain_tables else 0
+    linked = not kernel.plain_tables and density.n_tables == density.n_discrete < x.size
+    calls = density.n_discrete - ends[count] + CALLS_PER_GROUP * count
+    if linked and rng.random() * density.n_tables < _JOINT_SHARE * calls:
+        joint_sweep(density, mixture, scratch, kernel, rng, state, x, beta)
+        return
+    for i in range(count + 1):
+        g = count - i if backwards else i
+        if g == count:
+            discrete_sweep(
+                density, mixture, scratch, kernel, rng, state, x, backwards, count > 0, beta
+            )
+        else:
+            group = members[ends[g] : ends[g + 1]]
+            group_move(density, mixture, scratch, kernel, rng, state, x, group, beta)
 
 
 @inner
@@ -64,4 +111,4 @@ def local_move(
                     density, mixture, scratch, kernel, rng, state, x, kind == HAMILTONIAN, beta
                 )
             elif density.n_discrete:
-                discrete_sweep(density, mixture, scratch, rng, state, x, backwards, beta)
+                _move_integers(density, mixture, scratch, kernel, rng, state, x, backwards, beta)

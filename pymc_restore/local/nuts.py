@@ -93,7 +93,7 @@ def trajectory(
     step = state["step"] * (0.3 if rng.random() < 0.04 else 0.85 + 0.3 * rng.random())
     result, log_total, accepted, leaps = state["logp"], 0.0, 0.0, 0
     stopped = diverged = False
-    for depth in range(kernel.depth):
+    for depth in range(kernel.depth if frame.beta == 1 else min(kernel.depth, kernel.rung_depth)):
         sign = 1.0 if rng.random() < 0.5 else -1.0
         end = _ENDS + 3 * (sign > 0)
         z, momentum, force = work[end, first:], work[end + 1, first:], work[end + 2, first:]

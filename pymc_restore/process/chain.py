@@ -84,7 +84,7 @@ class Chain:
         self.density = target.density()
         self._slice = max(1, int(SLICE_COST / (target.cost + process.cost)))
         self._source, self._refill = open_source(process.mu, self.density, rng)
-        kernel, self._move = open_kernel(process.kernel, target.layout, rng)
+        kernel, self._move = open_kernel(process.kernel, target, process.mixture, rng)
         self.ladder = process.ladder._replace(steps=process.ladder.steps.copy())  # they may adapt
         self.rung_tallies = np.zeros((self.ladder.betas.size, 4))
         self.state["depth"] = self.ladder.top

@@ -85,6 +85,18 @@ def log_mixture(mixture: Packed, scratch: Scratch, x: Array, known: int) -> floa
 
 
 @inner
+def choose_component(scratch: Scratch, rng: np.random.Generator, log_mu: float) -> int:
+    """Draw a component by its share of the last `log_mixture`, which came to `log_mu`."""
+    k, level = 0, rng.random() if scratch.parts.size > 1 else 0.0
+    while k < scratch.parts.size - 1:
+        level -= math.exp(scratch.parts[k] - log_mu)
+        if not level > 0:
+            break
+        k += 1
+    return k
+
+
+@inner
 def in_bulk(mixture: Packed, scratch: Scratch, x: Array) -> bool:
     """Whether a state is within some component's core, and not just in the tails."""
     first = len(mixture.cells)

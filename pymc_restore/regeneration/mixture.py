@@ -1,6 +1,7 @@
 """The learned regeneration distribution: a mixture of components with heavy-tailed copies."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -13,7 +14,7 @@ from pymc_restore.regeneration.compiled import (
     residuals_many,
 )
 from pymc_restore.regeneration.component import Component
-from pymc_restore.regeneration.transport import LOG_WEIGHT, Packed, make_scratch
+from pymc_restore.regeneration.transport import END_LINEAR, LINEAR, LOG_WEIGHT, Packed, make_scratch
 from pymc_restore.target.layout import Layout
 
 TAIL_SHARE = 0.04
@@ -127,6 +128,17 @@ class Mixture:
         return (
             12.0 * rows + 0.3 * packed.linear.size + 3 * len(packed.terms) + 25 * len(packed.warps)
         )
+
+    @cached_property
+    def follows_tables(self) -> bool:
+        """Whether any other coordinate depends on the tables."""
+        packed, n_tables = self.packed, len(self.packed.cells)
+        size, spans = packed.spans.shape[1], packed.spans.reshape(-1, packed.spans.shape[2])
+        features = packed.terms[:, :2]
+        if not n_tables or ((features < 2 * size) & (features % size < n_tables)).any():
+            return bool(n_tables)
+        rows = spans[spans[:, LINEAR] < spans[:, END_LINEAR]][:, [LINEAR, END_LINEAR]]
+        return any(packed.linear[start:end][:n_tables].any() for start, end in rows)
 
     def _slices(self, n: int) -> list[slice]:
         step = max(1, int(_SLICE_WORK / self.cost))

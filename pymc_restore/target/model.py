@@ -21,6 +21,7 @@ from pymc_restore.target.dims import lowered, stand_ins
 from pymc_restore.target.graph import FlatFunction, freeze, shared_data
 from pymc_restore.target.layout import Layout
 from pymc_restore.target.support import guarded_logp, read_layout
+from pymc_restore.target.terms import Terms, compile_terms
 
 # Compiled code returns to Python after about this much work, so that Ctrl-C is heard.
 SLICE_COST = 3e7
@@ -66,6 +67,8 @@ class Target:
         self._gradient: FlatFunction | None = None
         self._gradient_tried = False
         self._halt = np.zeros(1, np.bool_)
+        graph = self.logp, self.values, self.layout, self.initial, self._compile_kwargs
+        self.terms = compile_terms(*graph) if self.native else Terms.none(self.layout)
 
     @property
     def native(self) -> bool:
@@ -121,6 +124,9 @@ class Target:
         """Return the density of some variables, given the others in `Density.flat`."""
         block = copy.copy(self)
         block.layout = Layout(self.layout.variables, names)
+        block.terms = (
+            self.terms if block.layout.size == self.layout.size else Terms.none(block.layout)
+        )
         return block
 
     def density(self) -> Density:

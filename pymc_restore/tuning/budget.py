@@ -22,6 +22,7 @@ MOST_UNKNOWNS = 50_000  # 4 x 1000 draws of them are 1.6 GB
 MOST_WITHOUT_GRADIENT = 2000
 SMALL = 12  # up to here, draws alone give a good fit, and compiling a gradient does not pay
 _CHEAP_CALL = 5000
+_DEAR_DIFFERENCES = 1e5  # at this, a search spends as long on them as a compiler would
 _MOST_VALUES = 4_000_000  # in any one array of draws
 _WORK_PER_COORDINATE = 30.0  # of a simple map
 _GRADIENT_FACTOR = 2.0
@@ -50,6 +51,7 @@ SUMMITS = Allowance(2e8, 8, 256)  # in too many dimensions to describe a peak
 _FEASIBLE_STARTS = Allowance(5e8, 500, 100_000)
 _POPULATION = Allowance(6e7, 1000, 10**6)
 _FULL_POPULATION = Allowance(8e8, 0, 10**9)  # on having every island, if that takes more
+_NEEDLES = Allowance(3e9, 0, 300_000)
 _SYMMETRIES = Allowance(2e7, 60, 600)
 _HESSIAN = Allowance(5e9, 1000, 10**9)
 _REFIT_WORK, _SPLIT_WORK = 700.0, 6e8  # of Python: for each number drawn, and for each split
@@ -78,12 +80,13 @@ class Budget:
     layout: Layout
     call: float
     native: bool
+    sweep: int = 0  # the calls to update each integer once
     show: Callable[[str, float, str], None] = lambda *_: None
 
     @classmethod
     def of(cls, target: Target, *show: Callable[[str, float, str], None]) -> "Budget":
         """Return the budget for a target."""
-        return cls(target.layout, target.cost, target.native, *show)
+        return cls(target.layout, target.cost, target.native, target.terms.sweep_calls, *show)
 
     def report(self, stage: str, spent: float, news: str) -> None:
         """Say which share of its budget a stage has spent."""
@@ -103,7 +106,7 @@ class Budget:
     @property
     def wants_gradient(self) -> bool:
         """Whether finite differences would take longer than compiling a gradient."""
-        return self.reals > (SMALL if self.native else 3)
+        return self.reals > (3 if self.reals * self.call > _DEAR_DIFFERENCES else SMALL)
 
     def work(self, kind: int = WALK, mu: float | None = None) -> float:
         """Return the work of one call by a kernel, with that of mu's map."""
@@ -132,6 +135,13 @@ class Budget:
         """Most symmetries to try."""
         return _SYMMETRIES.buys(self.call)
 
+    def needle_calls(self, climbed: float) -> int:
+        """Return the most redraws around one peak, given the work of the climbs so far."""
+        price = self.call + 100 * self.layout.size
+        return (
+            _NEEDLES.buys(price) if self.native else min(_NEEDLES.buys(price), int(climbed / price))
+        )
+
     @property
     def feasible_starts(self) -> int:
         """Most draws of the prior to try for one of positive density."""
@@ -147,7 +157,7 @@ class Budget:
 
     def calls_per_move(self, kind: int) -> int:
         """Guess the density calls of a move."""
-        return self.layout.n_discrete + (LEAPS if kind == HAMILTONIAN else 1)
+        return self.sweep + (LEAPS if kind == HAMILTONIAN else 1)
 
     def cooling(self, kind: int, effort: float = 1.0) -> Cooling:
         """Size a population. Climbs serve few dimensions well, so many get more of it."""

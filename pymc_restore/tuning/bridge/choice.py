@@ -15,6 +15,7 @@ from pymc_restore.regeneration.fit import Sample, blank_component
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.source import GivenMu
 from pymc_restore.regeneration.sparse import MOST_DENSE
+from pymc_restore.tuning.bridge.moves import find_rivals
 from pymc_restore.tuning.bridge.pilot import Pilot, Probe
 from pymc_restore.tuning.bridge.rungs import build_bridge
 from pymc_restore.tuning.bridge.trial import Trial
@@ -93,6 +94,30 @@ def _broad_bridge(pilot: Pilot, learned: Learned, kernel: LocalKernel | None) ->
     return trial if np.isfinite(trial.needed_calls) else None
 
 
+def _best_bridge(
+    pilot: Pilot, learned: Learned, kernel: LocalKernel | None, kind: int, direct: Trial
+) -> Trial:
+    """Return the first bridge that regenerates often enough, unless `direct` is cheaper."""
+    workers, budget, exploration = pilot.workers, pilot.budget, learned.exploration
+
+    def fitted() -> Trial | None:
+        lean = Mixture.of(exploration.components, exploration.weights, budget.layout, _BRIDGE_TAILS)
+        process, starts = replace(direct.process, mixture=lean), pilot.starts[:LANES]
+        return build_bridge(workers, budget, process, kind, starts, pilot.rng, direct.needed_calls)
+
+    def broad() -> Trial | None:
+        return None if exploration.lost else _broad_bridge(pilot, learned, kernel)
+
+    # A fit to a part of a ring or a ridge is worse than none: tours that stray take long to return.
+    best = direct
+    for build in (fitted, broad) if exploration.mixed else (broad, fitted):
+        if (trial := build()) and trial.needed_calls < best.needed_calls:
+            best = trial
+        if best.pace(budget).regenerates:
+            break
+    return best
+
+
 def choose_pace(
     workers: Workers, budget: Budget, learned: Learned, choices: Choices, rng: np.random.Generator
 ) -> tuple[Pace, int]:
@@ -122,16 +147,10 @@ def choose_pace(
     if light and not own.awkward:
         return pilot.light(choices.kernel, exploration.round.efficiency), flags
     kernel, calls = pilot.tuned(choices.kernel) if choices.kernel else own[:2]
+    kernel = replace(kernel, rivals=find_rivals(exploration.sample, budget.layout))
     best = pilot.direct(kernel, calls, choices.holding_rate)
     rare = best.touring * best.calls > _CHEAPEST_BRIDGE * calls * budget.moves_to_forget(kind)
     if choices.automatic and rare and best.needed_calls > budget.run_calls(best.work)[0]:
-        lean = Mixture.of(exploration.components, exploration.weights, budget.layout, _BRIDGE_TAILS)
-        process, starts = replace(best.process, mixture=lean), pilot.starts[:LANES]
-        bridged = build_bridge(workers, budget, process, kind, starts, rng, best.needed_calls)
-        best = bridged if bridged and bridged.needed_calls < best.needed_calls else best
-    if choices.automatic and not (exploration.lost or best.pace(budget).regenerates):
-        # Components at the modes can be worse than none, if they leave no way between them.
-        broad = _broad_bridge(pilot, learned, choices.kernel)
-        best = broad if broad and broad.pace(budget).regenerates else best
+        best = _best_bridge(pilot, learned, choices.kernel, kind, best)
     pace = best.pace(budget)
     return pace, int(flags | Flag.WEAK_REGENERATION * (not pace.regenerates))

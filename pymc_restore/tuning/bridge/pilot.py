@@ -94,7 +94,7 @@ class Pilot:
     def light(self, kernel: LocalKernel | None, efficiency: float) -> Pace:
         """Return the pace of a process that is nearly an importance sampler."""
         layout = self.budget.layout
-        calls, share = 1.0 + layout.n_discrete, _LIGHT_LOCAL_SHARE
+        calls, share = 1.0 + self.budget.sweep, _LIGHT_LOCAL_SHARE
         if kernel is not None:  # the user's own kernel should be seen to run
             kernel, calls = self.tuned(kernel)
             share = 0.1 * calls

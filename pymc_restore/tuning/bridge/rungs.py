@@ -6,10 +6,12 @@ import numpy as np
 from scipy import special
 
 from pymc_restore._jit import Array
+from pymc_restore.local.kernel import HAMILTONIAN
 from pymc_restore.process.chain import Chain, Process
 from pymc_restore.process.ladder import DOWN, RATIO, UP, VISITS, Ladder
 from pymc_restore.target.model import Target
-from pymc_restore.tuning.bridge.trial import WANTED_TOURS, Trial, try_process
+from pymc_restore.tuning.bridge.moves import rung_depth
+from pymc_restore.tuning.bridge.trial import FEWEST_TOURS, WANTED_TOURS, Trial, try_process
 from pymc_restore.tuning.budget import Budget, Cooling
 from pymc_restore.tuning.discover.population import temper
 from pymc_restore.workers import Workers
@@ -113,11 +115,14 @@ def build_bridge(
     ladder = ladder._replace(barrier=0.3 * ladder.top)
     most = budget.run_calls(budget.work(kind, process.cost))[1]
     top_moves = moves if process.kernel.python is None else 1
+    if kind == HAMILTONIAN:
+        depth = rung_depth(workers, process.mixture, ladder, starts, rng)
+        process = replace(process, kernel=replace(process.kernel, rung_depth=depth))
     spent = 0.0
     for index in range(_MOST_ROUNDS):
         per_tour = 2 * ladder.top * (1 + _TOP_SHARE) * moves * budget.calls_per_move(kind)
         effective_tour = per_tour * (1 + 2 * ladder.barrier)  # at best
-        if WANTED_TOURS * effective_tour * _INEFFICIENCY > min(to_beat, most):
+        if effective_tour * _INEFFICIENCY > min(to_beat / WANTED_TOURS, most / FEWEST_TOURS):
             budget.report("weighing rungs", 1.0, f"{ladder.top} rungs would cost too much")
             return None
         process = _with_ladder(process, ladder, top_moves)
@@ -137,6 +142,7 @@ def build_bridge(
         if process.kernel.kind == kind:
             process = replace(process, kernel=replace(process.kernel, step=float(steps[-1])))
         news = f"{ladder.top} rungs, barrier {ladder.barrier:.1f}, weights moved by {change:.2f}"
+        news += f", depth {process.kernel.rung_depth}" * (kind == HAMILTONIAN)
         budget.report("weighing rungs", spent / (_TUNING_SHARE * most), news)
         if (index and change < _SETTLED) or 4 * spent > _TUNING_SHARE * most:
             break
@@ -145,5 +151,5 @@ def build_bridge(
                 ladder = respace(ladder, distances, tallies[:, RATIO] / tallies[:, VISITS])
     process = _with_ladder(process, ladder, top_moves)
     allowed = _TUNING_SHARE * min(most, 2 * to_beat)
-    least = min(150 * effective_tour, allowed / 4)
+    least = min(70 * effective_tour, allowed / 4)
     return try_process(workers, budget, process, starts, rng, per_tour, 1.0, allowed, least)

@@ -12,9 +12,11 @@ from pymc_restore.tuning.ensemble import Run, autocorrelation_times, run_chains
 from pymc_restore.tuning.pace import USUAL_DRAWS, Pace
 from pymc_restore.workers import Workers
 
-WANTED_TOURS = 400  # effective ones in a usual run, for an error of 0.05 in the log evidence
+WANTED_TOURS = 250  # effective ones in a usual run, for an error of 0.06 in the log evidence
+FEWEST_TOURS = 150  # to settle for where they are dear
 _WANTED_ESS = 1500
 _TOURS_TO_JUDGE = 30
+_MOST_OVERTIME = 8.0  # for a process that regenerates, but too seldom to judge in the time allowed
 _DRAWS_PER_RENEWAL = 2.0  # roughly what `Pace` makes of a renewal time
 
 
@@ -38,7 +40,7 @@ class Trial:
     def pace(self, budget: Budget) -> Pace:
         """Space the draws to be independent if that is cheap, and else just as far as needed."""
         free, most = budget.run_calls(self.work)
-        regenerates = self.needed_calls < most
+        regenerates = self.needed_calls * FEWEST_TOURS / WANTED_TOURS < most
         ideal, needed = self.mixing, _WANTED_ESS * self.mixing * self.calls
         if regenerates:
             ideal, needed = max(ideal, self.touring / 2), self.needed_calls
@@ -84,6 +86,7 @@ def try_process(
     interval = 1 / min(tour_rate, process.rates.holding_rate or np.inf) / 2
     interval = max(interval, least / (len(starts) * n * calls))
     work = budget.work(process.kernel.kind, process.cost)
+    overtime = not process.ladder.top
     while True:
         longest = allowed / (len(starts) * n * calls)
         interval = min(interval, longest)
@@ -101,9 +104,16 @@ def try_process(
         news += f" in {run.total('calls'):,.0f} calls"
         budget.report("trying", interval / longest, news)
         hopeless = tours < 1.5 * len(starts) and interval > 0.25 * longest
-        if slowest < n / 15 or interval > 0.6 * longest or hopeless:
+        if hopeless or slowest < n / 15 or (tours > 1.5 * _TOURS_TO_JUDGE and mixing < n / 15):
             break
-        interval *= np.clip(slowest / 6, 2, 10)
+        if interval < 0.6 * longest:
+            interval *= np.clip(max(mixing / 6, 2 * _TOURS_TO_JUDGE / tours), 2, 10)
+        elif overtime and tours <= _TOURS_TO_JUDGE:
+            # The alternative is a bridge, which costs far more to try.
+            growth = min(1.5 * _TOURS_TO_JUDGE / (tours - len(starts)), _MOST_OVERTIME)
+            interval, allowed, overtime = interval * growth, allowed * growth, False
+        else:
+            break
     touring = interval * run.draws.size / tours if tours > _TOURS_TO_JUDGE else np.inf
     divergent = run.total("divergences") / max(run.total("local_moves"), 1)
     return Trial(process, interval * mixing, touring, calls, work, tour_rate, divergent)

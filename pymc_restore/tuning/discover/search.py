@@ -12,6 +12,7 @@ from pymc_restore.tuning.budget import ONE_PEAK, SEVERAL_PEAKS, STILL_FINDING, S
 from pymc_restore.tuning.discover.climb import CONVERGED, DEAD, Climbs, Terrain, climb
 from pymc_restore.tuning.discover.improper import refuse_flat_directions
 from pymc_restore.tuning.discover.laplace import Peak, Surveyor
+from pymc_restore.tuning.discover.needles import needle_starts
 from pymc_restore.tuning.discover.peaks import PeakSet, terrain
 from pymc_restore.tuning.discover.scatter import Landmarks, Scattered, scatter, screen
 from pymc_restore.tuning.discover.symmetry import Symmetry, find_symmetries, images_of
@@ -19,6 +20,7 @@ from pymc_restore.workers import LANES, Workers
 
 _MOST_LANDMARKS = 100
 _VALLEY = 2.0  # a drop in log density that parts two tops
+_RUGGED = 4  # tops of different heights
 _MOST_PEAKS = 500
 _MOST_DISCRETE_PEAKS = 100
 _LARGEST_BATCH_VALUES = 500_000
@@ -131,6 +133,36 @@ def _add_copies(found: PeakSet, symmetries: list[Symmetry], axes: Array, known: 
                 peak.sightings += 2
 
 
+def _seek_needles(
+    found: PeakSet,
+    budget: Budget,
+    starts: Starts,
+    rng: np.random.Generator,
+    sought: float,
+    climbed: float,
+) -> Peak | None:
+    """On rugged ground, redraw parts of the heaviest top for as long as that leads to heavier ones.
+
+    Return the last such top, or None if there is none clearly heavier than `sought`.
+    """
+    last = None
+    while budget.reals and not _is_crowded(found):
+        tops = [peak for peak in found.peaks if peak.converged]
+        if len({round(peak.height, 1) for peak in tops}) < _RUGGED:
+            break
+        if (heaviest := max(tops, key=lambda peak: peak.log_mass)).log_mass < sought + 1:
+            break
+        last, sought = heaviest, heaviest.log_mass
+        budget.report("redrawing", 0.0, f"around a peak of log mass {sought:.1f}")
+        calls = budget.needle_calls(climbed)
+        batch = needle_starts(found.workers, last, starts, rng, calls, 2 * LANES)
+        if len(batch):
+            climbs = _climb_all(found.workers, terrain(found.target, last.axes, found.peaks), batch)
+            own = [peak is last for peak in found.peaks].index(True)
+            found.add(climbs, np.full(len(batch), own), last.axes, most_new=LANES)
+    return last
+
+
 def _valley_between(target: Target, point: Array, tops: Array, spread: Array) -> bool:
     """Whether the density dips between a point and the nearest of some tops."""
     nearest = tops[(((tops - point) / spread) ** 2).sum(axis=1).argmin()]
@@ -197,7 +229,7 @@ def search(
     batch = np.vstack([given, feasible[:LANES][:limit]])
     parents = np.full(len(batch), -1)
     done = last_news = 0
-    symmetries, tried = list[Symmetry](), -np.inf
+    symmetries, tried, sought, climbed = list[Symmetry](), -np.inf, -np.inf, 0.0
     while True:
         known, before = sum(peak.converged for peak in found.relevant()), len(found.peaks)
         climbs = _climb_all(workers, terrain(target, axes, found.peaks), batch)
@@ -217,6 +249,10 @@ def search(
                 symmetries, tried = find_symmetries(workers, budget, *top), heaviest.log_mass
                 before = 0
             _add_copies(found, symmetries, axes, before)
+            climbed += budget.climbing_work(climbs.calls, target.has_gradient)
+            if not limit and (peak := _seek_needles(found, budget, starts, rng, sought, climbed)):
+                sought, axes = peak.log_mass, peak.axes
+                _add_copies(found, symmetries, axes, before)
         climbing = budget.climbing_work(climbs.calls / len(batch), target.has_gradient)
         climbing += found.cost / done
         usual = SEVERAL_PEAKS if len(found.relevant()) > 1 else ONE_PEAK

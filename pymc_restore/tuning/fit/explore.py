@@ -48,6 +48,12 @@ class Exploration:
         found = self.draft.regions[self.draft.masses.argmax()].walk
         return found is None or found.settled
 
+    @property
+    def mixed(self) -> bool:
+        """Whether the heaviest region's walk, if it had one, got round it."""
+        found = self.draft.regions[self.draft.masses.argmax()].walk
+        return found is None or found.mixed
+
     @cached_property
     def sample(self) -> Sample:
         """Draws that follow the posterior, roughly."""

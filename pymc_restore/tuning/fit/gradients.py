@@ -6,9 +6,10 @@ import numpy as np
 
 from pymc_restore._jit import Array
 from pymc_restore.regeneration.component import Component
-from pymc_restore.regeneration.fit import Sample
-from pymc_restore.regeneration.mixture import Mixture
+from pymc_restore.regeneration.fit import Sample, fit_component
+from pymc_restore.regeneration.mixture import TAIL_SHARE, Mixture
 from pymc_restore.regeneration.sparse import Sparsity, fit_diagonal, fit_sparse
+from pymc_restore.tuning.budget import Budget
 from pymc_restore.tuning.fit.sparsity import read_sparsity
 from pymc_restore.workers import Workers
 
@@ -25,6 +26,25 @@ class Match(NamedTuple):
     component: Component
     misfit: float = np.inf
     sparsity: Sparsity | None = None
+
+
+def _seen(draws: int) -> int:
+    return draws - min(draws // 4, _MOST_HELD_OUT)
+
+
+def or_from_draws(component: Component, sample: Sample, budget: Budget) -> Component:
+    """Return a fit to the draws alone if that would make tours cheaper, and else the given one."""
+    n, layout = _seen(len(sample.states)), budget.layout
+    first = sample._replace(states=sample.states[:n], weights=np.full(n, 1 / n))
+
+    def log_price(fit: Component) -> float:
+        # The chance of a regeneration falls by about a quarter of each nat that mu is off.
+        mixture = Mixture.single(fit, layout, TAIL_SHARE)
+        return np.log(budget.work(mu=mixture.cost)) - mixture.logpdf(sample.states[n:]).mean() / 4
+
+    if log_price(fit_component(first, layout)) < log_price(component):
+        return fit_component(sample, layout)
+    return component
 
 
 def match_gradients(
@@ -44,7 +64,7 @@ def match_gradients(
     def first(n: int) -> tuple[Sample, Array]:
         return sample._replace(states=states[:n], weights=np.full(n, 1 / n)), gradients[:n]
 
-    n = len(states) - min(len(states) // 4, _MOST_HELD_OUT)
+    n = _seen(len(states))
     sparsity = sparsity or read_sparsity(workers, states, gradients)
     component = fit_sparse(*first(n), sparsity, layout)
     rich, diagonal = (

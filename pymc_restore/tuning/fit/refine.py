@@ -17,6 +17,7 @@ _SPLIT_BELOW = 0.45
 _GRADIENTS_BELOW = 0.5  # with more than a few dimensions they beat a refit from draws
 _WORTH_A_WALK = np.exp(-10)  # a share of the mass
 _FEW_WALKS = 3
+_MOST_ABSORBED = 4  # tops that one walk may be hoped to cover
 _MOST_GROWTH = 12.0
 _HOPELESS_MASS = 0.1
 _MORE_MASS = 0.1  # a rise in log evidence which shows that the draft before missed some
@@ -92,6 +93,12 @@ def _is_hopeless(budget: Budget, old: Draft, draft: Draft, wanted: list[int]) ->
     return masses[budget.walks_of(calls) - old.walks :].sum() > _HOPELESS_MASS
 
 
+def _are_too_many(budget: Budget, draft: Draft, wanted: list[int]) -> bool:
+    """Whether true tops alone need many times the walks that there can be."""
+    tops = [k for k in wanted if draft.regions[k].is_top and not budget.layout.n_discrete]
+    return draft.masses[tops[_MOST_ABSORBED * budget.walks :]].sum() > _HOPELESS_MASS
+
+
 def refine(
     workers: Workers, budget: Budget, draft: Draft, rng: np.random.Generator, far: bool
 ) -> Refined | None:
@@ -131,6 +138,8 @@ def refine(
             continue
         old, weighed = draft, reweigh(draft, result)
         wanted, growth = _to_walk(workers, weighed, result)
+        if _are_too_many(budget, weighed, wanted):
+            return Refined(old, result, first, hopeless=True)
         draft = refit(weighed, result, may_split=not far and result.efficiency < _SPLIT_BELOW)
         for mode in wanted:
             # By now the first walks have absorbed what they can.

@@ -17,7 +17,7 @@ from pymc_restore.tuning.budget import SMALL, Budget
 from pymc_restore.tuning.discover.discovery import best_kernel
 from pymc_restore.tuning.discover.improper import refuse_escape
 from pymc_restore.tuning.ensemble import autocorrelation_times
-from pymc_restore.tuning.fit.gradients import Match, match_gradients
+from pymc_restore.tuning.fit.gradients import Match, match_gradients, or_from_draws
 from pymc_restore.tuning.walkers import Stroll, Trail, move_walkers
 from pymc_restore.workers import Workers
 
@@ -28,6 +28,8 @@ _FAR_OUTSIDE = 3.0  # sds
 _GAIN = 3.0
 _SMALL_MISFIT = 0.6  # which costs about a fifth of the efficiency
 _PROGRESS = 0.8  # a misfit that falls by less than this is as low as it will go
+_ROUGH = 30.0  # a misfit at which gradients are no better a guide than draws
+_MIXED = 0.3  # an autocorrelation time, as a share of the window
 _AMPLE_DRAWS = 900  # for a fit with gradients
 _WEIGHING_DRAWS = 300
 
@@ -47,6 +49,7 @@ class Walk:
     settled: bool
     from_gradients: bool
     calls: int
+    mixed: bool = True  # each walker got round all that the others saw
 
 
 def balance(of_target: Array, of_fit: Array) -> float:
@@ -155,10 +158,15 @@ def walk(
         if not with_gradients:
             spacing = int(np.ceil(spacing * max(1.0, growth * n / longest)))
         n = int(np.clip(n * growth, _FIRST_WINDOW, longest))
+    if with_gradients and _ROUGH < fit.misfit < np.inf and layout.size <= MOST_DENSE:
+        fit = fit._replace(component=or_from_draws(fit.component, sample, budget))
     mixture = Mixture.single(fit.component, layout)
     draws = mixture.draw(rng, min(len(logp), _WEIGHING_DRAWS))
     of_fit = np.fmax(workers.evaluate(draws), -np.inf) - mixture.logpdf(draws)
     log_ratios = logp - mixture.logpdf(sample.states)
     fitted, log_mass = replace(fit.component, mode=component.mode), balance(log_ratios, of_fit)
     # One window in a heavy tail can look like a move, but not several in a row.
-    return Walk(sample, logp, fitted, log_ratios, log_mass, any(calm[-3:]), with_gradients, spent)
+    settled = any(calm[-3:])
+    slowest = np.quantile(autocorrelation_times(trail.states), 0.9)
+    mixed = bool(slowest < _MIXED * trail.logp.shape[1])
+    return Walk(sample, logp, fitted, log_ratios, log_mass, settled, with_gradients, spent, mixed)
