@@ -41,6 +41,8 @@ class LocalKernel:
         The same below the top of a bridge, where a short one may do.
     rivals
         For each table, one to exchange values with, or itself. Empty if none has a rival.
+    stiffness
+        The target's mean curvature along each latent coordinate, if mu is far wider than it is.
     """
 
     kind: int = WALK
@@ -51,6 +53,7 @@ class LocalKernel:
     python: PythonMove | None = None
     rung_depth: int = DEEPEST
     rivals: Array = field(default_factory=lambda: np.empty(0, np.int64))
+    stiffness: Array = field(default_factory=lambda: np.empty(0))
 
     def first_step(self, size: int) -> float:
         """Return the step size, or the best guess at one for a normal target."""
@@ -71,6 +74,7 @@ class Kernel(NamedTuple):
     link: Array
     work: Array
     increment: Array  # as long as the flat vector
+    stiffness: Array
     rivals: Array
     plain_tables: bool  # all integers are tables, and nothing else in mu depends on them
     groups: Groups

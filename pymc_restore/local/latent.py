@@ -59,6 +59,8 @@ def latent_move(
     first = density.n_discrete if hamiltonian else density.n_tables
     if first == x.size:
         return
+    for j in range(kernel.stiffness.size):
+        kernel.scales[j] = 1 / math.sqrt(1 - beta + beta * kernel.stiffness[j])
     k, log_share, several = 0, 0.0, scratch.parts.size > 1
     if several:
         total = log_mixture(mixture, scratch, x, -1)

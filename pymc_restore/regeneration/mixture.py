@@ -168,13 +168,15 @@ class Mixture:
             )
         return inside
 
-    def fisher_divergences(self, states: Array, gradients: Array, first: int) -> Array:
-        """Return how far from a unit normal the target is at each state, for a single component.
-
-        This is the squared gradient of the difference, over the coordinates from `first` on.
-        """
+    def residuals(self, states: Array, gradients: Array, first: int) -> Array:
+        """Turn gradients of log p into those of log(p / the component), in its latent space."""
         residuals = gradients.copy()
         residuals_many(self.packed, make_scratch(self.packed), states.copy(), residuals, first)
+        return residuals
+
+    def fisher_divergences(self, states: Array, gradients: Array, first: int) -> Array:
+        """Return how far from a unit normal the target is at each state, for a single component."""
+        residuals = self.residuals(states, gradients, first)
         with np.errstate(all="ignore"):
             return np.fmin(np.einsum("ij,ij->i", residuals, residuals), 1e300)
 

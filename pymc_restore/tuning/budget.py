@@ -60,8 +60,17 @@ _ROUND_WORK = 1e8
 _WALK = Allowance(6e9, 25_000, 10**8)
 _BRIDGE_CALLS = 1.5e6
 _PILOT = Allowance(6e8, 6000, 10**8)
-_PLAIN_RUN = Allowance(2e9, 10_000, 10**9)  # spent on 4 x 1000 draws without need
-_LONGEST_RUN = Allowance(3e11, 500_000, 10**9)  # spent on them to get enough tours
+_PLAIN_RUN = Allowance(2e9, 10_000, 10**9)
+_AMPLE_RUN = Allowance(4e10, 100_000, 10**9)
+_LONGEST_RUN = Allowance(5e11, 500_000, 10**9)
+
+
+class RunCalls(NamedTuple):
+    """Calls for 4 x 1000 draws: spent without need, for a good run, and for a barely good one."""
+
+    free: int
+    ample: int
+    most: int
 
 
 class Cooling(NamedTuple):
@@ -211,9 +220,9 @@ class Budget:
         """Return the calls of one pilot run, given the work of each."""
         return _PILOT.buys(work)
 
-    def run_calls(self, work: float) -> tuple[int, int]:
-        """Return the calls that a run of the usual length takes freely, and at most."""
-        return _PLAIN_RUN.buys(work), _LONGEST_RUN.buys(work)
+    def run_calls(self, work: float) -> RunCalls:
+        """Return the calls that a run of the usual length may take, given the work of each."""
+        return RunCalls(_PLAIN_RUN.buys(work), _AMPLE_RUN.buys(work), _LONGEST_RUN.buys(work))
 
 
 def refuse_size(size: int, gradient: bool = True) -> None:

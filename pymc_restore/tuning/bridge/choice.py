@@ -15,21 +15,23 @@ from pymc_restore.regeneration.fit import Sample, blank_component
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.source import GivenMu
 from pymc_restore.regeneration.sparse import MOST_DENSE
-from pymc_restore.tuning.bridge.moves import find_rivals
+from pymc_restore.tuning.bridge.moves import find_rivals, measure_stiffness
 from pymc_restore.tuning.bridge.pilot import Pilot, Probe
 from pymc_restore.tuning.bridge.rungs import build_bridge
 from pymc_restore.tuning.bridge.trial import Trial
 from pymc_restore.tuning.budget import Budget
 from pymc_restore.tuning.discover.discovery import best_kernel
 from pymc_restore.tuning.discover.population import temper
+from pymc_restore.tuning.fit.explore import Exploration
 from pymc_restore.tuning.fit.given import coverage_flags, fit_to_draws
-from pymc_restore.tuning.fit.importance import fits_well
+from pymc_restore.tuning.fit.importance import RELIABLE, Round, fits_well
 from pymc_restore.tuning.fit.learned import Learned
 from pymc_restore.tuning.pace import Pace
 from pymc_restore.workers import LANES, Workers
 
 _WORST_C_RATIO = 1e3
 _STARTS = 48
+_LASTING = 0.99  # a quantile of log(p / mu) under mu
 _CHEAPEST_BRIDGE = 20  # moves for an effective tour
 _BRIDGE_TAILS = 0.01  # a bridge reaches the tails by itself, and heavy ones only lengthen it
 _BROAD_EFFORT = 15.0  # times that of the first population
@@ -64,6 +66,14 @@ def _check_c(log_c: float, log_z: float, holding_rate: float | None) -> None:
         )
 
 
+def _needs_breadth(exploration: Exploration) -> bool:
+    """Whether mu holds only some of the modes, or a part of a ring or a ridge.
+
+    That is worse than no fit at all, since a tour that strays from it takes long to return.
+    """
+    return exploration.lost or not (exploration.mixed or exploration.round.effective() > RELIABLE)
+
+
 def _broad_bridge(pilot: Pilot, learned: Learned, kernel: LocalKernel | None) -> Trial | None:
     """Bridge from one component that spans a large population, for modes too many to list."""
     workers, budget, rng = pilot.workers, pilot.budget, pilot.rng
@@ -84,7 +94,11 @@ def _broad_bridge(pilot: Pilot, learned: Learned, kernel: LocalKernel | None) ->
     )
     starts = found.states[np.argsort(-found.log_mass)[:: cooling.each][:LANES]]
     pilot = replace(pilot, draft=replace(pilot.draft, mixture=broad), starts=starts)
-    process = replace(pilot.draft, kernel=pilot.tuned(kernel or LocalKernel(kind))[0])
+    if kernel is None:
+        kernel = LocalKernel(kind)
+        if kind == HAMILTONIAN:
+            kernel = replace(kernel, stiffness=measure_stiffness(workers, broad, found.states))
+    process = replace(pilot.draft, kernel=pilot.tuned(kernel)[0])
     trial = build_bridge(workers, budget, process, kind, starts, rng)
     if (
         trial is None
@@ -106,16 +120,23 @@ def _best_bridge(
         return build_bridge(workers, budget, process, kind, starts, pilot.rng, direct.needed_calls)
 
     def broad() -> Trial | None:
-        return None if exploration.lost else _broad_bridge(pilot, learned, kernel)
+        return None if _needs_breadth(exploration) else _broad_bridge(pilot, learned, kernel)
 
-    # A fit to a part of a ring or a ridge is worse than none: tours that stray take long to return.
     best = direct
-    for build in (fitted, broad) if exploration.mixed else (broad, fitted):
+    for build in (fitted, broad):
         if (trial := build()) and trial.needed_calls < best.needed_calls:
             best = trial
         if best.pace(budget).regenerates:
             break
     return best
+
+
+def _startable(direct: Trial, seen: Round) -> Trial:
+    """Lower C until some draws from mu live to make a local move, or no chain could begin."""
+    rates = direct.process.rates
+    log_c = np.quantile(seen.log_ratios, _LASTING) + np.log(min(rates.holding_rate, 1.0))
+    rates = rates._replace(log_c=min(rates.log_c, float(log_c)))
+    return replace(direct, process=replace(direct.process, rates=rates))
 
 
 def choose_pace(
@@ -130,7 +151,7 @@ def choose_pace(
     _check_c(log_c, exploration.log_z, choices.holding_rate if choices.log_c is not None else None)
     draft = Process(learned.mixture, LocalKernel(), Rates(log_c, 1.0, choices.exponential), mu)
     pilot = Pilot(workers, budget, draft, exploration.log_z, learned.resample(rng, _STARTS), rng)
-    if choices.automatic and exploration.lost:
+    if choices.automatic and _needs_breadth(exploration):
         broad = _broad_bridge(pilot, learned, choices.kernel)
         if broad and (pace := broad.pace(budget)).regenerates:
             return pace, flags & ~(Flag.SEARCH_UNFINISHED | Flag.UNSETTLED)
@@ -150,7 +171,9 @@ def choose_pace(
     kernel = replace(kernel, rivals=find_rivals(exploration.sample, budget.layout))
     best = pilot.direct(kernel, calls, choices.holding_rate)
     rare = best.touring * best.calls > _CHEAPEST_BRIDGE * calls * budget.moves_to_forget(kind)
-    if choices.automatic and rare and best.needed_calls > budget.run_calls(best.work)[0]:
+    if choices.automatic and rare and best.needed_calls > budget.run_calls(best.work).free:
         best = _best_bridge(pilot, learned, choices.kernel, kind, best)
+    if choices.automatic and best.touring == np.inf:
+        best = _startable(best, exploration.round)
     pace = best.pace(budget)
     return pace, int(flags | Flag.WEAK_REGENERATION * (not pace.regenerates))

@@ -1,4 +1,4 @@
-"""Fit the local kernel's moves to the target: rival integers, and trajectories on a bridge."""
+"""Fit the local kernel's moves to the target: rival integers, and steps on a bridge."""
 
 from dataclasses import replace
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_restore._jit import Array
 from pymc_restore.local.kernel import DEEPEST, HAMILTONIAN, LocalKernel
+from pymc_restore.process.chain import Process
 from pymc_restore.process.ladder import Ladder
 from pymc_restore.regeneration.fit import Sample
 from pymc_restore.regeneration.mixture import Mixture
@@ -16,6 +17,8 @@ from pymc_restore.tuning.walkers import Stroll, move_walkers
 from pymc_restore.workers import Workers
 
 _RIVALRY = -0.4  # a correlation
+_MOST_GRADIENTS = 400
+_ONE_SD = 0.68
 _SHORT_DEPTH = 3
 _MOVES = 40
 _CLEAR_GAIN = 1.3  # a short run cannot see how slowly short trajectories cover long ways
@@ -36,15 +39,23 @@ def find_rivals(sample: Sample, layout: Layout) -> Array:
     return np.where(opposed, correlation.argmin(axis=1), own) if opposed.any() else own[:0]
 
 
+def measure_stiffness(workers: Workers, broad: Mixture, states: Array) -> Array:
+    """Return the target's curvature in a broad component's latent space, by Fisher's identity."""
+    states = states[:: len(states) // _MOST_GRADIENTS + 1]
+    gradients = np.nan_to_num(workers.gradients(states))
+    residuals = broad.residuals(states, gradients, workers.target.layout.n_discrete)
+    return 1 + np.quantile(np.abs(residuals), _ONE_SD, axis=0) ** 2
+
+
 def rung_depth(
-    workers: Workers, mixture: Mixture, ladder: Ladder, starts: Array, rng: np.random.Generator
+    workers: Workers, process: Process, ladder: Ladder, starts: Array, rng: np.random.Generator
 ) -> int:
     """Return how often trajectories should double on a bridge.
 
     Crossing it takes changes of log(p / mu) alone, and short trajectories often make those as well.
     """
-    rung, costs = 3 * ladder.top // 4, []
-    kernel = LocalKernel(HAMILTONIAN, float(ladder.steps[rung]))
+    rung, mixture, costs = 3 * ladder.top // 4, process.mixture, []
+    kernel = LocalKernel(HAMILTONIAN, float(ladder.steps[rung]), stiffness=process.kernel.stiffness)
     stroll = Stroll(mixture, kernel, spacing=_MOVES // 4, gain=1.0, beta=ladder.betas[rung])
     settled = move_walkers(workers, stroll, starts, workers.evaluate(starts), rng)
     for depth in (_SHORT_DEPTH, DEEPEST):

@@ -106,17 +106,26 @@ def build_bridge(
     needing more than `to_beat` calls, or more than any run may take.
     """
     moves = budget.moves_to_forget(kind)
-    cooling = Cooling(1, _PARTICLES, _MOST_RUNGS // 2, 2 * moves)
-    found = temper(workers, budget, process.mixture, kind, cooling, rng, "placing rungs")
+    cooling = Cooling(1, _PARTICLES, _MOST_RUNGS, 2 * moves)
+    found = temper(
+        workers,
+        budget,
+        process.mixture,
+        kind,
+        cooling,
+        rng,
+        "placing rungs",
+        process.kernel.stiffness,
+    )
     if found is None:
         return None
     ladder = Ladder(found.betas.copy(), -found.log_z, found.steps.copy(), kind, moves)
     ladder = respace(ladder, np.full(ladder.top, _SPACING), np.full(ladder.top + 1, np.nan))
     ladder = ladder._replace(barrier=0.3 * ladder.top)
-    most = budget.run_calls(budget.work(kind, process.cost))[1]
+    most = budget.run_calls(budget.work(kind, process.cost)).most
     top_moves = moves if process.kernel.python is None else 1
     if kind == HAMILTONIAN:
-        depth = rung_depth(workers, process.mixture, ladder, starts, rng)
+        depth = rung_depth(workers, process, ladder, starts, rng)
         process = replace(process, kernel=replace(process.kernel, rung_depth=depth))
     spent = 0.0
     for index in range(_MOST_ROUNDS):
@@ -146,7 +155,10 @@ def build_bridge(
         budget.report("weighing rungs", spent / (_TUNING_SHARE * most), news)
         if (index and change < _SETTLED) or 4 * spent > _TUNING_SHARE * most:
             break
-        if np.abs(np.log(distances / _SPACING)).max() > 0.6 and change < 3:
+        if (
+            np.abs(np.log(distances / _SPACING)).max() > 0.6
+            and (tallies[:, VISITS] > _FEWEST_VISITS).all()
+        ):
             with np.errstate(all="ignore"):
                 ladder = respace(ladder, distances, tallies[:, RATIO] / tallies[:, VISITS])
     process = _with_ladder(process, ladder, top_moves)

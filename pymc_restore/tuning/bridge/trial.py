@@ -13,8 +13,8 @@ from pymc_restore.tuning.pace import USUAL_DRAWS, Pace
 from pymc_restore.workers import Workers
 
 WANTED_TOURS = 250  # effective ones in a usual run, for an error of 0.06 in the log evidence
-FEWEST_TOURS = 150  # to settle for where they are dear
 _WANTED_ESS = 1500
+FEWEST_TOURS, _FEWEST_ESS = 160, 750  # to settle for where they are dear
 _TOURS_TO_JUDGE = 30
 _MOST_OVERTIME = 8.0  # for a process that regenerates, but too seldom to judge in the time allowed
 _DRAWS_PER_RENEWAL = 2.0  # roughly what `Pace` makes of a renewal time
@@ -39,12 +39,15 @@ class Trial:
 
     def pace(self, budget: Budget) -> Pace:
         """Space the draws to be independent if that is cheap, and else just as far as needed."""
-        free, most = budget.run_calls(self.work)
-        regenerates = self.needed_calls * FEWEST_TOURS / WANTED_TOURS < most
-        ideal, needed = self.mixing, _WANTED_ESS * self.mixing * self.calls
+        free, ample, most = budget.run_calls(self.work)
+        for_draws = _FEWEST_ESS * self.mixing * self.calls
+        least = max(for_draws, FEWEST_TOURS * self.touring * self.calls)
+        regenerates = least < most
         if regenerates:
-            ideal, needed = max(ideal, self.touring / 2), self.needed_calls
-        calls = min(max(free, needed), most if regenerates else most / 15)
+            ideal = max(self.mixing, self.touring / 2)
+            calls = max(free, least, min(self.needed_calls, ample))
+        else:
+            ideal, calls = self.mixing, min(max(free, 2 * for_draws), most / 15)
         renewal = min(ideal, calls / (self.calls * USUAL_DRAWS * _DRAWS_PER_RENEWAL))
         work = self.calls * self.work + python_work(self.process)
         warmup = 30 if regenerates else 300
@@ -103,11 +106,11 @@ def try_process(
         news = f"{tours:.0f} tours, ESS {run.draws.size / mixing:.0f}"
         news += f" in {run.total('calls'):,.0f} calls"
         budget.report("trying", interval / longest, news)
-        hopeless = tours < 1.5 * len(starts) and interval > 0.25 * longest
-        if hopeless or slowest < n / 15 or (tours > 1.5 * _TOURS_TO_JUDGE and mixing < n / 15):
+        hopeless = tours < 1.7 * len(starts) and interval > 0.24 * longest
+        if hopeless or slowest < n / 15 or (tours > 1.2 * _TOURS_TO_JUDGE and mixing < n / 10):
             break
         if interval < 0.6 * longest:
-            interval *= np.clip(max(mixing / 6, 2 * _TOURS_TO_JUDGE / tours), 2, 10)
+            interval *= np.clip(max(mixing / 8, 1.6 * _TOURS_TO_JUDGE / tours), 2, 10)
         elif overtime and tours <= _TOURS_TO_JUDGE:
             # The alternative is a bridge, which costs far more to try.
             growth = min(1.5 * _TOURS_TO_JUDGE / (tours - len(starts)), _MOST_OVERTIME)

@@ -113,11 +113,12 @@ def temper(
     cooling: Cooling,
     rng: np.random.Generator,
     stage: str = "tempering",
+    stiffness: Array | None = None,
 ) -> Population | None:
     """Move particles along reference^(1 - beta) p^beta. None if none starts where p is positive.
 
-    A mixture shapes the moves as it is. A component's independent coordinates are rescaled to
-    the population at each stage.
+    A mixture shapes the moves as it is, with any `stiffness` of the target. A component's
+    independent coordinates are rescaled to the population at each stage.
     """
     shape = reference if isinstance(reference, Component) else None
     mixture = Mixture.of([shape], np.ones(1), budget.layout) if shape else reference
@@ -129,6 +130,7 @@ def temper(
     states, logp = states[np.arange(n) % len(states)], np.resize(logp, n)
     log_mass = np.full((cooling.islands, cooling.each), log_share - np.log(n))
     kernel = LocalKernel(kind, LocalKernel(kind).first_step(budget.layout.size), depth=_DEPTH)
+    kernel = kernel if stiffness is None else replace(kernel, stiffness=stiffness)
     stroll = Stroll(mixture, kernel, spacing=cooling.moves, gain=2 / cooling.moves, beta=0.0)
     history = [(0.0, 0.0, kernel.step)]
     while stroll.beta < 1:

@@ -20,6 +20,8 @@ from pymc_restore.workers import LANES, Workers
 
 _MOST_LANDMARKS = 100
 _VALLEY = 2.0  # a drop in log density that parts two tops
+_SAME_HEIGHT = 0.01
+_NEEDLE_SHARE = 0.002  # of the climbs
 _RUGGED = 4  # tops of different heights
 _MOST_PEAKS = 500
 _MOST_DISCRETE_PEAKS = 100
@@ -91,7 +93,7 @@ def _is_crowded(found: PeakSet) -> bool:
 
 
 def _climbs_wanted(
-    found: PeakSet, done: int, last_news: int, climbing: float, screening: float
+    found: PeakSet, done: int, last_news: int, climbing: float, screening: float, symmetric: bool
 ) -> int:
     """Decide how long to search, given the work per climb and that of screening its start.
 
@@ -104,11 +106,11 @@ def _climbs_wanted(
     if any(peak.is_rare(3) for peak in relevant):
         last_news = done
     limit = STILL_FINDING.buys(climbing + screening)
-    if (
-        found.target.native
-        and not found.target.layout.n_discrete
-        and any(peak.converged and peak.hits < 0.002 * done for peak in relevant)
-    ):
+    # Peaks of one height are copies, and a climb to any of them leads to all.
+    heights, hits = np.array([(p.height, p.hits) for p in relevant if p.converged]).reshape(-1, 2).T
+    with_copies = (np.abs(heights[:, None] - heights) < _SAME_HEIGHT) @ hits if symmetric else hits
+    needles = (with_copies < _NEEDLE_SHARE * done).any()
+    if found.target.native and not found.target.layout.n_discrete and needles:
         return limit
     return max(SEVERAL_PEAKS.buys(climbing), min(2 * last_news, limit))
 
@@ -257,7 +259,9 @@ def search(
         climbing += found.cost / done
         usual = SEVERAL_PEAKS if len(found.relevant()) > 1 else ONE_PEAK
         screening = budget.screening_work(usual, climbing)
-        wanted = limit or _climbs_wanted(found, done, last_news, climbing, screening)
+        wanted = limit or _climbs_wanted(
+            found, done, last_news, climbing, screening, bool(symmetries)
+        )
         budget.report("climbing", done / wanted, f"{done:,} climbs, {len(found.relevant())} modes")
         size = min(wanted - done, 3 * done, 2048, LANES + _LARGEST_BATCH_VALUES // layout.size)
         crowded = not limit and _is_crowded(found)
