@@ -12,7 +12,8 @@ from pytensor.graph.fg import FunctionGraph
 # What a model that runs in Python is taken to cost: enough to make every budget thrifty.
 INTERPRETED_COST = 300_000.0
 
-_SLOW_SCALAR_OPS = ("exp", "log", "pow", "sin", "cos", "tan", "gamma", "erf", "psi", "sig", "soft")
+_SLOW_SCALAR_OPS = ("exp", "log", "pow", "gamma", "erf", "psi", "sig", "soft")
+_TRIGONOMETRIC_OPS = ("sin", "cos", "tan")
 _CUBIC_OPS = ("Cholesky", "Solve", "Det", "Inverse", "Eig", "LU", "QR", "SVD", "Expm")
 _VIEWS = ("DimShuffle", "Subtensor", "Reshape", "Shape", "Specify", "Scalar", "Check", "Assert")
 
@@ -20,7 +21,10 @@ _VIEWS = ("DimShuffle", "Subtensor", "Reshape", "Shape", "Specify", "Scalar", "C
 def _scalar_cost(op: Any) -> float:
     if hasattr(op, "fgraph"):
         return sum(_scalar_cost(node.op) for node in op.fgraph.apply_nodes)
-    return 5.0 if any(word in type(op).__name__.lower() for word in _SLOW_SCALAR_OPS) else 0.1
+    name = type(op).__name__.lower()
+    if name != "isinf" and any(word in name for word in _TRIGONOMETRIC_OPS):
+        return 12.0
+    return 5.0 if any(word in name for word in _SLOW_SCALAR_OPS) else 0.1
 
 
 def _size(variable: Any, unknown: int) -> int:

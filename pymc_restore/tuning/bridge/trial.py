@@ -107,7 +107,7 @@ def try_process(
         news += f" in {run.total('calls'):,.0f} calls"
         budget.report("trying", interval / longest, news)
         hopeless = tours < 1.7 * len(starts) and interval > 0.24 * longest
-        if hopeless or slowest < n / 15 or (tours > 1.2 * _TOURS_TO_JUDGE and mixing < n / 10):
+        if hopeless or slowest < n / 15 or (tours > 1.2 * _TOURS_TO_JUDGE and mixing < n / 6):
             break
         if interval < 0.6 * longest:
             interval *= np.clip(max(mixing / 8, 1.6 * _TOURS_TO_JUDGE / tours), 2, 10)

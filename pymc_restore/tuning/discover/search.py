@@ -37,6 +37,7 @@ class Survey:
     singular: bool = False  # a climb went on rising past every peak, as in a funnel
     cut_short: bool = False  # modes were still turning up when the search ended
     crowded: bool = False  # there are too many to list
+    symmetries: tuple[Symmetry, ...] = ()
 
 
 def feasible_starts(
@@ -270,4 +271,5 @@ def search(
         batch, parents = _next_starts(workers, found, starts, rng, size, screening * size)
     cut_short = len(found.relevant()) > 1 and last_news > 0.6 * done
     highest = max((peak.height for peak in found.peaks), default=-np.inf)
-    return Survey(found.peaks, given[:0], found.highest_stall > highest + 1, cut_short, crowded)
+    singular = found.highest_stall > highest + 1
+    return Survey(found.peaks, given[:0], singular, cut_short, crowded, tuple(symmetries))

@@ -103,8 +103,8 @@ class Draft:
 
     @property
     def walks(self) -> int:
-        """Number of walks so far."""
-        return sum(region.walks for region in self.regions)
+        """Number of walks so far, less those that were carried over from a copy."""
+        return sum(region.walks for region in self.regions if region.walk and region.walk.calls)
 
 
 def _split(draft: Draft, part: Part, sample: Sample, logp: Array) -> Draft:

@@ -80,7 +80,9 @@ def explore(
     rounds: list[Round] = []
     for look in range(_MOST_LOOKS):
         far = not look and budget.native
-        refined = refine(workers, budget, draft, rng, far) if draft.parts else None
+        refined = (
+            refine(workers, budget, draft, rng, far, survey.symmetries) if draft.parts else None
+        )
         if refined is None and result:
             break
         if refined is None:

@@ -1,12 +1,15 @@
 """Improve a draft of mu round by round: by importance sampling, or by walks where that fails."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_restore.regeneration.fit import enough_to_fit
 from pymc_restore.tuning.budget import SMALL, Budget
-from pymc_restore.tuning.fit.draft import Draft, add_plateaus, adopt, refit, reweigh
+from pymc_restore.tuning.discover.symmetry import Symmetry
+from pymc_restore.tuning.fit.copies import adopt_with_copies
+from pymc_restore.tuning.fit.draft import Draft, add_plateaus, refit, reweigh
 from pymc_restore.tuning.fit.importance import RELIABLE, Round, fits_well, importance_round
 from pymc_restore.tuning.fit.walk import Walk, walk
 from pymc_restore.workers import LANES, Workers
@@ -17,6 +20,7 @@ _SPLIT_BELOW = 0.45
 _GRADIENTS_BELOW = 0.5  # with more than a few dimensions they beat a refit from draws
 _WORTH_A_WALK = np.exp(-10)  # a share of the mass
 _FEW_WALKS = 3
+_USELESS = 0.01  # an efficiency
 _MOST_ABSORBED = 4  # tops that one walk may be hoped to cover
 _MOST_GROWTH = 12.0
 _HOPELESS_MASS = 0.1
@@ -88,19 +92,26 @@ def _walk_region(
 
 def _is_hopeless(budget: Budget, old: Draft, draft: Draft, wanted: list[int]) -> bool:
     """Whether much of the mass is in regions that would never get the walk that they need."""
-    calls = np.mean([region.walk.calls for region in draft.regions if region.walk])
-    masses = np.sort(old.masses[wanted] * (draft.masses[wanted] > 0))[::-1]
-    return masses[budget.walks_of(calls) - old.walks :].sum() > _HOPELESS_MASS
+    calls = np.mean([r.walk.calls for r in draft.regions if r.walk and r.walk.calls])
+    left = [k for k in wanted if draft.masses[k] and draft.regions[k].walk is old.regions[k].walk]
+    masses = np.sort(old.masses[left])[::-1]
+    return masses[max(budget.walks_of(calls) - draft.walks, 0) :].sum() > _HOPELESS_MASS
 
 
-def _are_too_many(budget: Budget, draft: Draft, wanted: list[int]) -> bool:
-    """Whether true tops alone need many times the walks that there can be."""
-    tops = [k for k in wanted if draft.regions[k].is_top and not budget.layout.n_discrete]
-    return draft.masses[tops[_MOST_ABSORBED * budget.walks :]].sum() > _HOPELESS_MASS
+def _are_too_many(budget: Budget, draft: Draft, result: Round) -> bool:
+    """Whether true tops fit badly, and are many times as many as can have a walk."""
+    tops = np.sort(draft.masses[[region.is_top for region in draft.regions]])[::-1]
+    many = tops[_MOST_ABSORBED * budget.walks :].sum() > _HOPELESS_MASS
+    return many and result.efficiency < _USELESS and not budget.layout.n_discrete
 
 
 def refine(
-    workers: Workers, budget: Budget, draft: Draft, rng: np.random.Generator, far: bool
+    workers: Workers,
+    budget: Budget,
+    draft: Draft,
+    rng: np.random.Generator,
+    far: bool,
+    symmetries: Sequence[Symmetry] = (),
 ) -> Refined | None:
     """Go on until the draft is good or stops getting better. None if it never lands on the target.
 
@@ -133,21 +144,22 @@ def refine(
             break
         if draft.walks > 3 * _FEW_WALKS and result.effective() < RELIABLE:  # walks did not help
             return Refined(draft, result, first, hopeless=True)
+        if not index and _are_too_many(budget, draft, result):
+            return Refined(draft, result, first, hopeless=True)
         if len((raised := add_plateaus(draft, result)).parts) > len(draft.parts):
             draft, idle = raised, 0
             continue
         old, weighed = draft, reweigh(draft, result)
         wanted, growth = _to_walk(workers, weighed, result)
-        if _are_too_many(budget, weighed, wanted):
-            return Refined(old, result, first, hopeless=True)
         draft = refit(weighed, result, may_split=not far and result.efficiency < _SPLIT_BELOW)
         for mode in wanted:
             # By now the first walks have absorbed what they can.
             if draft.walks == old.walks + _FEW_WALKS and _is_hopeless(budget, old, draft, wanted):
                 return Refined(old, result, first, hopeless=True)
-            if draft.walks < budget.walks and draft.masses[mode] > _WORTH_A_WALK:
+            copied = draft.regions[mode].walk is not old.regions[mode].walk
+            if draft.walks < budget.walks and draft.masses[mode] > _WORTH_A_WALK and not copied:
                 found = _walk_region(workers, budget, weighed, result, mode, rng)
-                draft = adopt(draft, found, workers.evaluate)
+                draft = adopt_with_copies(workers, draft, found, symmetries, rng)
         if draft.walks > old.walks or len(draft.parts) > len(old.parts):
             idle = 0
         elif best and growth == 1 and _is_same(old, draft):
