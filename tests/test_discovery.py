@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import LIMIT, assert_evidence, assert_mean, run, values
+from helpers import LIMIT, assert_evidence, assert_mean, interpreted, run, values
 from hypothesis import given
 from hypothesis import strategies as st
 from posteriors.simulated import BlackBox
@@ -13,11 +13,17 @@ from scipy import stats
 import pymc_restore as pmr
 from pymc_restore.local.kernel import HAMILTONIAN, WALK
 from pymc_restore.regeneration.component import gaussian
+from pymc_restore.regeneration.fit import Sample
 from pymc_restore.target.layout import Layout, Variable
 from pymc_restore.target.model import Target
+from pymc_restore.target.prior import Starts
 from pymc_restore.tuning.budget import Budget, Cooling
+from pymc_restore.tuning.discover.laplace import Surveyor
+from pymc_restore.tuning.discover.needles import needle_starts
 from pymc_restore.tuning.discover.population import temper
-from pymc_restore.tuning.discover.symmetry import find_symmetries
+from pymc_restore.tuning.discover.symmetry import Symmetry, find_symmetries
+from pymc_restore.tuning.fit.copies import carry
+from pymc_restore.tuning.fit.walk import Walk
 from pymc_restore.workers import Workers
 
 
@@ -93,3 +99,40 @@ def test_no_stage_holds_more_than_linear_memory(size, log_cost, kind):
     for states in (cooling.islands * cooling.each, budget.round_size(8, effort=12)):
         assert states * size <= max(4e6, 500 * size)
     assert size <= 300 or not budget.describes_peaks(analytic=False)
+
+
+def test_redrawing_one_component_finds_a_needle_that_the_prior_would_not():
+    """Each of three parts has a needle in 1/200 of its range. The known peak lacks the last."""
+    with pm.Model() as model:
+        place = pm.Normal("place", shape=3)
+        pm.Normal("size", shape=3)
+        needles = 30 * pt.exp(-(((place - np.array([0.3, -0.8, 1.1])) / 0.005) ** 2) / 2)
+        pm.Potential("needles", needles.sum() - 50 * (place[2] + 1) ** 2 * (place[2] < 0))
+    target, rng = Target(model), np.random.default_rng(0)
+    centre = np.array([0.3, -0.8, -1, 0, 0, 0])
+    surveyor = Surveyor(target, centre, target.evaluate(centre[None])[0])
+    peak = surveyor.peak(np.diag([0.001, 0.001, 0.1, 1, 1, 1]), True)
+    starts = Starts(model, target.layout, target.initial, rng)
+    peak.widths[2] = 0.005
+    found = needle_starts(Workers(target), peak, starts, rng, calls=20_000, most=4)
+    assert np.abs(found[0, :3] - [0.3, -0.8, 1.1]).max() < 0.01
+    assert target.evaluate(starts.draw(rng, 20_000)).max() < target.evaluate(found)[0] - 10
+
+
+@pytest.mark.parametrize(("prior_mean", "carried"), [(0.0, True), (8.0, False)])
+def test_a_walk_is_carried_only_across_a_true_symmetry(prior_mean, carried):
+    with pm.Model() as model:
+        x = pm.Normal("x", prior_mean, 1, shape=2)
+        pm.Normal("y", abs(x.sum()), 0.5, observed=20.0)
+    workers, rng = Workers(interpreted(model)), np.random.default_rng(0)
+    covariance = np.linalg.inv(np.eye(2) + 4)
+    mean = covariance @ np.full(2, 80 + prior_mean)
+    sample = Sample(rng.multivariate_normal(mean, covariance, 400), np.full(400, 1 / 400))
+    logp = workers.evaluate(sample.states)
+    walk = Walk(sample, logp, gaussian(mean, np.ones(2), None, []), logp, -3.0, True, False, 1)
+    mirror = Symmetry((), ((workers.target.layout.variables[0], "whole"),))
+    copied = carry(workers, walk, mirror, 1, rng)
+    assert (copied is not None) == carried
+    if carried:
+        assert copied.log_mass == pytest.approx(-3)
+        assert (np.abs(copied.component.loc + mean) < LIMIT * np.sqrt(covariance[0, 0] / 400)).all()

@@ -70,6 +70,14 @@ def test_target_ess(conjugate):
     assert 20_000 <= min(ess["mu"], ess["twice"]) < 26_000
 
 
+def test_target_evidence_se(bimodal, bimodal_step):
+    idata = run(bimodal, 100, plan=bimodal_step.plan, target_evidence_se=0.001)
+    assert 0.0008 < pmr.evidence(idata).se <= 0.001
+    assert_two_modes(idata)
+    with pytest.raises(ValueError, match="target_evidence_se"):
+        run(bimodal, target_evidence_se=0)
+
+
 def test_max_calls_is_never_exceeded():
     model = two_modes(black_box=True)
     plan = pmr.RestoreStep(model=model).plan

@@ -1,0 +1,131 @@
+"""Integers updated in groups, and together with their reals."""
+
+import copy
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from helpers import assert_case, run
+from posteriors import frontier
+from scipy import special, stats
+
+from pymc_restore.local.kernel import WALK, LocalKernel
+from pymc_restore.regeneration.component import gaussian
+from pymc_restore.regeneration.fit import Sample, fit_component
+from pymc_restore.regeneration.mixture import Mixture
+from pymc_restore.target.layout import Layout, Variable
+from pymc_restore.target.model import Target
+from pymc_restore.target.terms import Groups, find_groups, split
+from pymc_restore.tuning.bridge.moves import find_rivals
+from pymc_restore.tuning.walkers import Stroll, move_walkers
+from pymc_restore.workers import Workers
+
+SIZE, N = 12, 3000
+
+
+def exact_draws(rng, n):
+    """States (keep, a, total, effect) of the model below."""
+    a = rng.normal(size=n)
+    keep = rng.random((n, SIZE)) < special.expit(a)[:, None]
+    total = rng.normal(keep[:, :2].sum(axis=1), 0.5)
+    return np.column_stack([keep, a, total, rng.normal(keep, 1 - 0.3 * keep)])
+
+
+@pytest.fixture(scope="module")
+def target():
+    with pm.Model() as model:
+        keep = pm.Bernoulli("keep", logit_p=pm.Normal("a"), shape=SIZE)
+        pm.Normal("total", keep[:2].sum(), 0.5)
+        pm.Normal("effect", keep, 1 - 0.3 * keep)
+    return Target(model)
+
+
+def with_groups(target, groups):
+    changed, old = copy.copy(target), target.terms.groups
+    reach = [old.terms[a:b] for a, b in zip(old.starts, old.starts[1:])]
+    # The second integer is in no group. Its terms are its own two, and the one that it shares.
+    reach[1] = np.union1d(reach[2] - 1, np.setdiff1d(reach[0], reach[2] - 2))
+    changed.terms = target.terms._replace(groups=Groups.of(groups, reach))
+    return changed
+
+
+def mixture_for(target, linked):
+    """Two components that differ from the target, with or without reals that follow the tables."""
+    states = exact_draws(np.random.default_rng(0), 6000)
+    states[:, SIZE:] += 0.15
+    halves = states[states[:, SIZE] < 0.5], states[states[:, SIZE] > -0.2]
+    parts = [fit_component(Sample(x, np.full(len(x), 1 / len(x))), target.layout) for x in halves]
+    if not linked:
+        parts = [gaussian(c.loc, c.scale, None, c.tables) for c in parts]
+    mixture = Mixture.of(parts, np.array([0.4, 0.6]), target.layout)
+    assert mixture.follows_tables == linked
+    return mixture
+
+
+def smallest_p_value(target, mixture, kernel, beta, moved_at):
+    """Move draws of the density at `beta` by a kernel for `moved_at`, and compare with others."""
+    rng = np.random.default_rng(1)
+    pool = exact_draws(rng, 150_000)
+    logp = target.evaluate(pool)
+    weights = special.softmax((1 - beta) * (mixture.logpdf(pool) - logp))
+    rows, others = rng.choice(len(pool), (2, N), p=weights)
+    stroll = Stroll(mixture, kernel, spacing=12, beta=moved_at)
+    ends = move_walkers(Workers(target), stroll, pool[rows], logp[rows], rng).states[:, 0]
+    assert (ends[:, :SIZE] != pool[rows, :SIZE]).mean() > 0.15
+
+    def features(x):
+        keep = x[:, :SIZE]
+        misfits = x[:, SIZE + 1] - keep[:, :2].sum(axis=1), x[:, SIZE + 2 :] - keep
+        agreement = (keep.mean(axis=1) - 0.5) * x[:, SIZE]
+        return keep.sum(axis=1), agreement, misfits[0] ** 2, (misfits[1] ** 2 * keep).sum(axis=1)
+
+    pairs = zip(features(ends), features(pool[others]))
+    return min(stats.ttest_ind(one, other).pvalue for one, other in pairs)
+
+
+def test_integers_that_share_a_term_are_kept_apart(target):
+    assert target.terms.groups.members.tolist() == [0, *range(2, SIZE)]
+    assert target.terms.sweep_calls == 6
+
+
+@pytest.mark.parametrize("beta", [1.0, 0.6])
+@pytest.mark.parametrize("moves", ["groups", "groups that share a term", "joint"])
+def test_moves_keep_their_density_and_no_other(target, moves, beta):
+    groups = {"groups": [[0, *range(2, SIZE)]], "joint": []}.get(moves, [range(SIZE)])
+    target, mixture = with_groups(target, groups), mixture_for(target, linked=moves == "joint")
+    kernel = LocalKernel(WALK, step=0.3, rivals=np.roll(np.arange(SIZE), 1))
+    assert smallest_p_value(target, mixture, kernel, beta, beta) > 1e-3
+    if moves != "joint":  # whose mu is too close to the target to tell
+        assert smallest_p_value(target, mixture, kernel, beta, 1.6 - beta) < 1e-4
+
+
+def test_terms_add_up_to_what_the_integers_change():
+    s, x = pt.lvector("s"), pt.dscalar("x")
+    total = x**2 + x * ((s[1:] * s[:-1]).sum() - (s**2).sum() / 3) - pt.exp(s.sum()) / x
+    parts = list(split(total, {s}))
+    point = {s: np.array([1, -2, 0, 3]), x: 0.7}
+    found = [part.eval(point, mode="FAST_COMPILE", on_unused_input="ignore") for part in parts]
+    assert sorted(part.size for part in found) == [1, 3, 4]
+    expected = total.eval(point, mode="FAST_COMPILE") - 0.7**2
+    assert np.concatenate(found, axis=None).sum() == pytest.approx(expected)
+
+
+def test_a_chain_takes_two_groups_and_a_shared_term_none():
+    chain = find_groups((np.array([j, j + 1]) for j in range(30)), 31)
+    assert chain.members.tolist() == [*range(0, 30, 2), *range(1, 30, 2)]
+    assert find_groups((np.array([j, 100]) for j in range(100)), 101) is None
+
+
+def test_rivals_are_those_that_exclude_each_other():
+    rng = np.random.default_rng(0)
+    states = rng.integers(2, size=(500, 4)).astype(float)
+    states[:, 3] = 1 - states[:, 1]
+    layout = Layout([Variable("keep", (4,), "int64", lower=0, upper=1)])
+    assert find_rivals(Sample(states, np.full(500, 1 / 500)), layout).tolist() == [0, 3, 2, 1]
+
+
+@pytest.mark.slow
+def test_hundreds_of_presences():
+    case = frontier.occupancy(sites=300, seed=3)
+    assert_case(case, run(case.model))
