@@ -170,7 +170,8 @@ def choose_pace(
     kernel, calls = pilot.tuned(choices.kernel) if choices.kernel else own[:2]
     kernel = replace(kernel, rivals=find_rivals(exploration.sample, budget.layout))
     best = pilot.direct(kernel, calls, choices.holding_rate)
-    rare = best.touring * best.calls > _CHEAPEST_BRIDGE * calls * budget.moves_to_forget(kind)
+    slowest = max(best.touring, best.mixing) * best.calls
+    rare = slowest > _CHEAPEST_BRIDGE * calls * budget.moves_to_forget(kind)
     if choices.automatic and rare and best.needed_calls > budget.run_calls(best.work).free:
         best = _best_bridge(pilot, learned, choices.kernel, kind, best)
     if choices.automatic and best.touring == np.inf:

@@ -22,6 +22,8 @@ _MOST_LANDMARKS = 100
 _VALLEY = 2.0  # a drop in log density that parts two tops
 _SAME_HEIGHT = 0.01
 _NEEDLE_SHARE = 0.002  # of the climbs
+_LATE = 0.6  # a share of the search
+_NOTABLE_GAIN = 0.005  # in the log mass of all tops
 _RUGGED = 4  # tops of different heights
 _MOST_PEAKS = 500
 _MOST_DISCRETE_PEAKS = 100
@@ -83,6 +85,10 @@ def _next_starts(
     states, parents = map(np.concatenate, zip(*parts))
     order = rng.permutation(len(states))[:n]
     return Scattered(states[order], np.where(parents < 0, -1, heaviest[parents])[order])
+
+
+def _log_mass(found: PeakSet) -> float:
+    return np.logaddexp.reduce([-np.inf, *(p.log_mass for p in found.peaks if p.converged)])
 
 
 def _is_crowded(found: PeakSet) -> bool:
@@ -231,7 +237,8 @@ def search(
     found = PeakSet(workers)
     batch = np.vstack([given, feasible[:LANES][:limit]])
     parents = np.full(len(batch), -1)
-    done = last_news = 0
+    done = last_news = last_gain = 0
+    log_mass = -np.inf
     symmetries, tried, sought, climbed = list[Symmetry](), -np.inf, -np.inf, 0.0
     while True:
         known, before = sum(peak.converged for peak in found.relevant()), len(found.peaks)
@@ -256,6 +263,9 @@ def search(
             if not limit and (peak := _seek_needles(found, budget, starts, rng, sought, climbed)):
                 sought, axes = peak.log_mass, peak.axes
                 _add_copies(found, symmetries, axes, before)
+        if (mass := _log_mass(found)) > log_mass + _NOTABLE_GAIN:
+            last_gain = done
+        log_mass = mass
         climbing = budget.climbing_work(climbs.calls / len(batch), target.has_gradient)
         climbing += found.cost / done
         usual = SEVERAL_PEAKS if len(found.relevant()) > 1 else ONE_PEAK
@@ -269,7 +279,7 @@ def search(
         if size < (1 if limit else LANES) or crowded:
             break
         batch, parents = _next_starts(workers, found, starts, rng, size, screening * size)
-    cut_short = len(found.relevant()) > 1 and last_news > 0.6 * done
+    cut_short = len(found.relevant()) > 1 and last_gain > _LATE * done
     highest = max((peak.height for peak in found.peaks), default=-np.inf)
     singular = found.highest_stall > highest + 1
     return Survey(found.peaks, given[:0], singular, cut_short, crowded, tuple(symmetries))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from pymc_restore.tuning.fit.walk import Walk
 NOTABLE_MASS = 0.005
 _WORTH_A_PART = 18.0  # log mass below the heaviest; a normal approximation can be that wrong
 _NEGLIGIBLE = 1e-5
+_THIN = np.log(10)  # p / mu over its mean
 _EVEN_SHARE = 0.01  # of the weight, in case a small part is underrated
 _MOST_PLATEAUS = 6
 _MOST_SPLITS = 12
@@ -36,6 +38,7 @@ class Part:
     support: float = 0.0
     splittable: bool = True
     on_plateau: bool = False  # a peak that outlives any walk
+    revived: bool = False  # so does one that a walk absorbed and a refit then lost
 
 
 @dataclass(frozen=True)
@@ -53,12 +56,16 @@ class Region:
 
 @dataclass(frozen=True)
 class Draft:
-    """Parts, the regions that `Component.mode` indexes, and parts that proved too light to keep."""
+    """Parts, and the regions that `Component.mode` indexes.
+
+    `dismissed` parts proved too light to keep, and `absorbed` ones were tops that a walk covered.
+    """
 
     layout: Layout
     parts: tuple[Part, ...] = ()
     regions: tuple[Region, ...] = ()
     dismissed: tuple[Part, ...] = ()
+    absorbed: tuple[Part, ...] = ()
     splits_left: int = _MOST_SPLITS
 
     @classmethod
@@ -177,6 +184,26 @@ def refit(draft: Draft, result: Round, may_split: bool) -> Draft:
     return new
 
 
+def revive(draft: Draft) -> Draft:
+    """Bring back the absorbed tops that mu no longer covers.
+
+    A walk that hops between modes gives one fit for all, which refits narrow to the heaviest.
+    """
+    if not draft.absorbed:
+        return draft
+    regions = [draft.regions[part.component.mode] for part in draft.absorbed]
+    mixture = Mixture.of(draft.components, draft.weights, draft.layout)
+    log_mu = mixture.logpdf(np.array([region.centre for region in regions]))
+    thin = np.array([region.height for region in regions]) - log_mu - draft.log_z > _THIN
+    shares = np.exp(np.minimum([part.log_mass - draft.log_z for part in draft.absorbed], 0))
+    lost = thin & (shares > 10 * _NEGLIGIBLE)
+    if shares[lost].sum() < NOTABLE_MASS:
+        return draft
+    revived = [replace(part, revived=True) for part in compress(draft.absorbed, lost)]
+    absorbed = tuple(compress(draft.absorbed, ~lost))
+    return replace(draft, parts=(*draft.parts, *revived), absorbed=absorbed)
+
+
 def adopt(draft: Draft, walk: Walk, evaluate: Callable[[Array], Array]) -> Draft:
     """Add a walk's fit, in place of the parts that it covers. `evaluate` gives log densities.
 
@@ -187,7 +214,7 @@ def adopt(draft: Draft, walk: Walk, evaluate: Callable[[Array], Array]) -> Draft
 
     def is_covered(part: Part) -> bool:
         region = regions[part.component.mode]
-        if part.on_plateau or (region is not own and region.walks):
+        if part.on_plateau or part.revived or (region is not own and region.walks):
             return False
         if region is own and not (own.is_top or part.support):  # a guess from a stalled climb
             return True
@@ -205,7 +232,10 @@ def adopt(draft: Draft, walk: Walk, evaluate: Callable[[Array], Array]) -> Draft
         regions[mode] = replace(
             regions[mode], centre=walk.sample.states[best], height=walk.logp[best]
         )
-    draft = replace(draft, parts=kept, regions=tuple(regions))
+    tops = [
+        p for p in draft.parts if p.component.mode in absorbed and regions[p.component.mode].is_top
+    ]
+    draft = replace(draft, parts=kept, regions=tuple(regions), absorbed=(*draft.absorbed, *tops))
     part = Part(
         walk.component, walk.log_mass, np.inf if walk.from_gradients else walk.sample.n_effective
     )

@@ -11,7 +11,7 @@ from pymc_restore.regeneration.component import Component
 from pymc_restore.regeneration.fit import Sample
 from pymc_restore.tuning.budget import Budget
 from pymc_restore.tuning.discover.discovery import Discovery
-from pymc_restore.tuning.fit.draft import Draft, adopt, reweigh
+from pymc_restore.tuning.fit.draft import Draft, adopt, revive, reweigh
 from pymc_restore.tuning.fit.importance import RELIABLE, Round
 from pymc_restore.tuning.fit.refine import refine
 from pymc_restore.tuning.fit.walk import walk
@@ -94,8 +94,11 @@ def explore(
         if refined and (refined.hopeless or crowd):
             mu = refined.draft.components, refined.draft.weights
             return Exploration(*mu, refined.round, draft, lost=True, has_gap=False)
-        coverage = cover(workers, budget, draft, witnesses, widths, rng)
-        witnesses, news = coverage.witnesses, coverage.draft.walks > draft.walks
+        # Tables, not components, cover the countless tops that integers have.
+        restored = revive(draft) if draft.parts and not budget.layout.n_discrete else draft
+        coverage = cover(workers, budget, restored, witnesses, widths, rng)
+        witnesses = coverage.witnesses
+        news = coverage.draft.walks > draft.walks or restored is not draft
         if refined:
             gap = None if news else find_gap(draft, [*rounds, refined.round], rng)
             lost = coverage.lost or (news and coverage.draft.log_z > draft.log_z + 0.01)
