@@ -16,6 +16,7 @@ WANTED_TOURS = 250  # effective ones in a usual run, for an error of 0.06 in the
 _WANTED_ESS = 1500
 FEWEST_TOURS, _FEWEST_ESS = 160, 750  # to settle for where they are dear
 _TOURS_TO_JUDGE = 30
+_PATIENCE = 5
 _MOST_OVERTIME = 8.0  # for a process that regenerates, but too seldom to judge in the time allowed
 _DRAWS_PER_RENEWAL = 2.0  # roughly what `Pace` makes of a renewal time
 
@@ -37,15 +38,19 @@ class Trial:
         """The calls of a run that has enough effective draws and tours."""
         return self.calls * max(_WANTED_ESS * self.mixing, WANTED_TOURS * self.touring)
 
-    def pace(self, budget: Budget) -> Pace:
-        """Space the draws to be independent if that is cheap, and else just as far as needed."""
+    def pace(self, budget: Budget, pockets: bool = False) -> Pace:
+        """Space the draws to be independent if that is cheap, and else just as far as needed.
+
+        A run is longer where there may be `pockets` of mass that a trial is too short to meet.
+        """
         free, ample, most = budget.run_calls(self.work)
         for_draws = _FEWEST_ESS * self.mixing * self.calls
         least = max(for_draws, FEWEST_TOURS * self.touring * self.calls)
         regenerates = least < most
         if regenerates:
-            ideal = max(self.mixing, self.touring / 2)
-            calls = max(free, least, min(self.needed_calls, ample))
+            patience = _PATIENCE if pockets else 1
+            ideal = patience * max(self.mixing, self.touring / 2)
+            calls = max(patience * free, least, min(self.needed_calls, ample))
         else:
             ideal, calls = self.mixing, min(max(free, 2 * for_draws), most / 15)
         renewal = min(ideal, calls / (self.calls * USUAL_DRAWS * _DRAWS_PER_RENEWAL))
