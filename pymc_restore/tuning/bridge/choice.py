@@ -170,13 +170,13 @@ def choose_pace(
     kernel, calls = pilot.tuned(choices.kernel) if choices.kernel else own[:2]
     kernel = replace(kernel, rivals=find_rivals(exploration.sample, budget.layout))
     best = pilot.direct(kernel, calls, choices.holding_rate)
-    slowest = max(best.touring, best.mixing) * best.calls
-    rare = slowest > _CHEAPEST_BRIDGE * calls * budget.moves_to_forget(kind)
+    rare = best.touring * best.calls > _CHEAPEST_BRIDGE * calls * budget.moves_to_forget(kind)
     if choices.automatic and rare and best.needed_calls > budget.run_calls(best.work).free:
         best = _best_bridge(pilot, learned, choices.kernel, kind, best)
     if choices.automatic and best.touring == np.inf:
         best = _startable(best, exploration.round)
-    # Between modes that fit unevenly, no local move finds what mu has missed.
-    pockets = choices.automatic and budget.native and len(learned.modes.mass) > 1 and not light
+    # Tours get stuck in narrow necks, and between modes that fit unevenly.
+    uneven = len(learned.modes.mass) > 1 and not light
+    pockets = choices.automatic and budget.native and (own.awkward or uneven)
     pace = best.pace(budget, pockets)
     return pace, int(flags | Flag.WEAK_REGENERATION * (not pace.regenerates))
