@@ -175,8 +175,7 @@ def choose_pace(
         best = _best_bridge(pilot, learned, choices.kernel, kind, best)
     if choices.automatic and best.touring == np.inf:
         best = _startable(best, exploration.round)
-    # Tours get stuck in narrow necks, and between modes that fit unevenly.
-    uneven = len(learned.modes.mass) > 1 and not light
-    pockets = choices.automatic and budget.native and (own.awkward or uneven)
+    # Between modes that fit unevenly, no local move finds what mu has missed.
+    pockets = choices.automatic and budget.native and len(learned.modes.mass) > 1 and not light
     pace = best.pace(budget, pockets)
     return pace, int(flags | Flag.WEAK_REGENERATION * (not pace.regenerates))
