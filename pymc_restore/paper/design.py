@@ -8,12 +8,14 @@ from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError
 from pymc_restore.paper.bounds import candidates, supremum
 from pymc_restore.paper.general_chain import (
+    PILOT_DRAWS,
     GeneralProcess,
     Motion,
     local_rates,
     rate_too_high,
     rate_too_low,
     run_general,
+    spacing,
 )
 from pymc_restore.paper.general_loop import Rule
 from pymc_restore.planning.reach import refuse_unreached
@@ -32,7 +34,8 @@ def whitening(learned: Learned) -> tuple[Array, Array]:
     states, weights, _ = learned.exploration.sample
     centre = weights @ states
     factor = np.linalg.qr((states - centre) * np.sqrt(weights)[:, None], mode="r").T
-    return centre, np.ascontiguousarray(factor)
+    # QR leaves the signs open, and a potential needs Y to grow with the state.
+    return centre, np.ascontiguousarray(factor * np.sign(np.diag(factor)))
 
 
 class Designer:
@@ -64,7 +67,8 @@ class Designer:
         ):
             cause = (
                 "`log_inflow` does not match `move`, `holding_rate` and the model's unnormalised "
-                "density, or the moves leave the target's support. Check the integral"
+                "density, or the moves leave the target's support, or the holding rate has an "
+                "infinite mean under the target. Check the integral or the sum"
                 if self.motion.move
                 else "the log density has a kink or a hard constraint, and a diffusion needs "
                 "it twice differentiable. Use RestoreStep"
@@ -78,11 +82,19 @@ class Designer:
         layout, result = self.target.layout, self.learned.exploration.round
         states, weights = result.states, result.weights
         _, partial, holding = local_rates(self.target, states)
+        states = layout.to_flat(states)[:, layout.order]  # with whole integers
         inputs = np.hstack([layout.to_flat(states), self.rng.standard_normal(states.shape)])
         landed = np.array([move(row) for row in inputs])[:, layout.order]
+        if (broken := (landed[:, : layout.n_discrete] % 1 > 0).any(axis=1)).any():
+            raise ValueError(
+                "`move` must give whole numbers for discrete variables, and it gave "
+                f"{layout.describe(landed[broken.argmax()])}. Round them, or choose among whole "
+                "steps by comparing `noise` with thresholds."
+            )
         inflow = np.where(np.isfinite(partial), partial + holding, 0)
         centre = weights @ states
         scale = np.sqrt(weights @ (states - centre) ** 2)
+        scale[: layout.n_discrete] = np.maximum(scale[: layout.n_discrete], 1)
         for feature in (np.tanh, np.cos):
             gaps = (weights * holding)[:, None] * feature((landed - centre) / scale)
             gaps -= (weights * inflow)[:, None] * feature((states - centre) / scale)
@@ -92,7 +104,7 @@ class Designer:
                     "integral, and that `noise` is used as a standard normal."
                 )
 
-    def _kappa(self, process: GeneralProcess, states: Array) -> Array:
+    def kappa(self, process: GeneralProcess, states: Array) -> Array:
         """Return the rate, with NaN where the density has underflowed."""
         logp, partial, _ = local_rates(self.target, states)
         partial, rule = np.where(np.isfinite(partial), partial, np.nan), process.rule
@@ -111,7 +123,7 @@ class Designer:
             logp, partial, _ = local_rates(self.target, states)
             return np.log(np.maximum(floor - partial, 0)) + logp - envelope.logpdf(states)
 
-        needed, where = supremum(log_c_needed, self.states, 0, self.rng)
+        needed, where = supremum(log_c_needed, self.states, self.target.layout.n_tables, self.rng)
         chosen = max(needed + np.log(_MARGIN), self.log_z - 5) if log_c is None else log_c
         process = GeneralProcess(
             self.motion,
@@ -122,7 +134,7 @@ class Designer:
         place = self.target.layout.describe(where)
         if needed > chosen + 1e-9:
             plain = replace(process, rule=process.rule._replace(minimal=False))
-            raise rate_too_low(self._kappa(plain, where[None])[0], floor, place)
+            raise rate_too_low(self.kappa(plain, where[None])[0], floor, place)
         typical = np.median(np.abs(local_rates(self.target, self.states[:500])[1])) + floor
         if not chosen - self.log_z < np.log(_MOST_TRIES_PER_TOUR * (1 + typical)):
             raise RestoreError(
@@ -137,7 +149,7 @@ class Designer:
     def _check_reach(self, process: GeneralProcess) -> None:
         """All that flows out of a state flows in too, so without outflow nothing gets there."""
         states, weights = self.learned.exploration.sample[:2]
-        leaving = np.nan_to_num(self._kappa(process, states) + local_rates(self.target, states)[2])
+        leaving = np.nan_to_num(self.kappa(process, states) + local_rates(self.target, states)[2])
         usual = np.exp(process.rule.log_c - self.log_z)
         refuse_unreached(self.target.layout, states, weights, leaving / usual)
 
@@ -145,7 +157,7 @@ class Designer:
         """Return kappa in increasing order at weighted posterior draws, with their weights."""
         draws = self.learned.mixture.draw(self.rng, len(self.states))
         log_weights = local_rates(self.target, draws)[0] - self.learned.mixture.logpdf(draws)
-        kappa = self._kappa(process, draws)
+        kappa = self.kappa(process, draws)
         order = np.argsort(kappa)[: np.isfinite(kappa).sum()]
         weights = np.exp(log_weights[order] - log_weights[order].max())
         return kappa[order], weights / weights.sum()
@@ -170,17 +182,24 @@ class Designer:
         if not process.rule.floor > 0:
             raise ValueError('max_rate="rule" needs a `floor` above zero.')
         half_side = np.log(n) / (2 * np.sqrt(2 * process.rule.floor))
+        return max(self.largest_on_cube(process, half_side)[0], 1.01 * process.rule.floor)
+
+    def largest_on_cube(self, process: GeneralProcess, half_side: float) -> tuple[float, Array]:
+        """Return the largest rate on a cube about Y = 0, and the Y that has it."""
 
         def on_cube(points: Array) -> Array:
             inside = np.clip(points, -half_side, half_side)
-            return self._kappa(process, self.motion.centre + inside @ self.motion.factor.T)
+            return self.kappa(process, self.motion.to_states(inside))
 
-        points = self.rng.uniform(-1.5, 1.5, (4000, self.motion.centre.size)) * half_side
-        return max(supremum(on_cube, points, 0, self.rng)[0], 1.01 * process.rule.floor)
+        shape = 4000 if self.target.native else 500, self.motion.centre.size
+        largest, where = supremum(
+            on_cube, self.rng.uniform(-1.5, 1.5, shape) * half_side, 0, self.rng
+        )
+        return largest, np.clip(where, -half_side, half_side)
 
     def exact_bound(self, process: GeneralProcess, max_rate: float | None) -> float:
         """Find a bound on kappa over the whole space, or check the user's."""
-        largest, where = supremum(lambda x: self._kappa(process, x), self.states, 0, self.rng)
+        largest, where = supremum(lambda x: self.kappa(process, x), self.states, 0, self.rng)
         kappa, weights = self._posterior_rates(process)
         limit = 300 * (weights @ kappa) if max_rate is None else max_rate
         if largest > limit:
@@ -191,32 +210,8 @@ class Designer:
         """Return a time between draws that rarely puts two in one tour."""
         kappa, weights = self._posterior_rates(process)
         guess = 1 / (weights @ np.minimum(kappa, process.max_rate or np.inf) + 1e-3)
-        last = run_general(self.target, process, int(self.rng.integers(2**63)), 500, guess).draws[
-            -1
-        ]
-        squares = last["tour_squares"] + (last["time"] - last["tour_start"]) ** 2
-        return float(min(squares / last["time"], 50 * guess))
-
-    def total_variation_bound(self, process: GeneralProcess, mean_tour: float) -> float:
-        """Estimate the paper's bound on the truncation error, by Monte Carlo.
-
-        It is 4 P(E < T) / (floor x mean tour length). T is exponential with rate `floor`, and E is
-        the first event of rate (kappa - M)+ along the diffusion from mu, never killed.
-        """
-        floor, motion, rng = process.rule.floor, self.motion, self.rng
-        if not floor > 0:
-            return np.inf
-        x = self.starts(process, 2000 if self.target.native else 100)
-        steps = 50
-        time = rng.exponential(1 / floor, (len(x), 1)) / steps
-        variance = np.expm1(2 * motion.drift * time) / (2 * motion.drift) if motion.drift else time
-        excess = np.zeros(len(x))
-        for _ in range(steps):
-            noise = np.sqrt(variance) * rng.standard_normal(x.shape) @ motion.factor.T
-            x = motion.centre + np.exp(motion.drift * time) * (x - motion.centre) + noise
-            kappa = np.nan_to_num(self._kappa(process, x), nan=1e300)
-            excess += np.clip(kappa - process.max_rate, 0, 1e100) * time[:, 0]
-        return float(4 * -np.expm1(-excess).mean() / (floor * mean_tour))
+        pilot = run_general(self.target, process, int(self.rng.integers(2**63)), PILOT_DRAWS, guess)
+        return spacing(pilot.draws, guess)
 
     def acceptance(self, process: GeneralProcess, states: Array) -> Array:
         """Return the chance that a tour starts from each draw of mu."""

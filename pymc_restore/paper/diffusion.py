@@ -1,6 +1,6 @@
 """Diffusion Restore, and the minimal regeneration distribution."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,22 +8,41 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_restore._jit import Array
-from pymc_restore.errors import check_count, check_number
+from pymc_restore.errors import check_count, check_flag, check_number
 from pymc_restore.flags import Flag
-from pymc_restore.paper.general_chain import local_rates, run_general
+from pymc_restore.paper.design import Designer
+from pymc_restore.paper.general_chain import GeneralProcess, local_rates, run_general
 from pymc_restore.paper.general_loop import EVENTS, STARTS, TRUNCATED
+from pymc_restore.paper.potential import read_bounds
 from pymc_restore.paper.session import DEFAULT_FLOOR, Session, read_floor
+from pymc_restore.paper.truncation import brownian_bound, simulated_bound, untruncated_cube
+
+
+def _error_figures(
+    designer: Designer, process: GeneralProcess, mean_tour: float
+) -> dict[str, float]:
+    """Return what is known of the errors that the error bars leave out."""
+    motion, figures = process.motion, {"tv_bound": simulated_bound(designer, process, mean_tour)}
+    if motion.potential and not motion.potential.exact:
+        figures["time_step"] = motion.potential.step
+    if not (motion.potential or motion.drift):
+        figures["cube"] = untruncated_cube(designer, process)
+        figures["brownian_bound"] = brownian_bound(designer, process, figures["cube"], mean_tour)
+    return figures
 
 
 def sample_diffusion(
     draws: int = 1000,
     *,
     drift: float = 0.0,
+    potential: Callable | None = None,
+    potential_bounds: tuple[float, float] | None = None,
     whiten: bool = True,
     regeneration: Any = "minimal",
     floor: float | None = None,
     log_c: float | None = None,
     max_rate: float | str | None = None,
+    independent: bool = False,
     chains: int = 4,
     cores: int | None = None,
     random_seed: Any = None,
@@ -32,17 +51,25 @@ def sample_diffusion(
     model: Any = None,
     rng: Any = None,
 ) -> Any:
-    """Sample by killing and regenerating the diffusion dY = drift Y dt + dB.
+    """Sample by killing and regenerating a diffusion that knows nothing of the target.
 
-    The diffusion is simulated exactly and knows nothing of the target. The only error is that the
-    regeneration rate is truncated at `max_rate`. The log density must be twice differentiable.
+    It is dY = drift Y dt + dB, or dY = grad potential(Y) dt + dB. The regeneration rate is
+    truncated at `max_rate`. That is the only error, unless a potential without bounds has to be
+    discretised. The log density must be twice differentiable.
 
     Parameters
     ----------
     draws : int, default 1000
-        Draws per chain, at evenly spaced times.
+        Draws per chain, at evenly spaced times unless they are `independent`.
     drift : float, default 0
         Zero is Brownian motion; below zero a stable Ornstein-Uhlenbeck process; above, unstable.
+    potential : callable, optional
+        In place of `drift`. ``potential(y)`` builds a smooth scalar PyTensor expression of the
+        vector Y, which is ordered like `model.value_vars`. The drift leads up its gradient.
+    potential_bounds : (float, float), optional
+        Bounds over all Y on the length of that gradient and on the absolute value of the
+        Laplacian. They make the paths exact, and a bound that is seen to fail is an error.
+        Without them the paths are discretised, and the error bars leave that error out.
     whiten : bool, default True
         Y is the transformed state, centred and scaled to unit covariance unless this is False.
     regeneration : default "minimal"
@@ -54,6 +81,9 @@ def sample_diffusion(
     max_rate : float or "rule", optional
         The truncation level M. By default its bias is small beside the error bars. "rule" is the
         paper's choice for this number of draws.
+    independent : bool, default False
+        Make independent draws by coupling from the past. They follow the truncated process's law,
+        so they are not exact draws of the target. It needs a floor above zero.
     chains, cores, random_seed, progressbar, var_names, model, rng : optional
         As for `sample`.
 
@@ -61,18 +91,25 @@ def sample_diffusion(
     -------
     InferenceData or DataTree
         `sample_stats.attrs` has `restore_max_rate`, `restore_truncated_share`, and
-        `restore_tv_bound`: an estimate of the paper's bound on the L1 distance to the target.
+        `restore_tv_bound`: an estimate of the paper's bound on the L1 distance to the target. For
+        Brownian motion, `restore_brownian_bound` is its closed form, which rests on the cube of
+        half-side `restore_cube`. `restore_time_step` is there if the paths were discretised.
     """
     floor, log_c = read_floor(floor, log_c)
     level = None if max_rate in (None, "rule") else check_number("max_rate", max_rate)
     if level is not None and level <= floor:
         raise ValueError(f"`max_rate` must be above `floor`, which is {floor}.")
+    if check_flag("independent", independent) and not floor:
+        raise ValueError("Independent draws need a `floor` above zero.")
+    bounds = read_bounds(drift, potential, potential_bounds)
     session = Session(model, rng, draws, chains, cores, random_seed, progressbar, var_names)
-    designer, total = session.diffusion(drift, whiten), draws * chains
-    process = designer.process(session.mu(regeneration), floor, log_c, exact=False)
+    designer, total = session.diffusion(drift, whiten, potential, bounds), draws * chains
+    process = designer.process(session.mu(regeneration), floor, log_c, exact=bool(independent))
     choose = designer.level_by_rule if max_rate == "rule" else designer.truncation_level
-    process = replace(process, max_rate=level or choose(process, total))
-    runs = session.run(designer.target, run_general, process, designer.interval(process))
+    rule = process.rule._replace(truncated=True)
+    process = replace(process, rule=rule, max_rate=level or choose(process, total))
+    interval = np.inf if independent else designer.interval(process)
+    runs = session.run(designer.target, run_general, process, interval)
     counts = np.sum([run.counts for run in runs], axis=0)
     share = counts[TRUNCATED] / max(counts[EVENTS], 1)
     mean_tour = sum(run.draws["time"][-1] for run in runs) / counts[STARTS]
@@ -83,7 +120,7 @@ def sample_diffusion(
         floor=floor,
         max_rate=process.max_rate,
         truncated_share=share,
-        tv_bound=designer.total_variation_bound(process, mean_tour),
+        **_error_figures(designer, process, mean_tour),
     )
 
 
@@ -95,7 +132,7 @@ class MinimalRegeneration:
 
     Parameters
     ----------
-    floor, drift, whiten, model, rng : optional
+    floor, drift, potential, whiten, model, rng : optional
         As for `sample_diffusion`.
 
     Attributes
@@ -109,13 +146,15 @@ class MinimalRegeneration:
         floor: float = DEFAULT_FLOOR,
         *,
         drift: float = 0.0,
+        potential: Callable | None = None,
         whiten: bool = True,
         model: Any = None,
         rng: Any = None,
     ) -> None:
         self._floor, _ = read_floor(floor, None)
+        bounds = read_bounds(drift, potential, None)
         session = Session(model, rng)
-        self._designer = designer = session.diffusion(drift, whiten)
+        self._designer = designer = session.diffusion(drift, whiten, potential, bounds)
         self._process = designer.process(None, self._floor, None, exact=False)
         states = self._process.mu.draw(session.rng, 10 * len(designer.states))
         logp, partial, _ = local_rates(designer.target, states)

@@ -9,9 +9,12 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError, jacobian
 from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.graph.traversal import explicit_graph_inputs
 
 from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError
+from pymc_restore.paper.transitions import DRIFT, LAPLACIAN
+from pymc_restore.target.checks import is_random
 from pymc_restore.target.graph import FlatFunction, freeze, over_flat_vector
 from pymc_restore.target.layout import Layout, Variable
 from pymc_restore.target.model import Target
@@ -23,7 +26,16 @@ def require_reals(target: Target) -> None:
     if bounded:
         raise RestoreError(
             f"These dynamics need real variables, and {bounded} are discrete or circular. "
-            "Use RestoreStep, or FiniteProcess for a finite state space."
+            "Use RestoreStep. For integers there are also `sample_jump` and FiniteProcess."
+        )
+
+
+def _refuse_circular(target: Target) -> None:
+    variables = target.layout.variables
+    if names := [v.name for v in variables if not v.discrete and np.isfinite(v.lower).any()]:
+        raise RestoreError(
+            f"Jumps of your own need real or integer variables, and {names} are circular. "
+            "Use RestoreStep."
         )
 
 
@@ -32,32 +44,79 @@ def _joined(target: Target) -> Any:
     return pt.specify_shape(flat, (target.layout.flat_size,))
 
 
-def diffusion_target(target: Target, centre: Array, factor: Array, drift: float) -> Target:
-    """Add the partial rate of dY = drift Y dt + dB, where a state is centre + factor Y.
+def _derivatives(value: Any, vector: Any) -> tuple[Any, Any]:
+    """Return a scalar's gradient and Hessian."""
+    gradient = pytensor.grad(rewrite_pregrad(value), vector, disconnected_inputs="ignore")
+    gradient = pt.specify_shape(gradient, vector.type.shape)
+    return gradient, jacobian(gradient, vector, vectorize=True, disconnected_inputs="ignore")
 
-    The paper takes densities relative to the diffusion's own measure Gamma. For the Lebesgue
-    density p of Y the same rate is (Laplacian(p) / 2 - div(drift y p)) / p.
+
+def _potential_terms(
+    potential: Callable, layout: Layout, centre: Array, factor: Array, state: Any
+) -> list[Any]:
+    """Return what `transitions` needs of a potential. The user sees Y in the model's order."""
+    y = pt.dvector("y", shape=(layout.size,))
+    value = _traced("potential", potential, y)
+    if is_random(value) or set(explicit_graph_inputs([value])) - {y}:
+        raise ValueError("`potential` must depend on its argument alone, not on model variables.")
+    value = _sized("potential", value, 1, {y: np.zeros(layout.size)})[0]
+    try:
+        gradient, hessian = _derivatives(value, y)
+    except (NotImplementedError, NullTypeGradError) as error:
+        raise RestoreError(
+            "`potential` has no second derivatives in PyTensor, and the regeneration rate needs "
+            "its Laplacian. Build it from `pm.math` or `pytensor.tensor`."
+        ) from error
+    places = np.argsort(layout.order)
+    terms = [
+        value,
+        pt.sqrt((gradient**2).sum()),
+        (hessian * np.eye(layout.size)).sum(),
+        pt.sqrt((hessian**2).sum()),
+        (factor[:, places] * gradient).sum(axis=1),
+    ]
+    point = (np.linalg.inv(factor)[places] * (state - centre)).sum(axis=1)
+    return graph_replace(terms, {y: point}, strict=False)
+
+
+def compile_potential(
+    potential: Callable, layout: Layout, centre: Array, factor: Array
+) -> FlatFunction:
+    """Compile a potential's terms as a function of the state."""
+    state = pt.dvector("state", shape=(layout.size,))
+    terms = _potential_terms(potential, layout, centre, factor, state)
+    own_layout = Layout([Variable("state", (layout.size,), "float64")])
+    return FlatFunction([state], terms, own_layout, DRIFT + layout.size, {})
+
+
+def diffusion_target(
+    target: Target, centre: Array, factor: Array, drift: float, potential: Callable | None = None
+) -> Target:
+    """Add the partial rate of dY = b(Y) dt + dB, where a state is centre + factor Y.
+
+    The drift b is drift Y, or the potential's gradient. The paper takes densities relative to the
+    diffusion's own measure Gamma. For the Lebesgue density p of Y the same rate is
+    (Laplacian(p) / 2 - div(b p)) / p.
     """
     layout = target.layout
     flat, (logp,) = over_flat_vector(target.values, [clone_replace(target.logp)], layout)
     places = np.argsort(layout.order)
     covariance = (factor @ factor.T)[np.ix_(places, places)]
     try:
-        gradient = pytensor.grad(rewrite_pregrad(logp), flat)
-        hessian = jacobian(
-            pt.specify_shape(gradient, (layout.size,)),
-            flat,
-            vectorize=True,
-            disconnected_inputs="ignore",
-        )
+        gradient, hessian = _derivatives(logp, flat)
     except (NotImplementedError, NullTypeGradError) as error:
         raise RestoreError(
             "A diffusion needs the second derivatives of the log density, and this model has none. "
             "Use RestoreStep, which needs no gradient."
         ) from error
     spread = (covariance * (hessian + pt.outer(gradient, gradient))).sum() / 2
-    partial = spread - drift * (layout.size + ((flat - centre[places]) * gradient).sum())
-    return target.with_extras([graph_replace(partial, {flat: _joined(target)}), pt.zeros(())])
+    if potential is None:
+        carried = drift * (layout.size + ((flat - centre[places]) * gradient).sum())
+    else:
+        terms = _potential_terms(potential, layout, centre, factor, flat[layout.order])
+        carried = terms[LAPLACIAN] + (terms[DRIFT][places] * gradient).sum()
+    partial = graph_replace(spread - carried, {flat: _joined(target)})
+    return target.with_extras([partial, pt.zeros(())])
 
 
 def _traced(name: str, function: Any, *arguments: Any) -> Any:
@@ -82,6 +141,7 @@ def jump_target(
     target: Target, move: Callable, holding_rate: Any, log_inflow: Callable
 ) -> tuple[Target, FlatFunction]:
     """Add the partial rate inflow / p - lambda, and compile the move."""
+    _refuse_circular(target)
     size = target.layout.flat_size
     x, noise = pt.dvector("x", shape=(size,)), pt.dvector("noise", shape=(size,))
     example = {x: target.initial, noise: np.zeros(size)}

@@ -1,6 +1,6 @@
 """Independent exact draws, by coupling from the past."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from pymc_restore.errors import RestoreError, check_number
 from pymc_restore.local.kernel import LocalKernel
 from pymc_restore.paper.bounds import candidates, supremum
 from pymc_restore.paper.general_chain import rate_too_low, run_general
+from pymc_restore.paper.potential import read_bounds
 from pymc_restore.paper.session import Session, read_floor
 from pymc_restore.process.chain import Chain, Process, Stretch
 from pymc_restore.process.jump import Rates
@@ -102,6 +103,8 @@ def sample_exact(
     log_c: float | None = None,
     holding_rate: float | None = None,
     drift: float = 0.0,
+    potential: Callable | None = None,
+    potential_bounds: tuple[float, float] | None = None,
     whiten: bool = True,
     max_rate: float | None = None,
     chains: int = 4,
@@ -135,8 +138,8 @@ def sample_exact(
         Log of the constant C in the rate.
     holding_rate : float, optional
         For "jump": Metropolis moves per unit of time. By default the floor.
-    drift, whiten : optional
-        For "diffusion": as for `sample_diffusion`.
+    drift, potential, potential_bounds, whiten : optional
+        For "diffusion": as for `sample_diffusion`. Here a potential must have its bounds.
     max_rate : float, optional
         For "diffusion": an upper bound on the rate. By default found numerically.
     chains, cores, random_seed, progressbar, var_names, model, rng : optional
@@ -155,10 +158,17 @@ def sample_exact(
         "log_bound": diffusion and log_bound is not None,
         "holding_rate": dynamics != "jump" and holding_rate is not None,
         "drift": not diffusion and drift != 0,
+        "potential": not diffusion and potential is not None,
         "max_rate": not diffusion and max_rate is not None,
     }
     if names := [name for name, wrong in misplaced.items() if wrong]:
         raise ValueError(f"{names} have no meaning with dynamics={dynamics!r}.")
+    bounds = read_bounds(drift, potential, potential_bounds)
+    if potential is not None and potential_bounds is None:
+        raise ValueError(
+            "Exact draws need `potential_bounds`: without them the diffusion is discretised. Give "
+            "them, or use `sample_diffusion(independent=True)`."
+        )
     floor = None if floor is None else check_number("floor", floor)
     log_c = None if log_c is None else check_number("log_c", log_c, positive=False)
     log_bound = None if log_bound is None else check_number("log_bound", log_bound, positive=False)
@@ -170,7 +180,8 @@ def sample_exact(
         return _exact_jumps(
             session, session.mu(regeneration), floor, log_c, log_bound, holding_rate
         )
-    designer, (floor, _) = session.diffusion(drift, whiten), read_floor(floor, None)
+    designer = session.diffusion(drift, whiten, potential, bounds)
+    floor, _ = read_floor(floor, None)
     mu = None if regeneration is None else session.mu(regeneration)
     process = designer.process(mu, floor, log_c, exact=True)
     process = replace(process, max_rate=designer.exact_bound(process, max_rate))

@@ -1,5 +1,7 @@
 """Drives the loop for diffusions and general jump processes."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,25 +18,44 @@ from pymc_restore.paper.general_loop import (
     advance_general,
     rates_many,
 )
+from pymc_restore.paper.potential import UNBOUNDED, Potential
+from pymc_restore.paper.transitions import DRIFT, Diffusion, PotentialOutOfBounds, diffuse_many
 from pymc_restore.process.tallies import RateTooLow, new_output, new_state
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.source import GivenMu, open_source
 from pymc_restore.regeneration.transport import make_scratch
+from pymc_restore.target.callback import run_compiled
 from pymc_restore.target.density import Pointer
 from pymc_restore.target.graph import FlatFunction
 from pymc_restore.target.model import Target, run_with_density
 
+PILOT_DRAWS = 500
+
 _MOST_CALLS_PER_DRAW = 5_000_000
+_MOST_STEPS_PER_EVENT = 10_000
+_LONGEST_SPACING = 50  # mean tours
 
 
 @dataclass(frozen=True)
 class Motion:
-    """Local dynamics: a jump kernel if there is a `move`, and otherwise a diffusion."""
+    """Local dynamics: a jump kernel if there is a `move`, and otherwise a diffusion.
+
+    The diffusion's points Y stand for the states centre + factor Y.
+    """
 
     centre: Array
     factor: Array
     drift: float = 0.0
     move: FlatFunction | None = None
+    potential: Potential | None = None
+
+    def to_states(self, points: Array) -> Array:
+        """Turn rows of Y into states."""
+        return self.centre + points @ self.factor.T
+
+    def to_points(self, states: Array) -> Array:
+        """Turn states into rows of Y."""
+        return np.linalg.solve(self.factor, (states - self.centre).T).T
 
 
 @dataclass(frozen=True)
@@ -89,36 +110,80 @@ def rate_too_high(kappa: float, max_rate: float, where: str) -> RestoreError:
     )
 
 
+def check_progress(calls: int, draws: int) -> None:
+    """Raise if a chain's clock has all but stopped."""
+    if calls > _MOST_CALLS_PER_DRAW * (draws + 1):
+        raise RestoreError(
+            f"A draw takes more than {_MOST_CALLS_PER_DRAW:,} density calls. The rates are far too "
+            "high for this target: leave `log_c` and any `max_rate` unset, or use RestoreStep."
+        )
+
+
+def spacing(pilot: Array, mean_tour: float) -> float:
+    """Return the length of the tour that covers a typical time, from a pilot run's draws."""
+    last = pilot[-1]
+    squares = last["tour_squares"] + (last["time"] - last["tour_start"]) ** 2
+    return float(min(squares / last["time"], _LONGEST_SPACING * mean_tour))
+
+
+def _pointer(function: FlatFunction | None) -> Pointer:
+    return function.pointer() if function else Pointer(0, 0, np.zeros(1, np.int64))
+
+
+@contextmanager
+def _open_diffusion(target: Target, motion: Motion) -> Iterator[Diffusion]:
+    """Give one thread's handle on the diffusion, and explain a potential's bound that fails."""
+    potential, size = motion.potential, motion.centre.size
+    diffusion = Diffusion(
+        float(motion.drift),
+        motion.centre,
+        motion.factor,
+        _pointer(potential.function if potential else None),
+        potential.step if potential else 0.0,
+        potential.bounds if potential else UNBOUNDED,
+        potential.stiffness if potential else np.inf,
+        np.zeros((4, size)),
+        np.zeros(DRIFT + size),
+    )
+    try:
+        yield diffusion
+    except PotentialOutOfBounds:
+        assert potential
+        raise potential.out_of_bounds(target, diffusion.work[0]) from None
+
+
+def move_all(
+    target: Target, motion: Motion, rng: np.random.Generator, states: Array, times: Array
+) -> None:
+    """Let each state diffuse for its own time, in place and without regenerations."""
+    with _open_diffusion(target, motion) as diffusion:
+        run_compiled(diffuse_many, diffusion, rng, states, times)
+
+
 def run_general(
     target: Target, process: GeneralProcess, seed: int, n: int, interval: float
 ) -> GeneralRun:
     """Run one chain for `n` draws. Exact draws come at random times, with an `interval` of inf."""
     rng, motion, size = np.random.default_rng(seed), process.motion, target.layout.size
+    if motion.potential and motion.potential.step * process.max_rate * _MOST_STEPS_PER_EVENT < 1:
+        raise RestoreError(
+            f"The diffusion would need steps of {motion.potential.step:.3g}, far too short to "
+            "finish. Give tighter `potential_bounds`, or a gentler `potential`."
+        )
     density, states, x, out = target.density(), new_state(), np.zeros(size), new_output(n, size)
     source, _refill = open_source(process.mu, density, rng)
-    move = motion.move.pointer() if motion.move else Pointer(0, 0, np.zeros(1, np.int64))
-    dynamics = Dynamics(
-        float(process.max_rate),
-        float(motion.drift),
-        motion.centre,
-        motion.factor,
-        move,
-        np.zeros(3 * size),
-    )
     counts, state = np.zeros(3, np.int64), states[0]
     state["wait"] = interval
     bulk = Bulk(process.bulk.packed, make_scratch(process.bulk.packed))
-    parts = bulk, source, dynamics, process.rule, rng, states, x, out, counts, float(interval)
+    parts = process.rule, rng, states, x, out, counts, float(interval)
     try:
-        while out.filled[0] < n:
-            pause = int(state["calls"]) + target.calls_per_slice
-            run_with_density(target.layout, advance_general, density, *parts, pause)
-            if state["calls"] > _MOST_CALLS_PER_DRAW * (out.filled[0] + 1):
-                raise RestoreError(
-                    f"A draw takes more than {_MOST_CALLS_PER_DRAW:,} density calls. The rates "
-                    "are far too high for this target: leave `log_c` and `max_rate` unset, or "
-                    "use RestoreStep."
-                )
+        with _open_diffusion(target, motion) as diffusion:
+            move, work = _pointer(motion.move), np.zeros(3 * size)
+            fixed = density, bulk, source, Dynamics(float(process.max_rate), diffusion, move, work)
+            while out.filled[0] < n:
+                pause = int(state["calls"]) + target.calls_per_slice
+                run_with_density(target.layout, advance_general, *fixed, *parts, pause)
+                check_progress(state["calls"], out.filled[0])
     except RateTooLow:
         raise rate_too_low(state["kappa"], process.rule.floor, target.layout.describe(x)) from None
     except RateTooHigh:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array, dot, entry, inner
+from pymc_restore._jit import Array, entry, inner
+from pymc_restore.paper.transitions import Diffusion, diffuse
 from pymc_restore.process.tallies import Output, RateTooLow, end_tour, record
 from pymc_restore.regeneration.compiled import in_bulk
 from pymc_restore.regeneration.source import Source, draw_mu, log_mu
@@ -36,15 +37,10 @@ class EnvelopeTooLow(Exception):
 
 
 class Dynamics(NamedTuple):
-    """A jump kernel `move(flat, noise)` if `max_rate` is zero, and otherwise a diffusion.
-
-    The diffusion is dY = drift Y dt + dB for x = centre + factor Y.
-    """
+    """A jump kernel `move(flat, noise)` if `max_rate` is zero, and otherwise a diffusion."""
 
     max_rate: float
-    drift: float
-    centre: Array
-    factor: Array
+    diffusion: Diffusion
     move: Pointer
     work: Array  # a flat vector, noise, and room for the next flat vector
 
@@ -54,13 +50,15 @@ class Rule(NamedTuple):
 
     If `minimal`, kappa is max(partial, floor), and mu is only the envelope from which the minimal
     distribution is drawn. Each rejected draw is a tour of length zero, so C times the mean tour
-    length is still the evidence.
+    length is still the evidence. If `exact`, draws come by coupling from the past, and a rate
+    above `max_rate` is an error unless it is to be `truncated`.
     """
 
     log_c: float
     floor: float
     minimal: bool
     exact: bool
+    truncated: bool = False
 
 
 class Bulk(NamedTuple):
@@ -68,18 +66,6 @@ class Bulk(NamedTuple):
 
     mixture: Packed
     scratch: Scratch
-
-
-@inner
-def _diffuse(dynamics: Dynamics, rng: np.random.Generator, x: Array, time: float) -> None:
-    """Move by the exact Gaussian transition."""
-    drift, noise = dynamics.drift, dynamics.work[: x.size]
-    sd = math.sqrt(math.expm1(2 * drift * time) / (2 * drift) if drift else time)
-    for j in range(x.size):
-        noise[j] = sd * rng.standard_normal()
-    for j in range(x.size):
-        offset = (x[j] - dynamics.centre[j]) * math.exp(drift * time)
-        x[j] = dynamics.centre[j] + offset + dot(dynamics.factor[j], noise)
 
 
 @inner
@@ -91,6 +77,9 @@ def _jump(density: Density, dynamics: Dynamics, rng: np.random.Generator, x: Arr
         call(move.python, inputs, moved, move.link)
     for j in range(x.size):
         x[j] = moved[density.order[j]]
+    # Mu varies across a wide integer's unit cell, so the inflow has to cover that cell evenly.
+    for j in range(density.n_tables, density.n_discrete):
+        x[j] = np.rint(x[j]) + rng.random() - 0.5
 
 
 @inner
@@ -175,7 +164,7 @@ def advance_general(
         state["hold"] -= time
         state["wait"] -= time
         if diffusion:
-            _diffuse(dynamics, rng, x, time)
+            state["calls"] += diffuse(dynamics.diffusion, rng, x, time)
             _set_rate(density, bulk, source, rule, state, x)
         if state["wait"] == 0:
             state["wait"] = interval
@@ -183,7 +172,7 @@ def advance_general(
             continue
         counts[EVENTS] += 1
         if diffusion and state["kappa"] > dynamics.max_rate:
-            if rule.exact:
+            if rule.exact and not rule.truncated:
                 raise RateTooHigh
             counts[TRUNCATED] += 1
         level = rng.random() * state["total"]

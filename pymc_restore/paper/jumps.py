@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_restore.errors import check_flag
 from pymc_restore.paper.design import Designer
-from pymc_restore.paper.dynamics import jump_target, require_reals
+from pymc_restore.paper.dynamics import jump_target
 from pymc_restore.paper.general_chain import Motion, run_general
 from pymc_restore.paper.session import Session, read_floor
 
@@ -30,10 +30,11 @@ def sample_jump(
     model: Any = None,
     rng: Any = None,
 ) -> Any:
-    """Sample with any jump kernel on the reals, given the flow that it carries into each point.
+    """Sample with any jump kernel on reals or integers, given the flow it carries into each point.
 
     The regeneration rate is inflow(x) / p(x) - lambda(x) + C mu(x) / p(x). The three functions
-    build PyTensor expressions of `x`: `model.value_vars`, flattened and joined.
+    build PyTensor expressions of `x`: `model.value_vars`, flattened and joined, as floats. Integers
+    need no bounds.
 
     Parameters
     ----------
@@ -41,9 +42,11 @@ def sample_jump(
         Draws per chain.
     move : callable
         ``move(x, noise)`` is the state after a jump, where `noise` is standard normal like `x`.
+        It must give whole numbers for discrete variables.
     log_inflow : callable
         ``log_inflow(x)`` is the log of the integral over y of p(y) lambda(y) k(y, x), where k is
-        the density of `move`, and p is the model's density as it stands, not normalised.
+        the density of `move`, and p is the model's density as it stands, not normalised. Over
+        integers the integral is a sum.
     holding_rate : callable or float, default 1
         The rate of jumps, lambda(x).
     regeneration, floor, log_c : optional
@@ -61,7 +64,6 @@ def sample_jump(
     if check_flag("exact", exact) and not floor:
         raise ValueError("Exact draws need a `floor` above zero.")
     session = Session(model, rng, draws, chains, cores, random_seed, progressbar, var_names)
-    require_reals(session.target)
     target, compiled_move = jump_target(session.target, move, holding_rate, log_inflow)
     motion = Motion(np.zeros(target.layout.size), np.empty((0, 0)), move=compiled_move)
     designer = Designer(target, session.learned, motion, session.rng)

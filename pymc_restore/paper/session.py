@@ -1,6 +1,7 @@
 """What the paper's further samplers have in common: set-up before, and output after."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,13 +22,22 @@ from pymc_restore.flags import Flag
 from pymc_restore.output.memory import check_size
 from pymc_restore.output.results import Results
 from pymc_restore.output.stats import all_stats, constant_stats
+from pymc_restore.paper.bounds import candidates
 from pymc_restore.paper.design import Designer, whitening
-from pymc_restore.paper.dynamics import diffusion_target, require_reals
+from pymc_restore.paper.dynamics import compile_potential, diffusion_target, require_reals
 from pymc_restore.paper.general_chain import Motion
+from pymc_restore.paper.potential import (
+    UNBOUNDED,
+    Potential,
+    require_smooth_potential,
+    with_exact_steps,
+    with_short_steps,
+)
 from pymc_restore.paper.smoothness import require_smooth
 from pymc_restore.planning.plans import build_target, learn_target
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.source import GivenMu
+from pymc_restore.target.graph import FlatFunction
 from pymc_restore.target.model import Target
 from pymc_restore.tuning.fit.given import fit_to_draws
 from pymc_restore.workers import local_workers
@@ -81,16 +91,38 @@ class Session:
             return fit_to_draws(mu, self.learned, self.target.layout)
         return mu or self.learned.mixture
 
-    def diffusion(self, drift: Any, whiten: Any) -> Designer:
-        """Compile the partial rate of a diffusion."""
-        drift, size = check_number("drift", drift, positive=False), self.target.layout.size
+    def _potential(self, function: FlatFunction, bounds: tuple[float, float]) -> Potential:
+        """Check a compiled potential, and choose its step."""
+        potential, (states, weights) = (
+            Potential(function, bounds),
+            self.learned.exploration.sample[:2],
+        )
+        require_smooth_potential(potential, self.target, states, weights)
+        if not potential.exact:
+            return with_short_steps(potential, states, weights, self.draws * self.chains)
+        far = candidates(self.learned, self.target.layout, self.rng)
+        return with_exact_steps(potential, self.target, far, self.rng)
+
+    def diffusion(
+        self,
+        drift: float,
+        whiten: Any,
+        potential: Callable | None = None,
+        bounds: tuple[float, float] = UNBOUNDED,
+    ) -> Designer:
+        """Compile a diffusion and its partial rate, from arguments that `read_bounds` passed."""
+        layout = self.target.layout
         require_reals(self.target)
         require_smooth(self.target, *self.learned.exploration.sample[:2])
-        centre, factor = np.zeros(size), np.eye(size)
+        centre, factor = np.zeros(layout.size), np.eye(layout.size)
         if check_flag("whiten", whiten):
             centre, factor = whitening(self.learned)
-        target = diffusion_target(self.target, centre, factor, drift)
-        return Designer(target, self.learned, Motion(centre, factor, drift), self.rng)
+        motion = Motion(centre, factor, float(drift))
+        if potential is not None:
+            function = compile_potential(potential, layout, centre, factor)
+            motion = replace(motion, potential=self._potential(function, bounds))
+        target = diffusion_target(self.target, centre, factor, float(drift), potential)
+        return Designer(target, self.learned, motion, self.rng)
 
     def run(self, target: Target, function: Callable, process: Any, *arguments: Any) -> list:
         """Call `function(target, process, seed, draws, *arguments)` for each chain."""

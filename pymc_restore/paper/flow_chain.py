@@ -1,0 +1,81 @@
+"""Drives the loop for flows, and repeats a run whose bounds failed too often."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_restore._jit import Array
+from pymc_restore.errors import RestoreError
+from pymc_restore.paper.flow_loop import EVENTS, MISSED, VIOLATIONS, Audit, advance_flow
+from pymc_restore.paper.flow_window import FORCE, PROPOSAL, Flow, Particle
+from pymc_restore.paper.general_chain import check_progress
+from pymc_restore.process.tallies import new_output, new_state
+from pymc_restore.regeneration.mixture import Mixture
+from pymc_restore.regeneration.source import GivenMu, open_source
+from pymc_restore.target.density import CALLS
+from pymc_restore.target.layout import Layout
+from pymc_restore.target.model import Target, run_with_density
+
+_CAUTIONS = (1.0, 2.0, 4.0, 8.0)
+_HARMLESS = 0.1  # a share of lost events, in units of the draws' relative error
+
+
+class FlowProcess(NamedTuple):
+    """All but the target that defines Restore over a flow."""
+
+    flow: Flow
+    mu: Mixture | GivenMu
+
+
+class FlowRun(NamedTuple):
+    """One chain's draws, and how its bounds held."""
+
+    states: Array
+    draws: Array
+    audit: Audit
+
+
+class Thinned(NamedTuple):
+    """All chains, the violated bounds in them, and the share of events that those lost."""
+
+    runs: list[FlowRun]
+    violations: int
+    missed_share: float
+
+
+def run_flow(target: Target, process: FlowProcess, seed: int, n: int, interval: float) -> FlowRun:
+    """Run one chain for `n` draws."""
+    rng, size = np.random.default_rng(seed), target.layout.size
+    density, states, out = target.density(), new_state(), new_output(n, size)
+    source, _refill = open_source(process.mu, density, rng)
+    x, velocity, direction, point, gradient = np.zeros((5, size))
+    nodes = np.zeros((PROPOSAL + 1, FORCE + size))
+    particle = Particle(x, velocity, direction, point, gradient, nodes)
+    audit = Audit(np.zeros(3), np.zeros(size))
+    states["wait"] = interval
+    parts = source, process.flow, particle, rng, states, out, audit, float(interval)
+    while out.filled[0] < n:
+        pause = int(density.counts[CALLS]) + target.calls_per_slice
+        run_with_density(target.layout, advance_flow, density, *parts, pause)
+        check_progress(density.counts[CALLS], out.filled[0])
+    return FlowRun(out.states, out.draws, audit)
+
+
+def run_within_bounds(
+    run: Callable[[FlowProcess], list[FlowRun]], process: FlowProcess, layout: Layout
+) -> Thinned:
+    """Run with ever safer bounds, until they lose too few events for the draws to show it."""
+    for caution in _CAUTIONS:
+        runs = run(process._replace(flow=process.flow._replace(caution=caution)))
+        counts = np.sum([chain.audit.counts for chain in runs], axis=0)
+        share = counts[MISSED] / max(counts[EVENTS] + counts[MISSED], 1)
+        if share <= _HARMLESS / np.sqrt(sum(len(chain.draws) for chain in runs)):
+            return Thinned(runs, int(counts[VIOLATIONS]), float(share))
+    worst = max((chain.audit for chain in runs), key=lambda audit: audit.counts[MISSED])
+    raise RestoreError(
+        f"The event rate broke its numerical bound {counts[VIOLATIONS]:,.0f} times even with the "
+        f"shortest windows, as at {layout.describe(worst.place)}, and {share:.2%} of the events "
+        "were lost. The log density or mu has a step, a spike or a NaN there. Use RestoreStep, "
+        "which needs no bound."
+    )
