@@ -12,13 +12,15 @@ from scipy import special, stats
 
 import pymc_restore as pmr
 from pymc_restore.arguments.regeneration import read_regeneration
-from pymc_restore.paper.smoothness import require_smooth
+from pymc_restore.paper.smoothness import require_continuous, require_smooth
 from pymc_restore.target.layout import Layout, Variable
 
 DATA = np.random.default_rng(0).normal(size=400)
 
 
-def check_smooth(term, centre=0.0, scale=1.0, dtype="float64", law=stats.norm):
+def check_smooth(
+    term, centre=0.0, scale=1.0, dtype="float64", law=stats.norm, require=require_smooth
+):
     """Check a density of three coordinates with an extra term, which takes them standardised."""
 
     def evaluate(states):
@@ -31,7 +33,7 @@ def check_smooth(term, centre=0.0, scale=1.0, dtype="float64", law=stats.norm):
     z = law.rvs(size=(2000, 3), random_state=1)
     with np.errstate(all="ignore"):
         weights = special.softmax(np.fmax(term(*z.T), -np.inf))
-    require_smooth(target, centre + scale * z, weights)
+    require(target, centre + scale * z, weights)
 
 
 @pytest.mark.parametrize("place", [{}, dict(centre=1e4, scale=1e-3)])
@@ -70,6 +72,29 @@ def test_flaws_are_found(term, message, place):
 )
 def test_smooth_densities_pass(term, place):
     check_smooth(term, **place)
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        (lambda a, b, c: 0.002 * (a + b > 1), "a step"),
+        (lambda a, b, c: 0.1 * (a > 1) - abs(b), "a step"),
+        (lambda a, b, c: -np.sqrt(abs(b)), "infinite slope"),
+        (lambda a, b, c: np.where(a**2 + b**2 < 9, 0, -np.inf), "hard constraint"),
+    ],
+)
+def test_flows_refuse_steps_and_walls(term, message):
+    with pytest.raises(pmr.RestoreError, match=message):
+        check_smooth(term, require=require_continuous)
+
+
+@pytest.mark.parametrize(
+    "term", [lambda a, b, c: -abs(a - 0.3), lambda a, b, c: -np.maximum(a * b, c)]
+)
+def test_flows_accept_the_kinks_that_diffusions_refuse(term):
+    check_smooth(term, require=require_continuous)
+    with pytest.raises(pmr.RestoreError, match="kink"):
+        check_smooth(term)
 
 
 def test_exact_draws_refuse_a_wall():

@@ -38,6 +38,25 @@ def whitening(learned: Learned) -> tuple[Array, Array]:
     return centre, np.ascontiguousarray(factor * np.sign(np.diag(factor)))
 
 
+def _imbalance(motion: Motion) -> str:
+    """Say why a partial rate might not average zero, and what to do."""
+    if motion.move:
+        return (
+            "`log_inflow` does not match `move`, `holding_rate` and the model's unnormalised "
+            "density, or the moves leave the target's support, or the holding rate has an "
+            "infinite mean under the target. Check the integral or the sum"
+        )
+    if motion.potential:
+        return (
+            "the drift grows faster than the target's tails fall, or `potential` or the log "
+            "density is not smooth. Use a gentler `potential`, or RestoreStep"
+        )
+    return (
+        "the log density has a kink or a hard constraint, and a diffusion needs it twice "
+        "differentiable. Use RestoreStep"
+    )
+
+
 class Designer:
     """Completes a process for a target that also gives the partial rate."""
 
@@ -65,16 +84,8 @@ class Designer:
             abs(mean) > 6 * error + 0.01 * (weights @ np.abs(partial)) + 1e-9
             or weights.sum() < 0.99
         ):
-            cause = (
-                "`log_inflow` does not match `move`, `holding_rate` and the model's unnormalised "
-                "density, or the moves leave the target's support, or the holding rate has an "
-                "infinite mean under the target. Check the integral or the sum"
-                if self.motion.move
-                else "the log density has a kink or a hard constraint, and a diffusion needs "
-                "it twice differentiable. Use RestoreStep"
-            )
             raise RestoreError(
-                f"The partial regeneration rate averages {mean:.3g}, not zero: {cause}."
+                f"The partial regeneration rate averages {mean:.3g}, not zero: {_imbalance(self.motion)}."
             )
 
     def _check_inflow(self, move: FlatFunction) -> None:

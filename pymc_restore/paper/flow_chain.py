@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError
-from pymc_restore.paper.flow_loop import EVENTS, MISSED, VIOLATIONS, Audit, advance_flow
+from pymc_restore.paper.flow_loop import MISSED, VIOLATIONS, Audit, advance_flow
 from pymc_restore.paper.flow_window import FORCE, PROPOSAL, Flow, Particle
 from pymc_restore.paper.general_chain import check_progress
 from pymc_restore.process.tallies import new_output, new_state
@@ -18,7 +18,7 @@ from pymc_restore.target.layout import Layout
 from pymc_restore.target.model import Target, run_with_density
 
 _CAUTIONS = (1.0, 2.0, 4.0, 8.0)
-_HARMLESS = 0.1  # a share of lost events, in units of the draws' relative error
+_HARMLESS = 0.25  # a share of tours that lost an event, in units of the draws' relative error
 
 
 class FlowProcess(NamedTuple):
@@ -37,7 +37,7 @@ class FlowRun(NamedTuple):
 
 
 class Thinned(NamedTuple):
-    """All chains, the violated bounds in them, and the share of events that those lost."""
+    """All chains, the violated bounds in them, and the share of tours that lost an event."""
 
     runs: list[FlowRun]
     violations: int
@@ -52,7 +52,7 @@ def run_flow(target: Target, process: FlowProcess, seed: int, n: int, interval: 
     x, velocity, direction, point, gradient = np.zeros((5, size))
     nodes = np.zeros((PROPOSAL + 1, FORCE + size))
     particle = Particle(x, velocity, direction, point, gradient, nodes)
-    audit = Audit(np.zeros(3), np.zeros(size))
+    audit = Audit(np.zeros(2), np.zeros(size))
     states["wait"] = interval
     parts = source, process.flow, particle, rng, states, out, audit, float(interval)
     while out.filled[0] < n:
@@ -62,6 +62,13 @@ def run_flow(target: Target, process: FlowProcess, seed: int, n: int, interval: 
     return FlowRun(out.states, out.draws, audit)
 
 
+def _effective_tours(runs: list[FlowRun]) -> float:
+    """Count tours by their lengths, or many that end at once would dilute the lost events."""
+    ends = np.array([chain.draws[-1] for chain in runs])
+    squares = ends["tour_squares"] + (ends["time"] - ends["tour_start"]) ** 2
+    return float(ends["time"].sum() ** 2 / squares.sum())
+
+
 def run_within_bounds(
     run: Callable[[FlowProcess], list[FlowRun]], process: FlowProcess, layout: Layout
 ) -> Thinned:
@@ -69,13 +76,13 @@ def run_within_bounds(
     for caution in _CAUTIONS:
         runs = run(process._replace(flow=process.flow._replace(caution=caution)))
         counts = np.sum([chain.audit.counts for chain in runs], axis=0)
-        share = counts[MISSED] / max(counts[EVENTS] + counts[MISSED], 1)
+        share = -np.expm1(-counts[MISSED] / _effective_tours(runs))
         if share <= _HARMLESS / np.sqrt(sum(len(chain.draws) for chain in runs)):
             return Thinned(runs, int(counts[VIOLATIONS]), float(share))
     worst = max((chain.audit for chain in runs), key=lambda audit: audit.counts[MISSED])
     raise RestoreError(
         f"The event rate broke its numerical bound {counts[VIOLATIONS]:,.0f} times even with the "
-        f"shortest windows, as at {layout.describe(worst.place)}, and {share:.2%} of the events "
-        "were lost. The log density or mu has a step, a spike or a NaN there. Use RestoreStep, "
+        f"shortest windows, as at {layout.describe(worst.place)}, and {share:.2%} of the tours "
+        "lost an event. The log density or mu has a step, a spike or a NaN there. Use RestoreStep, "
         "which needs no bound."
     )

@@ -22,6 +22,7 @@ _REFRESH_RATE = 1.0  # without it a bouncy tour can be stuck in a plane
 _HALF_WINDOWS = 2.0 ** -np.arange(-1, 20)
 _LARGEST_BEND = 1.5  # a normal's log density bends by 1 over a standard deviation each way
 _BENT_SHARE = 0.005  # of the mass, which is left to each window's own checks
+_OUTSIDE_SHARE = 0.5  # a window may cross the edge of a bounded mu, but not the whole of it
 _GRADIENT_PROBES = 200
 _GRADIENT_TOLERANCE = 0.02
 _KINKED_SHARE = 0.03  # of the probes, which may straddle a kink
@@ -74,14 +75,26 @@ def _require_true_gradient(target: Target, states: Array, gradients: Array, line
         )
 
 
-def _reach(log_density: Callable[[Array], Array], states: Array, lines: Array) -> float:
-    """Return a length over which a log density bends little, at nearly all of its draws."""
-    middle = log_density(states)
+def _bends(log_density: Callable[[Array], Array], states: Array, steps: Array) -> Array:
+    with np.errstate(invalid="ignore"):
+        ends = log_density(states + steps) + log_density(states - steps)
+        return np.abs(ends - 2 * log_density(states))
+
+
+def _reach(
+    target: Target, mu: Mixture | GivenMu, states: Array, starts: Array, lines: Array
+) -> float:
+    """Return a length over which log p and log mu bend little, at nearly all of their draws."""
     for half in _HALF_WINDOWS:
-        with np.errstate(invalid="ignore"):
-            bends = log_density(states + half * lines) + log_density(states - half * lines)
-            bends = np.abs(bends - 2 * middle)
-        if np.mean(~(bends < _LARGEST_BEND)) <= _BENT_SHARE:
+        steps = half * lines
+        if np.mean(~(_bends(target.evaluate, states, steps) < _LARGEST_BEND)) > _BENT_SHARE:
+            continue
+        # Where p bends too, as in mu's far tails, each window's own checks shorten it.
+        unseen = _bends(target.evaluate, starts, steps) < _LARGEST_BEND
+        bends = np.where(unseen, _bends(mu.logpdf, starts, steps), 0)
+        outside = ~np.isfinite(bends)
+        bent = ~outside & (bends > _LARGEST_BEND)
+        if outside.mean() <= _OUTSIDE_SHARE and bent.mean() <= _BENT_SHARE:
             break
     return float(2 * half)
 
@@ -105,9 +118,7 @@ def design_flow(
         lines, forces = lines @ factor.T, forces @ factor
     lines, few = lines * scale, slice(_GRADIENT_PROBES)
     _require_true_gradient(target, states[few], gradients[few], lines[few])
-    reach = min(
-        _reach(target.evaluate, states, lines), _reach(mu.logpdf, mu.draw(rng, len(lines)), lines)
-    )
+    reach = _reach(target, mu, states, mu.draw(rng, len(states)), lines)
     if zigzag:
         turn_rate = np.abs(forces).sum(axis=1).mean() / 2
     else:

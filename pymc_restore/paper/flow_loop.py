@@ -28,14 +28,14 @@ from pymc_restore.process.tallies import Output, end_tour, record
 from pymc_restore.regeneration.source import Source, draw_mu
 from pymc_restore.target.density import CALLS, Density
 
-EVENTS, VIOLATIONS, MISSED = range(3)
+VIOLATIONS, MISSED = range(2)
 
 _INSTANT = 1e100  # a tour that starts at a higher rate is too short for any clock to show
 _MOST_MISSED = 100.0  # for one violation, so that an infinite rate can be added up
 
 
 class Audit(NamedTuple):
-    """Counts of events, violated bounds and events lost to them, and the last such place."""
+    """Counts of violated bounds and of the events lost to them, and the last such place."""
 
     counts: Array
     place: Array
@@ -149,7 +149,6 @@ def advance_flow(
             x[i] += time * particle.direction[i]
         if level == np.inf:
             continue
-        audit.counts[EVENTS] += 1
         if level < here[KAPPA]:
             state["chance"] = 1.0
             continue

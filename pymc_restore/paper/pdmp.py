@@ -52,7 +52,7 @@ def sample_pdmp(
     -------
     InferenceData or DataTree
         `sample_stats.attrs` has `restore_bound_violations`, a count, and `restore_missed_share`:
-        an estimate of the share of events that were lost to them.
+        an estimate of the share of tours that lost an event to them.
     """
     if not isinstance(dynamics, str) or dynamics not in _DYNAMICS:
         raise ValueError(f"`dynamics` must be one of {_DYNAMICS}, not {dynamics!r}.")
