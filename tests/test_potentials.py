@@ -133,6 +133,14 @@ def test_potentials_that_are_not_smooth_are_refused(standard, potential, message
         diffuse(standard, potential=potential)
 
 
+@pytest.mark.slow
+def test_a_drift_that_outgrows_the_tails_is_refused():
+    with pm.Model() as model:
+        pm.StudentT("x", 2)
+    with pytest.raises(pmr.RestoreError, match="grows faster than the target's tails fall"):
+        diffuse(model, potential=lambda y: -(y**4).sum() / 20, whiten=False)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

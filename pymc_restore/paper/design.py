@@ -183,8 +183,8 @@ class Designer:
         if level > 1e4 * (weights @ kappa):
             raise RestoreError(
                 "The regeneration rate grows too fast in the tails to be truncated without bias. "
-                "Use "
-                'regeneration="minimal" or a lighter-tailed mu, or set `max_rate`.'
+                'Use regeneration="minimal", a lighter-tailed mu or a gentler drift, or set '
+                "`max_rate`."
             )
         return float(level)
 
