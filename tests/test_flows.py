@@ -1,5 +1,6 @@
 """Restore over zigzag and bouncy flows."""
 
+from copy import deepcopy
 from types import SimpleNamespace
 
 import numpy as np
@@ -68,11 +69,14 @@ def test_weights_and_evidence(bimodal, dynamics):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("build", [paper_mixture, modes_10d])
-def test_flows_weigh_modes_only_by_regenerating(build):
+def test_flows_weigh_modes_only_by_regenerating(build, monkeypatch):
     case = build()
     session = Session(case.model, None, draws=1000, chains=4, random_seed=1)
     events = [quantity for name, quantity in case.quantities.items() if name != "x"]
+    monkeypatch.setattr(pdmp, "Session", lambda *_: session)  # so as to search only once
+    rng = session.rng
     for dynamics in FLOWS:
+        session.rng = deepcopy(rng)
         assert_case(case, flow(case.model, dynamics=dynamics))
         posterior, runs = output(session, designed(session, dynamics, log_c=-np.inf), 2.0)
         for event in events:

@@ -68,6 +68,7 @@ def transition_law(start, time):
     return grid, linalg.expm(time * (rates - np.diag(rates.sum(axis=1))))[250]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [BOUNDS, UNBOUNDED], ids=["exact", "discretised"])
 def test_transitions_solve_the_forward_equation(standard, bounds):
     n, (grid, mass) = 50_000, transition_law(-0.6, 0.7)
@@ -107,6 +108,7 @@ def test_the_potential_sees_the_variables_in_the_models_order():
     assert_evidence(idata, 0)
 
 
+@pytest.mark.slow
 def test_bounds_that_fail_are_an_error(standard, monkeypatch):
     for bounds in ((1.9, 4), (2, 3.9)):
         with pytest.raises(pmr.RestoreError, match=r"`potential_bounds` .* do not hold at x="):

@@ -84,8 +84,9 @@ class Designer:
             abs(mean) > 6 * error + 0.01 * (weights @ np.abs(partial)) + 1e-9
             or weights.sum() < 0.99
         ):
+            cause = _imbalance(self.motion)
             raise RestoreError(
-                f"The partial regeneration rate averages {mean:.3g}, not zero: {_imbalance(self.motion)}."
+                f"The partial regeneration rate averages {mean:.3g}, not zero: {cause}."
             )
 
     def _check_inflow(self, move: FlatFunction) -> None:

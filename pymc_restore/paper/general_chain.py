@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError
+from pymc_restore.paper.calls import pointer_to
 from pymc_restore.paper.general_loop import (
     Bulk,
     Dynamics,
@@ -25,7 +26,6 @@ from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.source import GivenMu, open_source
 from pymc_restore.regeneration.transport import make_scratch
 from pymc_restore.target.callback import run_compiled
-from pymc_restore.target.density import Pointer
 from pymc_restore.target.graph import FlatFunction
 from pymc_restore.target.model import Target, run_with_density
 
@@ -126,10 +126,6 @@ def spacing(pilot: Array, mean_tour: float) -> float:
     return float(min(squares / last["time"], _LONGEST_SPACING * mean_tour))
 
 
-def _pointer(function: FlatFunction | None) -> Pointer:
-    return function.pointer() if function else Pointer(0, 0, np.zeros(1, np.int64))
-
-
 @contextmanager
 def _open_diffusion(target: Target, motion: Motion) -> Iterator[Diffusion]:
     """Give one thread's handle on the diffusion, and explain a potential's bound that fails."""
@@ -138,7 +134,7 @@ def _open_diffusion(target: Target, motion: Motion) -> Iterator[Diffusion]:
         float(motion.drift),
         motion.centre,
         motion.factor,
-        _pointer(potential.function if potential else None),
+        pointer_to(potential.function if potential else None),
         potential.step if potential else 0.0,
         potential.bounds if potential else UNBOUNDED,
         potential.stiffness if potential else np.inf,
@@ -178,7 +174,7 @@ def run_general(
     parts = process.rule, rng, states, x, out, counts, float(interval)
     try:
         with _open_diffusion(target, motion) as diffusion:
-            move, work = _pointer(motion.move), np.zeros(3 * size)
+            move, work = pointer_to(motion.move), np.zeros(3 * size)
             fixed = density, bulk, source, Dynamics(float(process.max_rate), diffusion, move, work)
             while out.filled[0] < n:
                 pause = int(state["calls"]) + target.calls_per_slice

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_restore._jit import Array, entry, inner
+from pymc_restore.paper.calls import apply
 from pymc_restore.paper.transitions import Diffusion, diffuse
 from pymc_restore.process.tallies import Output, RateTooLow, end_tour, record
 from pymc_restore.regeneration.compiled import in_bulk
 from pymc_restore.regeneration.source import Source, draw_mu, log_mu
 from pymc_restore.regeneration.transport import Packed, Scratch
-from pymc_restore.target.callback import call, try_call
 from pymc_restore.target.density import (
     INFINITIES,
     NANS,
@@ -73,8 +73,7 @@ def _jump(density: Density, dynamics: Dynamics, rng: np.random.Generator, x: Arr
     move, inputs, moved = dynamics.move, dynamics.work[: 2 * x.size], dynamics.work[2 * x.size :]
     for j in range(x.size):
         inputs[density.order[j]], inputs[x.size + j] = x[j], rng.standard_normal()
-    if move.native == 0 or not try_call(move.native, inputs, moved, move.link):
-        call(move.python, inputs, moved, move.link)
+    apply(move, inputs, moved)
     for j in range(x.size):
         x[j] = moved[density.order[j]]
     # Mu varies across a wide integer's unit cell, so the inflow has to cover that cell evenly.

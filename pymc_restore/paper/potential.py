@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore._jit import Array, entry
+from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError, check_number
 from pymc_restore.paper.bounds import supremum
+from pymc_restore.paper.calls import apply_to_rows
 from pymc_restore.paper.smoothness import find_flaw
 from pymc_restore.paper.transitions import DRIFT, LAPLACIAN, ROUNDING, SLOPE, STIFFNESS, VALUE
-from pymc_restore.target.callback import call, run_compiled, try_call
-from pymc_restore.target.density import Pointer
+from pymc_restore.target.callback import run_compiled
 from pymc_restore.target.graph import FlatFunction
 from pymc_restore.target.model import Target
 
@@ -22,14 +22,6 @@ _EXACT_REACH = 0.5  # of the drift over a piece of path, so that most proposals 
 # relative error of n draws.
 _STEP_SCALE = 0.5
 _LEAST_STIFFNESS = 1.0  # so that a potential that is flat at the draws is still followed
-
-
-@entry
-def _evaluate_many(potential: Pointer, states: Array, terms: Array) -> None:
-    for i in range(len(states)):
-        native = potential.native
-        if native == 0 or not try_call(native, states[i], terms[i], potential.link):
-            call(potential.python, states[i], terms[i], potential.link)
 
 
 @dataclass(frozen=True)
@@ -50,7 +42,7 @@ class Potential:
         """Return a row for each state, with the columns that `transitions` names."""
         states = np.ascontiguousarray(states, dtype=float)
         terms = np.empty((len(states), DRIFT + states.shape[1]))
-        run_compiled(_evaluate_many, self.function.pointer(), states, terms)
+        run_compiled(apply_to_rows, self.function.pointer(), states, terms)
         return terms
 
     def out_of_bounds(self, target: Target, state: Array) -> RestoreError:

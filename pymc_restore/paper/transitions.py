@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_restore._jit import Array, copy, dot, entry, inlined, inner
-from pymc_restore.target.callback import call, try_call
+from pymc_restore.paper.calls import apply
 from pymc_restore.target.density import Pointer
 
 # What a potential's function gives at a state: A, |grad A|, the Laplacian and the size of the
@@ -56,9 +56,8 @@ def _shake(diffusion: Diffusion, rng: np.random.Generator, x: Array, sd: float) 
 
 @inner
 def _evaluate(diffusion: Diffusion, x: Array) -> None:
-    potential, terms = diffusion.potential, diffusion.terms
-    if potential.native == 0 or not try_call(potential.native, x, terms, potential.link):
-        call(potential.python, x, terms, potential.link)
+    terms = diffusion.terms
+    apply(diffusion.potential, x, terms)
     if diffusion.bounds[0] < np.inf and not (
         abs(terms[VALUE]) < np.inf
         and terms[SLOPE] <= ROUNDING * diffusion.bounds[0]
