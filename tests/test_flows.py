@@ -18,7 +18,6 @@ from helpers import (
     z_score,
 )
 from posteriors.simulated import BlackBox, modes_10d, paper_mixture
-from pytensor.gradient import disconnected_grad
 from scipy import stats
 
 import pymc_restore as pmr
@@ -136,6 +135,11 @@ def test_bounds_that_fail_are_counted_and_corrected(conjugate, monkeypatch):
         assert_normal_mean(unguarded)
 
 
+class WrongGradient(BlackBox):
+    def grad(self, inputs, outer):
+        return [outer[0] * pt.cos(inputs[0]) / 2]
+
+
 def with_term(term):
     with pm.Model() as model:
         pm.Potential("term", term(pm.Normal("x")))
@@ -165,7 +169,7 @@ def test_a_step_is_refused_even_if_the_search_misses_it(monkeypatch):
 @pytest.mark.parametrize(
     ("term", "message"),
     [
-        (lambda x: -(disconnected_grad(x) ** 2), "gradient does not match"),
+        (WrongGradient(np.sin), "gradient does not match"),
         (lambda x: pt.sqrt(x + abs(x)) ** 5 / -10, "gradient is NaN"),
         (BlackBox(np.sin), "needs the gradient"),
         (lambda x: x * pm.Bernoulli("k", 0.5), r"\['k'\] are discrete"),

@@ -70,9 +70,9 @@ def _potential_terms(
     places = np.argsort(layout.order)
     terms = [
         value,
-        pt.sqrt((gradient**2).sum()),
+        (gradient**2).sum(),  # no root: PyTensor 2 makes sqrt(x**2) NaN for a negative x
         (hessian * np.eye(layout.size)).sum(),
-        pt.sqrt((hessian**2).sum()),
+        (hessian**2).sum(),
         (factor[:, places] * gradient).sum(axis=1),
     ]
     point = (np.linalg.inv(factor)[places] * (state - centre)).sum(axis=1)

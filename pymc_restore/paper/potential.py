@@ -10,7 +10,14 @@ from pymc_restore.errors import RestoreError, check_number
 from pymc_restore.paper.bounds import supremum
 from pymc_restore.paper.calls import apply_to_rows
 from pymc_restore.paper.smoothness import find_flaw
-from pymc_restore.paper.transitions import DRIFT, LAPLACIAN, ROUNDING, SLOPE, STIFFNESS, VALUE
+from pymc_restore.paper.transitions import (
+    DRIFT,
+    LAPLACIAN,
+    ROUNDING,
+    SLOPE_SQUARED,
+    STIFFNESS_SQUARED,
+    VALUE,
+)
 from pymc_restore.target.callback import run_compiled
 from pymc_restore.target.graph import FlatFunction
 from pymc_restore.target.model import Target
@@ -47,7 +54,8 @@ class Potential:
 
     def out_of_bounds(self, target: Target, state: Array) -> RestoreError:
         """Return the error for a state at which the bounds fail."""
-        value, slope, laplacian = self.terms(state[None])[0, [VALUE, SLOPE, LAPLACIAN]]
+        value, squared, laplacian = self.terms(state[None])[0, [VALUE, SLOPE_SQUARED, LAPLACIAN]]
+        slope = np.sqrt(squared)
         return RestoreError(
             f"`potential_bounds` {self.bounds} do not hold at {target.layout.describe(state)}: the "
             f"potential is {value:.6g}, its gradient has length {slope:.6g}, and its Laplacian is "
@@ -103,8 +111,11 @@ def with_exact_steps(
     slope, laplacian = potential.bounds
 
     def excess(states: Array) -> Array:
-        terms = np.abs(potential.terms(states)[:, [SLOPE, LAPLACIAN]])
-        return (terms - ROUNDING * np.array(potential.bounds)).max(axis=1)
+        terms = potential.terms(states)
+        return np.maximum(
+            np.sqrt(terms[:, SLOPE_SQUARED]) - ROUNDING * slope,
+            np.abs(terms[:, LAPLACIAN]) - ROUNDING * laplacian,
+        )
 
     largest, where = supremum(excess, candidates, 0, rng)
     if largest > 0:
@@ -115,6 +126,6 @@ def with_exact_steps(
 
 def with_short_steps(potential: Potential, states: Array, weights: Array, n: int) -> Potential:
     """Choose a step whose error `n` draws could not show, from weighted posterior draws."""
-    sizes = np.nan_to_num(potential.terms(states)[:, STIFFNESS], posinf=0.0)
-    stiffness = max(float(np.sqrt(weights @ sizes**2)), _LEAST_STIFFNESS)
+    squares = np.nan_to_num(potential.terms(states)[:, STIFFNESS_SQUARED], posinf=0.0)
+    stiffness = max(float(np.sqrt(weights @ squares)), _LEAST_STIFFNESS)
     return replace(potential, step=_STEP_SCALE * n**-0.25 / stiffness, stiffness=stiffness)

@@ -13,9 +13,9 @@ from pymc_restore._jit import Array, copy, dot, entry, inlined, inner
 from pymc_restore.paper.calls import apply
 from pymc_restore.target.density import Pointer
 
-# What a potential's function gives at a state: A, |grad A|, the Laplacian and the size of the
-# Hessian, all in Y, and then the drift of x.
-VALUE, SLOPE, LAPLACIAN, STIFFNESS, DRIFT = range(5)
+# What a potential's function gives at a state: A, |grad A|^2, the Laplacian and the Hessian's
+# squared size, all in Y, and then the drift of x.
+VALUE, SLOPE_SQUARED, LAPLACIAN, STIFFNESS_SQUARED, DRIFT = range(5)
 ROUNDING = 1 + 1e-9  # a bound that is attained must not fail by it
 
 _SHORTEST_STEP = 1e-4  # of the usual one: a path that needs less has exploded, far from any mass
@@ -60,7 +60,7 @@ def _evaluate(diffusion: Diffusion, x: Array) -> None:
     apply(diffusion.potential, x, terms)
     if diffusion.bounds[0] < np.inf and not (
         abs(terms[VALUE]) < np.inf
-        and terms[SLOPE] <= ROUNDING * diffusion.bounds[0]
+        and math.sqrt(terms[SLOPE_SQUARED]) <= ROUNDING * diffusion.bounds[0]
         and abs(terms[LAPLACIAN]) <= ROUNDING * diffusion.bounds[1]
     ):
         copy(x, diffusion.work[0])
@@ -79,7 +79,7 @@ def _bridge_survives(diffusion: Diffusion, rng: np.random.Generator, x: Array, t
             point[j] += gap / time * (end[j] - point[j])
         _shake(diffusion, rng, point, math.sqrt(gap * (1 - gap / time)))
         _evaluate(diffusion, point)
-        if rng.random() * most < (terms[SLOPE] ** 2 + terms[LAPLACIAN] + laplacian) / 2:
+        if rng.random() * most < (terms[SLOPE_SQUARED] + terms[LAPLACIAN] + laplacian) / 2:
             return False
         time, gap = time - gap, rng.standard_exponential() / most
     return True
@@ -111,8 +111,8 @@ def _heun_step(diffusion: Diffusion, rng: np.random.Generator, x: Array, longest
     """Make one step of weak order two, and return its duration."""
     _evaluate(diffusion, x)
     terms, first = diffusion.terms, diffusion.work[1]
-    shortening = diffusion.stiffness / terms[STIFFNESS]
-    if not (shortening > _SHORTEST_STEP and terms[SLOPE] < np.inf):
+    shortening = diffusion.stiffness / math.sqrt(terms[STIFFNESS_SQUARED])
+    if not (shortening > _SHORTEST_STEP and terms[SLOPE_SQUARED] < np.inf):
         return np.inf
     time = min(longest, diffusion.step * shortening)
     for j in range(x.size):
@@ -120,7 +120,7 @@ def _heun_step(diffusion: Diffusion, rng: np.random.Generator, x: Array, longest
         x[j] += time * first[j]
     _shake(diffusion, rng, x, math.sqrt(time))
     _evaluate(diffusion, x)
-    if terms[SLOPE] < np.inf:
+    if terms[SLOPE_SQUARED] < np.inf:
         for j in range(x.size):
             x[j] += time * (terms[DRIFT + j] - first[j]) / 2
     return time
