@@ -1,4 +1,5 @@
 import matplotlib
+import pymc as pm
 import pytest
 from helpers import draw, normal_mean, run, two_modes
 from hypothesis import settings
@@ -8,6 +9,13 @@ import pymc_restore as pmr
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def standard():
+    with pm.Model() as model:
+        pm.Normal("x")
+    return model
 
 
 @pytest.fixture(scope="session")

@@ -12,13 +12,6 @@ def diffuse(model, draws=1000, **options):
     return run(model, draws, pmr.sample_diffusion, **options)
 
 
-@pytest.fixture(scope="module")
-def standard():
-    with pm.Model() as model:
-        pm.Normal("x")
-    return model
-
-
 @pytest.mark.slow
 def test_correlated_gaussian():
     sds = np.geomspace(0.1, 10, 5)

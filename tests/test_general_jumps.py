@@ -85,13 +85,6 @@ def test_bad_finite_problems(rates, weights, message):
         pmr.FiniteProcess(rates, weights)
 
 
-@pytest.fixture(scope="module")
-def standard():
-    with pm.Model() as model:
-        pm.Normal("x")
-    return model
-
-
 def drifting(shift=1.0):
     """Jumps come at rate exp(x / 2), so they leave from a normal around 1/2."""
     return dict(

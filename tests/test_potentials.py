@@ -27,13 +27,6 @@ def diffuse(model, draws=1000, **options):
     return run(model, draws, pmr.sample_diffusion, **options)
 
 
-@pytest.fixture(scope="module")
-def standard():
-    with pm.Model() as model:
-        pm.Normal("x")
-    return model
-
-
 def assert_standard(idata):
     x = values(idata, "x")
     assert_mean(x, 0)

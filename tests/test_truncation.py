@@ -27,13 +27,6 @@ def coupled(model, draws, level, floor=FLOOR):
     return run(model, draws, pmr.sample_diffusion, **options)
 
 
-@pytest.fixture(scope="module")
-def standard():
-    with pm.Model() as model:
-        pm.Normal("x")
-    return model
-
-
 def test_independent_draws_follow_the_truncated_law(standard):
     np.testing.assert_allclose(occupation(np.inf), stats.norm.pdf(GRID), atol=1e-6)
     with pytest.warns(pmr.RestoreWarning, match="above `max_rate`"):
