@@ -17,6 +17,7 @@ from pymc_restore.paper.diffusion import MinimalRegeneration, sample_diffusion
 from pymc_restore.paper.exact import sample_exact
 from pymc_restore.paper.finite import FiniteProcess
 from pymc_restore.paper.jumps import sample_jump
+from pymc_restore.paper.pdmp import sample_pdmp
 from pymc_restore.sampling import sample
 from pymc_restore.step import RestoreStep
 
@@ -42,6 +43,7 @@ __all__ = [
     "sample_diffusion",
     "sample_exact",
     "sample_jump",
+    "sample_pdmp",
     "summary",
     "to_inference_data",
 ]
