@@ -1,7 +1,10 @@
 """The Restore sampler for PyMC: mode weights, the evidence, and regenerative error bars."""
 
 from pymc_restore._version import __version__
-from pymc_restore.diagnostics.estimates import ess, evidence, mcse, summary
+from pymc_restore.diagnostics.answer_plots import plot_compare, plot_modes
+from pymc_restore.diagnostics.comparison import compare
+from pymc_restore.diagnostics.estimates import ess, mcse, summary
+from pymc_restore.diagnostics.modes import modes
 from pymc_restore.diagnostics.path import path_average, path_quantiles
 from pymc_restore.diagnostics.plots import (
     plot_density,
@@ -12,6 +15,7 @@ from pymc_restore.diagnostics.plots import (
 )
 from pymc_restore.diagnostics.problems import diagnose
 from pymc_restore.errors import RestoreError, RestoreWarning
+from pymc_restore.marginal import evidence
 from pymc_restore.output.weighted import to_inference_data
 from pymc_restore.paper.diffusion import MinimalRegeneration, sample_diffusion
 from pymc_restore.paper.exact import sample_exact
@@ -27,15 +31,19 @@ __all__ = [
     "RestoreStep",
     "RestoreWarning",
     "__version__",
+    "compare",
     "diagnose",
     "ess",
     "evidence",
     "mcse",
+    "modes",
     "path_average",
     "path_quantiles",
+    "plot_compare",
     "plot_density",
     "plot_ess",
     "plot_evidence",
+    "plot_modes",
     "plot_path",
     "plot_tours",
     "sample",

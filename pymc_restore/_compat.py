@@ -48,6 +48,15 @@ def arviz_summary(posterior: xr.Dataset) -> pd.DataFrame:
         return pd.DataFrame(arviz.summary(posterior, round_to="none"))
 
 
+def arviz_convergence(posterior: xr.Dataset) -> tuple[float, float]:
+    """Return the largest R-hat and the smallest bulk ESS, of the elements that vary."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        found = (function(posterior.astype(float)) for function in (arviz.rhat, arviz.ess))
+        rhat, ess = (np.concatenate([x[name].values for name in posterior], None) for x in found)
+    return float(np.fmax.reduce(rhat)), float(np.fmin.reduce(ess))
+
+
 def group(idata: Any, name: str) -> xr.Dataset | None:
     """Return a group of an InferenceData or a DataTree as a Dataset, or None if it is absent."""
     if not hasattr(idata, "groups"):

@@ -13,7 +13,7 @@ from pymc_restore.arguments.settings import (
 )
 from pymc_restore.diagnostics.estimates import warn_of_problems
 from pymc_restore.diagnostics.record import read
-from pymc_restore.driver.assemble import collect_path
+from pymc_restore.driver.assemble import collect_modes, collect_path
 from pymc_restore.driver.blocks import Ledger, Shape
 from pymc_restore.driver.executors import open_workers
 from pymc_restore.driver.run import Saver, run
@@ -174,10 +174,11 @@ def sample(
             scheduler, draws, target_ess, results.values, row_bytes, Saver(path, saved), progressbar
         )
     plan = public_plan(tuned, model)
-    constants = constant_stats(plan.log_c, tuned.flags, target.unnormalised)
+    constants = constant_stats(plan.log_c, tuned.flags, target.unnormalised, tuned.traits)
     idata = results.output(
         outcome.values,
-        all_stats(outcome.records, constants),
+        all_stats(outcome.records, constants)
+        | collect_modes(saved.ledgers, outcome.records, tuned.labels),
         collect_path(saved.ledgers, outcome.records, results.values) if keep_path else None,
         sampling_time=outcome.seconds,
         restore_kernel=plan.kernel,

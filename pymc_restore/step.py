@@ -19,20 +19,31 @@ from pymc_restore.arguments.settings import (
     refuse_positional_model,
     search_seed,
 )
+from pymc_restore.causes import find_causes
 from pymc_restore.diagnostics.monitor import Monitor
+from pymc_restore.diagnostics.symptoms import HARMFUL_NAN_SHARE
 from pymc_restore.driver.executors import exit_with_parent
 from pymc_restore.errors import RestoreError, check_flag, warn
-from pymc_restore.flags import Flag, sentences
-from pymc_restore.output.stats import DRAW_NAMES, constant_stats, stored_type
+from pymc_restore.flags import Flag
+from pymc_restore.output.stats import DRAW_NAMES, constant_stats, mode_stats, stored_type
 from pymc_restore.planning.plans import build_target, make_plan, public_plan, reuse_plan
 from pymc_restore.planning.reach import check_reach
 from pymc_restore.process.feed import Feed
 from pymc_restore.process.tallies import DRAW
+from pymc_restore.tuning.labels import UNLISTED, Labels
 from pymc_restore.tuning.plan import Plan
 from pymc_restore.workers import default_cores, local_workers, single_threaded_blas
 
 _BATCH_WORK = 2e6
 _PYMC_TUNE = 1000  # what PyMC 5 runs by default; it does not tell the step
+
+
+def _stats_by_mode(labels: Labels | None) -> dict[int, dict[str, int]]:
+    if labels is None:
+        return {}
+    modes = np.arange(UNLISTED, len(labels.copy_of))
+    stats = mode_stats(labels, modes)
+    return {int(k): {name: int(x[i]) for name, x in stats.items()} for i, k in enumerate(modes)}
 
 
 @dataclass_state
@@ -170,18 +181,23 @@ class RestoreStep(BlockedStep):
         self._target, self._tuned, self._feed = target, tuned, None
         self._plan = public_plan(tuned, model)
         self._compound = bool(tuned.flags & Flag.COMPOUND)
-        self._constants = constant_stats(self._plan.log_c, tuned.flags, whole.unnormalised)
+        self._constants = constant_stats(
+            self._plan.log_c, tuned.flags, whole.unnormalised, tuned.traits
+        )
+        self._labelled: tuple[Array | None, Array] = None, np.empty(0)
+        self._mode_stats = _stats_by_mode(tuned.labels)
         self._interval = tuned.pace.step_interval()
         self._batch = int(np.clip(_BATCH_WORK / (tuned.pace.work * self._interval), 1, 100))
         self.default_tune_steps = tuned.pace.warmup
         dtypes: dict[str, type] = {name: DRAW[i].type for i, name in enumerate(DRAW_NAMES)}
         dtypes |= {name: stored_type(value) for name, value in self._constants.items()}
+        dtypes |= dict.fromkeys(self._mode_stats.get(UNLISTED, ()), np.int32)
         dtypes |= {"restore_ess": np.float64, "warning": SamplerWarning}
         self.stats_dtypes = [dtypes]
         self.stats_dtypes_shapes = {name: (dtype, []) for name, dtype in dtypes.items()}
         self.stats_dtypes_shapes["warning"] = (SamplerWarning, None)
-        for problem in sentences(tuned.flags & ~Flag.COMPOUND):
-            warn(problem)
+        for cause in find_causes(tuned.flags, tuned.traits):
+            warn(cause.text)
 
     def _refuse_new_shapes(self, signature: list) -> None:
         if signature != self._tuned.fingerprint.signature:
@@ -210,7 +226,7 @@ class RestoreStep(BlockedStep):
     def _restart(self, rng: np.random.Generator, tune: int | None, draws: int | None) -> None:
         self.rng, self.tune, self._feed = rng, True, None
         self._draws = draws
-        self._monitor = Monitor(self._plan.log_c, self._tuned.flags, draws)
+        self._monitor = Monitor(self._plan.log_c, self._tuned.flags, draws, self._tuned.traits)
         # Tuning is over before the chain starts, so its calls need only cover the warm-up.
         self._warmup_pace = min(1.0, max(self._tuned.pace.warmup, 5) / (tune or _PYMC_TUNE))
 
@@ -241,7 +257,9 @@ class RestoreStep(BlockedStep):
     @position.setter
     def position(self, position: list) -> None:
         self._feed = None
-        self._monitor = Monitor(self._plan.log_c, self._tuned.flags, self._draws)
+        self._monitor = Monitor(
+            self._plan.log_c, self._tuned.flags, self._draws, self._tuned.traits
+        )
         if position:
             self._running_feed().load(position)
 
@@ -251,6 +269,15 @@ class RestoreStep(BlockedStep):
     def __setstate__(self, state: dict) -> None:
         self.__dict__.update(state)
         self.position = state["_feed"]
+
+    def _mode_of_draw(self, feed: Feed) -> dict[str, int]:
+        """Return the latest draw's mode stats. Labelling a batch at once is far quicker."""
+        if self._tuned.labels is None:
+            return {}
+        states, index = feed.batch
+        if self._labelled[0] is not states:
+            self._labelled = states, self._tuned.labels.modes(states)
+        return self._mode_stats[self._labelled[1][index]]
 
     def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
         """Advance the process by the time between draws, and return its state and stats."""
@@ -263,6 +290,7 @@ class RestoreStep(BlockedStep):
             values, x, record = feed.next(self._interval, self._batch)
         problems = [] if self.tune else self._monitor.add(record, x)
         stats: dict[str, Any] = dict(zip(DRAW_NAMES, record), **self._constants)
+        stats |= self._mode_of_draw(feed)
         stats["restore_ess"] = np.nan if self._compound else self._monitor.ess
         stats["warning"] = None
         if problems:
@@ -280,8 +308,9 @@ class RestoreStep(BlockedStep):
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Callable]:
         def update(stats: dict[str, Any]) -> dict[str, Any]:
-            failing = bool(stats["restore_flags"] & ~Flag.COMPOUND or stats["restore_nans"])
+            flagged = stats["restore_flags"] & ~(Flag.COMPOUND | Flag.BY_HAND)
+            nans = stats["restore_nans"] > HARMFUL_NAN_SHARE * stats["restore_calls"]
             tours, ess = stats["restore_tour"], stats["restore_ess"]
-            return {"tours": tours, "regen_ess": ess, "failing": failing}
+            return {"tours": tours, "regen_ess": ess, "failing": bool(flagged or nans)}
 
         return (update,)

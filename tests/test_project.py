@@ -13,10 +13,10 @@ import pymc_restore as pmr
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    {"__init__", "step", "sampling"},
+    {"__init__", "step", "sampling", "marginal"},
     *({name} for name in ("paper", "planning", "arguments", "driver", "diagnostics", "output")),
     *({name} for name in ("tuning", "workers", "process", "local", "regeneration", "target")),
-    {"_compat", "_jit", "_version", "errors", "flags", "progress"},
+    {"_compat", "_jit", "_version", "causes", "display", "errors", "flags", "progress"},
 ]
 
 

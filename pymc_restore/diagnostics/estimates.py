@@ -1,35 +1,51 @@
 """Regenerative ESS, MCSE, summaries and the evidence."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pymc_restore._compat import arviz_summary
-from pymc_restore.diagnostics.problems import judge
-from pymc_restore.diagnostics.record import Record, VarNames, read
+from pymc_restore.causes import listed
+from pymc_restore.diagnostics.observed import Observed
+from pymc_restore.diagnostics.problems import causes_of, unnormalised_advice
+from pymc_restore.diagnostics.record import Record, VarNames, element_labels, read
 from pymc_restore.diagnostics.tours import log_evidence, mean_errors, tour_lengths
+from pymc_restore.display import Table, with_error
 from pymc_restore.errors import warn
 from pymc_restore.flags import Flag
+
+_ESS_ERROR, _R_HAT_ERROR = 10.0, 0.01  # roughly, for printing
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """The log marginal likelihood and its standard error."""
+    """The log marginal likelihood.
+
+    Attributes
+    ----------
+    log_evidence, se : float
+        The estimate and its standard error.
+    doubts : tuple of str
+        Each reason not to trust it, in a few words. `diagnose` gives them in full.
+    """
 
     log_evidence: float
     se: float
+    doubts: tuple[str, ...] = field(default=(), compare=False)
+    _observed: Observed | None = field(default=None, compare=False)
 
-    def __str__(self) -> str:
-        return f"log evidence {self.log_evidence:.4f} +- {self.se:.4f}"
+    def __repr__(self) -> str:
+        doubts = f" (not to be trusted: {'; '.join(self.doubts)})" if self.doubts else ""
+        return f"log evidence {with_error(self.log_evidence, self.se)}{doubts}"
 
 
 def warn_of_problems(record: Record) -> Record:
     """Warn of each problem that a run has."""
-    for problem in judge(record).problems:
-        warn(problem)
+    for cause in causes_of(record):
+        warn(cause.text)
     return record
 
 
@@ -79,13 +95,17 @@ def ess(idata: Any, var_names: VarNames = None) -> xr.Dataset:
 
 
 def _by_label(dataset: xr.Dataset) -> dict[str, float]:
-    rows = {}
-    for name, array in dataset.data_vars.items():
-        coords = [array[dim].values for dim in array.dims]
-        for index, value in np.ndenumerate(array.values):
-            where = ", ".join(str(labels[i]) for labels, i in zip(coords, index))
-            rows[f"{name}[{where}]" if index else str(name)] = value
-    return rows
+    return {
+        label: value
+        for name, array in dataset.data_vars.items()
+        for label, value in zip(element_labels(name, array), array.values.ravel())
+    }
+
+
+def _with_useful_digits(table: pd.DataFrame) -> Table:
+    in_units = table.get("mcse_regen", table["mcse_mean"])
+    errors = {name: _ESS_ERROR if name.startswith("ess_") else in_units for name in table}
+    return Table.of(table, errors | {"r_hat": _R_HAT_ERROR})
 
 
 def summary(idata: Any, var_names: VarNames = None) -> pd.DataFrame:
@@ -110,28 +130,21 @@ def summary(idata: Any, var_names: VarNames = None) -> pd.DataFrame:
         errors, sizes = _errors(record, var_names)
         table.insert(2, "mcse_regen", pd.Series(_by_label(errors)))
         table.insert(3, "ess_regen", pd.Series(_by_label(sizes)))
-    return table
+    return _with_useful_digits(table)
 
 
-def evidence(idata: Any) -> Evidence:
-    """Estimate the log marginal likelihood, as log(C x mean tour length).
+def judged_evidence(
+    idata: Any, unnormalised: Sequence[str] | None = None
+) -> tuple[Evidence, list[str]]:
+    """Return the integral of a run's density, and what to warn of.
 
-    Parameters
-    ----------
-    idata : InferenceData or DataTree
-        Output of a Restore sampler, which may be sliced or thinned.
-
-    Returns
-    -------
-    Evidence
-        Has `.log_evidence` and its standard error `.se`.
+    `unnormalised` replaces the run's own list of such variables.
     """
-    record = warn_of_problems(read(idata).refuse_compound().require_c())
-    if names := record.unnormalised:
-        warn(
-            f"The density of {', '.join(names)} does not integrate to one in PyMC (a flat prior, "
-            "a transform such as `ordered` that cuts the support, or a missing constant, as in "
-            "CAR). This is the integral of the density as it stands, and no use for Bayes factors "
-            "until that is normalised."
-        )
-    return Evidence(*log_evidence(tour_lengths(record.stats)))
+    record = read(idata).refuse_compound().require_c()
+    causes = causes_of(record)
+    doubts, messages = [cause.name for cause in causes], [cause.text for cause in causes]
+    if names := record.unnormalised if unnormalised is None else unnormalised:
+        doubts.append(f"the density of {listed(names)} is not normalised")
+        messages.append(unnormalised_advice(record, names, with_model=unnormalised is not None))
+    estimate = log_evidence(tour_lengths(record.stats))
+    return Evidence(*estimate, tuple(doubts), Observed.of(idata)), messages

@@ -3,8 +3,10 @@
 import numpy as np
 
 from pymc_restore._jit import Array
-from pymc_restore.diagnostics.problems import judge_stats
+from pymc_restore.causes import find_causes
+from pymc_restore.diagnostics.symptoms import stat_symptoms
 from pymc_restore.diagnostics.tours import mean_errors
+from pymc_restore.flags import Traits
 from pymc_restore.process.tallies import DRAW
 
 _WATCHED = 8  # coordinates in the running ESS, beside the log density
@@ -17,7 +19,10 @@ class Monitor:
     `draws` is the chain's length if PyMC says; else it is judged at 100, 200, 500, 1000, ...
     """
 
-    def __init__(self, log_c: float, flags: int, draws: int | None) -> None:
+    def __init__(
+        self, log_c: float, flags: int, draws: int | None, traits: Traits | None = None
+    ) -> None:
+        self._flags, self._traits = flags, traits or Traits()
         self._constants = {"log_c": log_c, "flags": flags}
         self._length = draws
         self._records: list[tuple] = []
@@ -47,12 +52,9 @@ class Monitor:
         stats = {name: records[name] for name in DRAW.names or ()}
         stats |= {name: np.full((1, n), value) for name, value in self._constants.items()}
         of_run = 0.25 if self._length else min(0.25, n / _TYPICAL_RUN)
-        problems = [
-            p for p in judge_stats(stats, of_run).problems if _kind(p) not in self._reported
-        ]
-        self._reported.update(map(_kind, problems))
-        return problems
-
-
-def _kind(problem: str) -> str:
-    return "".join(filter(str.isalpha, problem))[:20]
+        causes = find_causes(self._flags, self._traits, stat_symptoms(stats, of_run))
+        # What says no more than the plan did was a warning when the step was built.
+        known = find_causes(self._flags, self._traits)
+        news = [x for x in causes if x not in known and x.name not in self._reported]
+        self._reported.update(cause.name for cause in news)
+        return [cause.text for cause in news]

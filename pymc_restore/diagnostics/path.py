@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pymc_restore._compat import group
 from pymc_restore._jit import Array
 from pymc_restore.diagnostics.record import with_distinct_dims
+from pymc_restore.display import with_error
 from pymc_restore.errors import RestoreError
 from pymc_restore.output.container import PATH_GROUP
 
@@ -38,6 +39,11 @@ class PathAverage:
     sigma_f: Any
     n_eff: Any
     tours: int
+
+    def __repr__(self) -> str:
+        pairs = np.vectorize(with_error, otypes=[object])(self.mean, self.se)
+        shown = np.array2string(pairs, separator=", ", formatter={"all": str})
+        return f"path average {shown}, over {self.tours:,} tours"
 
 
 def read_path(idata: Any) -> xr.Dataset:

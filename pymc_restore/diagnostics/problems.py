@@ -1,24 +1,41 @@
-"""Reasons not to trust a run."""
+"""What can be trusted in a run, and why not."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from pymc_restore._jit import Array
+from pymc_restore._compat import arviz_convergence
+from pymc_restore.causes import (
+    ASPECTS,
+    BESIDE_OTHER_STEPS,
+    DRAWS,
+    EVIDENCE,
+    WEIGHTS,
+    Cause,
+    find_causes,
+    listed,
+)
 from pymc_restore.diagnostics.record import Record, read
-from pymc_restore.diagnostics.tours import effective_tours, mean_errors, tail_shape, tour_lengths
-from pymc_restore.flags import Flag, sentences
+from pymc_restore.diagnostics.symptoms import (
+    count_divergences,
+    count_nans,
+    run_symptoms,
+    tour_figures,
+)
+from pymc_restore.display import html_list, html_rows
+from pymc_restore.flags import Flag
 
-_FEWEST_TOURS = 100
-_HEAVY_TAIL = 0.7
-_NOTABLE_SHARE = 0.005  # a heavy tail does no harm until a tour is this much of the run
-_LARGEST_SHARE = 0.025
-_DIVERGENT_SHARE = 0.015  # a few come from straying into a narrower mode
-_NAN_SHARE = 3e-4  # less mass than that is lost in the Monte Carlo error
-_FALSE_ALARMS = 1e-4
+OK, DOUBTFUL, UNKNOWN, UNNORMALISED = "ok", "doubtful", "unknown", "not normalised"
+UNLISTED_MODES = (
+    "Tuning could not list the modes, and crossed a tempered bridge in their place, so the draws "
+    "are not labelled. They still weigh the modes: for a region's mass, take the mean of a "
+    "`pm.Deterministic` that is true in it."
+)
+_LARGEST_R_HAT, _SMALLEST_ESS = 1.01, 400  # the limits that ArviZ recommends
+_WIDTH = 100
 
 
 @dataclass(frozen=True)
@@ -27,8 +44,13 @@ class Diagnosis:
 
     Attributes
     ----------
+    verdicts : dict
+        For "draws", "mode weights" and "evidence": "ok", "doubtful", or "unknown" if the run
+        cannot tell. A sound estimate of the evidence may also be "not normalised".
     problems : list of str
-        Each reason for doubt, with what to do about it.
+        Each cause for doubt, with what to do about it.
+    notes : list of str
+        What is worth knowing, but casts no doubt on the sampling.
     tours : float
         Effective number of tours among the draws.
     pareto_k : float
@@ -42,101 +64,87 @@ class Diagnosis:
     tours: float
     pareto_k: float
     longest_share: float
+    verdicts: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
     @property
     def ok(self) -> bool:
         """Whether no problem was found. No run can rule out a mode that it never saw."""
         return not self.problems
 
+    def _closing(self) -> str:
+        closing = "No problems found. " * self.ok
+        if np.isfinite(self.tours):
+            closing += f"{self.tours:,.0f} effective tours; "
+            closing += f"the longest is {self.longest_share:.2%} of the run."
+        return closing
+
     def __repr__(self) -> str:
-        figures = f"{self.tours:,.0f} effective tours; "
-        figures += f"the longest is {self.longest_share:.2%} of the run"
-        figures += f"; Pareto k is {self.pareto_k:.2f}." if np.isfinite(self.pareto_k) else "."
-        verdict = [f"- {problem}" for problem in self.problems] or ["No problems found."]
-        return "\n".join([figures] * bool(np.isfinite(self.tours)) + verdict)
+        lines = [f"{name.capitalize() + ':':14}{text}" for name, text in self.verdicts.items()]
+        for title, items in ("Problem: ", self.problems), ("Note: ", self.notes):
+            lines += [
+                textwrap.fill(title + item, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+                for item in items
+            ]
+        return "\n".join(filter(None, [*lines, self._closing()]))
+
+    def _repr_html_(self) -> str:
+        verdicts = html_rows({name.capitalize(): text for name, text in self.verdicts.items()})
+        lists = html_list("Problems", self.problems) + html_list("Notes", self.notes)
+        return f"{verdicts}{lists}<p>{self._closing()}</p>"
 
 
-def _tail(stats: Mapping[str, Array]) -> tuple[float, float]:
-    lengths = tour_lengths(stats)
-    longest = lengths.longest[lengths.longest > 0]
-    total = lengths.total.sum()
-    share = min(longest.max() / total, 1.0) if longest.size and total > 0 else 1.0
-    return tail_shape(lengths), float(share)
+def causes_of(record: Record) -> list[Cause]:
+    """Find every cause for doubt in a run."""
+    # The paper's samplers take no `start_points`, and a converted path had no search at all.
+    searched = "restore_floor" not in record.posterior.attrs and (
+        "mode" in record.stats
+        or "ess" in record.stats
+        or "restore_kernel" in record.posterior.attrs
+    )
+    causes = find_causes(record.flags, record.traits, run_symptoms(record), searched)
+    return [Cause("other steps", BESIDE_OTHER_STEPS)] * bool(record.flags & Flag.COMPOUND) + causes
 
 
-def judge_stats(stats: Mapping[str, Array], of_run: float = 1.0) -> Diagnosis:
-    """Find the problems that stats show. They cover about `of_run` of the whole run."""
-    problems = []
-    nans, calls = (int(stats[name][:, -1].sum()) for name in ("nans", "calls"))
-    if nans > _NAN_SHARE * calls:
-        problems.append(
-            f"The log density was NaN in {nans:,} of {calls:,} calls (or +inf), and "
-            "NaN counts as zero density. If that is not what you mean, fix the likelihood there."
-        )
-    divergences, moves = (stats[name][:, -1].sum() for name in ("divergences", "local_moves"))
-    if divergences > max(10, _DIVERGENT_SHARE * moves):
-        problems.append(
-            f"{divergences:,} of {moves:,} HMC moves diverged, so a narrow region such as the "
-            "neck of a funnel may be missing from the draws. Try a non-centred parametrisation."
-        )
-    if (stats["flags"].astype(int) & Flag.COMPOUND).any():
-        return Diagnosis(problems, np.nan, np.nan, np.nan)
-    tours, (shape, share) = effective_tours(stats["tour"]), _tail(stats)
-    # In a short run even an ordinary tour is a large share.
-    outlier = share * stats["tour"].size > 8
-    heavy = share * of_run > (_NOTABLE_SHARE if shape > _HEAVY_TAIL else _LARGEST_SHARE)
-    if tours < _FEWEST_TOURS * of_run:
-        problems.append(
-            f"There are too few tours ({tours:.0f} effective) for regenerative error bars, mode "
-            "weights or the evidence to be trusted. Take more draws."
-        )
-    if heavy and outlier:
-        problems.append(
-            f"Tour lengths are heavy-tailed (Pareto k {shape:.2f}; the longest is {share:.1%} of "
-            "the run): the regeneration distribution misses a part of the posterior, and error "
-            "bars may be too small. Take more draws, reparametrise, or add `start_points` in "
-            "that part."
-        )
-    return Diagnosis(problems, tours, shape, share)
+def unnormalised_advice(record: Record, names: Sequence[str], with_model: bool = False) -> str:
+    """Explain that some densities do not integrate to one, and what can be done about that."""
+    advice = "Pass the model, as `evidence(idata, model=model)`, to divide by the prior's integral."
+    if improper := [name for name in names if name in record.traits.improper]:
+        advice = f"For a Bayes factor, use a proper prior for {listed(improper)}."
+    elif with_model:
+        advice = "No finite integral of the prior corrects that, so add the constant yourself."
+    elif record.stats["format"].max() < 2 or any(x not in record.posterior for x in names):
+        advice = "For a prior with a finite integral, `evidence(idata, model=model)` corrects that."
+    return (
+        f"The density of {listed(names)} does not integrate to one in PyMC, which leaves the "
+        f"draws as they are, but shifts the evidence. {advice}"
+    )
 
 
-def _disagreeing(record: Record) -> list[str]:
-    """Name the variables whose chain means differ by more than their error bars allow."""
-    tours = record.stats["tour"]
-    if len(tours) < 2 or tours.shape[1] < 50:
-        return []
-    series = {
-        str(name): x.values for name, x in record.posterior.data_vars.items() if "draw" in x.dims
-    }
-    series["the log density"] = record.stats["logp"]
-    level = _FALSE_ALARMS / sum(x[0, 0].size for x in series.values())
-    names = []
-    for name, values in series.items():
-        # Errors about each chain's own mean, or the disagreement would inflate them.
-        errors = np.array([mean_errors(x[None], t[None])[0] for x, t in zip(values, tours)])
-        with np.errstate(all="ignore"):
-            means = values.mean(axis=1, dtype=float)
-            spread = means.var(axis=0) * len(tours) / np.mean(np.nan_to_num(errors) ** 2, axis=0)
-        differ = np.ptp(means, axis=0) > 1e-9 * np.abs(means).max(axis=0)
-        if (differ & (special.chdtrc(len(tours) - 1, spread) < level)).any():
-            names.append(name)
-    return names
+def _notes(record: Record) -> list[str]:
+    notes = []
+    nans, matters = count_nans(record.stats)
+    if nans and not (matters or record.flags & Flag.NAN_IN_SEARCH):
+        notes.append(f"The log density {nans}, too seldom to affect the result.")
+    divergences, matters = count_divergences(record.stats)
+    if divergences and not (matters or record.flags & Flag.FUNNEL):
+        notes.append(f"{divergences}, too few to point to a missed region.")
+    if record.unnormalised:
+        notes.append(unnormalised_advice(record, record.unnormalised))
+    return notes + [UNLISTED_MODES] * (record.listed_modes == 0)
 
 
-def judge(record: Record) -> Diagnosis:
-    """Find every problem of a run."""
-    found = judge_stats(record.stats)
-    problems = sentences(record.flags) + found.problems
-    if not record.flags & Flag.COMPOUND and (names := _disagreeing(record)):
-        problems.append(
-            f"The chains disagree on {', '.join(names[:5])} by more than their error bars allow, "
-            "so some region is visited too rarely. Take more draws, or raise `search_starts`."
-        )
-    return Diagnosis(problems, found.tours, found.pareto_k, found.longest_share)
+def _mixes_locally(record: Record) -> str:
+    """Quote ArviZ's checks if they pass. With one mode, that is enough for the draws."""
+    if record.listed_modes != 1 or len(record.stats["tour"]) < 2 or not record.posterior:
+        return ""
+    r_hat, ess = arviz_convergence(record.posterior)
+    passes = r_hat <= _LARGEST_R_HAT and ess >= _SMALLEST_ESS
+    return f"The draws pass ArviZ's checks: R-hat {r_hat:.3f}, ESS {ess:,.0f} at worst." * passes
 
 
 def diagnose(idata: Any) -> Diagnosis:
-    """Check whether a run's draws, error bars and evidence can be trusted.
+    """Check whether a run's draws, mode weights and evidence can be trusted.
 
     Parameters
     ----------
@@ -146,6 +154,21 @@ def diagnose(idata: Any) -> Diagnosis:
     Returns
     -------
     Diagnosis
-        Has `.ok`, and `.problems`, a list of sentences that each say what to do.
+        Has `.verdicts` on those three, `.problems` with one entry and its remedy for each cause,
+        `.notes` on what does no harm, and `.ok` if there is no problem.
     """
-    return judge(read(idata))
+    record = read(idata)
+    causes, notes = causes_of(record), _notes(record)
+    verdicts = dict.fromkeys(ASPECTS, DOUBTFUL if causes else OK)
+    if record.flags & Flag.COMPOUND:
+        verdicts = dict.fromkeys(ASPECTS, UNKNOWN) | {DRAWS: DOUBTFUL if causes[1:] else UNKNOWN}
+    elif record.listed_modes == 1 and all(cause.within_modes for cause in causes):
+        verdicts[WEIGHTS] = OK
+    elif causes and all(cause.slow for cause in causes) and (passed := _mixes_locally(record)):
+        verdicts[DRAWS] = OK
+        notes.append(passed)
+    if np.isnan(record.stats["log_c"]).any():
+        verdicts[EVIDENCE] = UNKNOWN
+    elif record.unnormalised and verdicts[EVIDENCE] == OK:
+        verdicts[EVIDENCE] = UNNORMALISED
+    return Diagnosis([cause.text for cause in causes], *tour_figures(record.stats), verdicts, notes)

@@ -1,5 +1,6 @@
 """Read a run's draws and stats from ArviZ output."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,8 +10,9 @@ import xarray as xr
 
 from pymc_restore._compat import group
 from pymc_restore._jit import Array
+from pymc_restore.causes import BESIDE_OTHER_STEPS
 from pymc_restore.errors import RestoreError
-from pymc_restore.flags import Flag, sentences
+from pymc_restore.flags import Flag, Traits
 from pymc_restore.output.stats import FORMAT, UNNORMALISED, short_name
 
 VarNames = str | Sequence[str] | None
@@ -61,12 +63,25 @@ class Record:
     @property
     def unnormalised(self) -> list[str]:
         """The variables whose density does not integrate to one."""
-        return [k.removeprefix(UNNORMALISED) for k in self.stats if k.startswith(UNNORMALISED)]
+        return self._named(UNNORMALISED)
+
+    @property
+    def traits(self) -> Traits:
+        """The variables that advice may speak of. Format 1 names none."""
+        return Traits(*(tuple(self._named(trait + "_")) for trait in Traits._fields))
+
+    @property
+    def listed_modes(self) -> int | None:
+        """How many modes tuning listed: zero if they were too many, and None if it is not known."""
+        return int(self.stats["modes"].max()) if "modes" in self.stats else None
+
+    def _named(self, prefix: str) -> list[str]:
+        return [name.removeprefix(prefix) for name in self.stats if name.startswith(prefix)]
 
     def refuse_compound(self) -> "Record":
         """Raise unless the tours renewed the whole state."""
         if self.flags & Flag.COMPOUND:
-            raise RestoreError(sentences(Flag.COMPOUND)[0])
+            raise RestoreError(BESIDE_OTHER_STEPS)
         return self
 
     def require_c(self) -> "Record":
@@ -88,6 +103,14 @@ class Record:
             raise KeyError(f"{unknown} are not in the posterior, which has {known}.")
         wanted = [name for name in names if name in known] or known
         return self.posterior[[name for name in wanted if f"~{name}" not in names]]
+
+
+def element_labels(name: Any, array: xr.DataArray) -> list[str]:
+    """Name each element of a variable as ArviZ does, leaving out the chain and the draw."""
+    coords = [array[dim].values for dim in array.dims if dim not in ("chain", "draw")]
+    if not coords:
+        return [str(name)]
+    return [f"{name}[{', '.join(map(str, where))}]" for where in itertools.product(*coords)]
 
 
 def read(idata: Any) -> Record:

@@ -8,7 +8,9 @@ from pymc_restore._jit import Array
 from pymc_restore.driver.blocks import Ledger
 from pymc_restore.output.container import path_columns
 from pymc_restore.output.memory import bytes_needed, check_size, too_large, usable_memory
+from pymc_restore.output.stats import mode_stats
 from pymc_restore.process.tallies import DRAW, JUMP
+from pymc_restore.tuning.labels import Labels
 from pymc_restore.tuning.pace import Pace
 
 ToValues = Callable[[Array], dict[str, Array]]
@@ -62,6 +64,17 @@ def collect_draws(
             states.append(piece.states)
     values = _convert(states, to_values)
     return {name: x.reshape(records.shape + x.shape[1:]) for name, x in values.items()}, records
+
+
+def collect_modes(ledgers: list[Ledger], records: Array, labels: Labels | None) -> dict[str, Array]:
+    """Return the stats that say which mode each draw is in, if there are labels."""
+    if labels is None:
+        return {}
+    if labels.mixture is None:  # no need to go through the draws
+        return mode_stats(labels, np.full(records.shape, labels.owners[0]))
+    pieces = (piece for ledger in ledgers for piece in ledger.pieces(records.shape[1]))
+    modes = np.concatenate([labels.modes(piece.states) for piece in pieces])
+    return mode_stats(labels, modes.reshape(records.shape))
 
 
 def collect_path(ledgers: list[Ledger], records: Array, to_values: ToValues) -> dict[str, Array]:

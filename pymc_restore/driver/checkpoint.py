@@ -23,6 +23,7 @@ from pymc_restore.process.tallies import DRAW, JUMP, STATE, new_state
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.transport import Packed
 from pymc_restore.target.fingerprint import Fingerprint
+from pymc_restore.tuning.labels import Labels
 from pymc_restore.tuning.pace import Pace
 from pymc_restore.tuning.plan import Modes
 
@@ -41,7 +42,7 @@ class Checkpoint:
     Python objects are not stored: a kernel's `python`, and a mu that is not a mixture. `settings`
     says which were in use, and `mu_values` is that mu's log density at the fingerprint's states.
     `identity` describes the model and its data, and `digests` the settings that are no numbers.
-    Format 1 has neither.
+    Format 1 has neither. `labels` and the `failing` variables are optional in format 2.
     """
 
     pace: Pace
@@ -53,6 +54,8 @@ class Checkpoint:
     ledgers: list[Ledger]
     identity: dict[str, Any] | None
     digests: dict[str, str]
+    labels: Labels | None = None
+    failing: tuple[str, ...] = ()
 
 
 def _joined(parts: list[Array], empty: Array) -> Array:
@@ -119,6 +122,9 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
         "kernel": {"spread": process.kernel.spread},
         "ladder": {name: getattr(process.ladder, name) for name in _LADDER_ARRAYS},
     }
+    if labels := checkpoint.labels:
+        groups["labels"] = {"owners": labels.owners, "copy_of": labels.copy_of}
+        groups["labelling"] = labels.mixture.packed._asdict() if labels.mixture else {}
     indices = []
     for chain, ledger in enumerate(checkpoint.ledgers):
         groups[f"chain{chain}"], index = _chain_arrays(ledger, fingerprint.states.shape[1])
@@ -136,6 +142,7 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
         "settings": checkpoint.settings,
         "identity": checkpoint.identity,
         "digests": checkpoint.digests,
+        "failing": checkpoint.failing,
         "blocks": indices,
     }
     arrays: dict[str, Any] = {
@@ -182,6 +189,7 @@ def _parse(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
     if given := group("given"):
         process = replace(process, given=Mixture(Packed(**given)))
     shape = Shape(**header["shape"])
+    labelling = Mixture(Packed(**group("labelling"))) if group("labelling") else None
     return Checkpoint(
         Pace(process, **header["pace"]),
         header["flags"],
@@ -192,6 +200,8 @@ def _parse(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
         [_read_chain(group(f"chain{c}"), index, shape) for c, index in enumerate(header["blocks"])],
         header["identity"] if header["format"] > 1 else None,
         header["digests"] if header["format"] > 1 else {},
+        Labels(labelling, **group("labels")) if group("labels") else None,
+        tuple(header.get("failing", ())),
     )
 
 

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from pymc_restore._jit import Array
+from pymc_restore.flags import Traits
 from pymc_restore.process.tallies import DRAW
+from pymc_restore.tuning.labels import UNLISTED, Labels
 
-FORMAT = 1
+FORMAT = 2
 PREFIX = "restore_"
 UNNORMALISED = "unnormalised_"  # followed by a variable's name; a stat can only hold a number
 
@@ -17,11 +19,25 @@ _ZARR_PREFIX = re.compile(r"^sampler_\d+__")
 DRAW_NAMES = tuple(PREFIX + name for name in DRAW.names or ())
 
 
-def constant_stats(log_c: float, flags: int, unnormalised: Sequence[str]) -> dict[str, Any]:
+def constant_stats(
+    log_c: float, flags: int, unnormalised: Sequence[str], traits: Traits | None = None
+) -> dict[str, Any]:
     """Return the stats that are the same for every draw."""
     stats = {"format": FORMAT, "flags": int(flags), "log_c": float(log_c)}
     stats |= {UNNORMALISED + name: True for name in unnormalised}
+    for trait, names in (traits or Traits())._asdict().items():
+        stats |= {f"{trait}_{name}": True for name in names}
     return {PREFIX + name: value for name, value in stats.items()}
+
+
+def mode_stats(labels: Labels, modes: Array) -> dict[str, Array]:
+    """Return the stats of draws that are in some modes."""
+    stats = {
+        "mode": modes,
+        "copy_of": np.append(labels.copy_of, UNLISTED)[modes],
+        "modes": np.full(modes.shape, len(labels.copy_of)),
+    }
+    return {PREFIX + name: x.astype(np.int32) for name, x in stats.items()}
 
 
 def stored_type(constant: Any) -> type:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,16 @@ import numpy as np
 from pymc_restore._jit import Array
 from pymc_restore.arguments.kernels import Steps
 from pymc_restore.arguments.settings import DEFAULT_SEED, Settings
+from pymc_restore.flags import Flag, Traits
 from pymc_restore.progress import tuning_bar
 from pymc_restore.target.mapping import ToVariables
 from pymc_restore.target.model import Target
 from pymc_restore.target.prior import Starts
+from pymc_restore.target.traits import model_traits
 from pymc_restore.tuning.budget import Budget, refuse_size
+from pymc_restore.tuning.failures import failing_variables
+from pymc_restore.tuning.grouping import group_modes
+from pymc_restore.tuning.labels import Labels
 from pymc_restore.tuning.plan import Plan, Tuned, unwrap
 from pymc_restore.tuning.planner import Choices, Learned, complete, learn
 from pymc_restore.workers import Workers
@@ -50,6 +56,12 @@ def _learn(
     return learn(workers, budget, starts, rng, given, settings.search_starts)
 
 
+def learned_traits(model: Any, learned: Learned) -> Traits:
+    """Collect what advice on a model depends on."""
+    names = {value.name: rv.name for value, rv in model.values_to_rvs.items()}
+    return model_traits(model)._replace(failing=tuple(names[x] for x in failing_variables(learned)))
+
+
 def tune_steps(choices: Choices, flat: Array) -> None:
     """Tune and freeze any PyMC steps among the choices. The result depends on `flat` alone."""
     if choices.kernel and isinstance(choices.kernel.python, Steps):
@@ -72,7 +84,19 @@ def make_plan(
         budget = Budget.of(target, show)
         learned = _learn(workers, budget, model, settings, rng)
         tune_steps(choices, learned.modes.flat[0])
-        return complete(workers, budget, learned, choices, sampled.layout, rng)
+        tuned = complete(workers, budget, learned, choices, sampled.layout, rng)
+        if learned.exploration.lost and not tuned.flags & Flag.SEARCH_UNFINISHED:
+            # A bridge reaches the modes that the fit lost, and nothing tells those apart.
+            tuned = replace(tuned, labels=Labels.of_none())
+        else:
+            modes, labels = group_modes(workers, budget, learned)
+            tuned = replace(tuned, modes=modes, labels=labels)
+    return replace(
+        tuned,
+        flags=tuned.flags | Flag.BY_HAND * (not choices.automatic),
+        labels=None if compound else tuned.labels,
+        traits=learned_traits(model, learned),
+    )
 
 
 def reuse_plan(plan: Any, target: Target, sampled: Target, settings: Settings) -> Tuned:

@@ -19,6 +19,7 @@ from pymc_restore.process.chain import Process
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.target.identity import differences, identify
 from pymc_restore.target.model import Target
+from pymc_restore.target.traits import model_traits
 from pymc_restore.tuning.plan import Tuned
 
 _MOST_PROBES = 4000
@@ -47,7 +48,9 @@ def new_checkpoint(plan: Tuned, settings: Settings, ledgers: list[Ledger]) -> Ch
     """Collect what is to be saved. It follows the ledgers as they grow."""
     mu_values = plan.pace.process.mu.logpdf(plan.fingerprint.states)
     parts = plan.pace, plan.flags, plan.modes, plan.fingerprint
-    return Checkpoint(*parts, _described(settings), mu_values, ledgers, None, {})
+    return Checkpoint(
+        *parts, _described(settings), mu_values, ledgers, None, {}, plan.labels, plan.traits.failing
+    )
 
 
 def identified(
@@ -150,4 +153,5 @@ def resume(
     pace, digests = replace(saved.pace, process=process), digests | saved.digests
     saved = replace(saved, pace=pace, fingerprint=probes, identity=identity, digests=digests)
     parts = saved.pace, saved.flags, saved.modes, saved.fingerprint
-    return Tuned(*parts, target.layout), saved
+    traits = model_traits(model)._replace(failing=saved.failing)
+    return Tuned(*parts, target.layout, saved.labels, traits), saved

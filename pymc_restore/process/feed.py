@@ -37,6 +37,11 @@ class Feed:
             self._records[i].item(),
         )
 
+    @property
+    def batch(self) -> tuple[Array, int]:
+        """The states that were computed together, and the place of the latest draw among them."""
+        return self._states, self._used - 1
+
     def next(self, interval: float, batch: int) -> Draw:
         """Return the state after a further `interval`, of a process that owns every variable."""
         if self._used == len(self._records):

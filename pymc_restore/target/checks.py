@@ -43,13 +43,14 @@ def refuse_random_density(logp: Any) -> None:
         )
 
 
-def _kind(rv: Any) -> str:
+def kind_of(rv: Any) -> str:
+    """Name the class of a random variable's operation."""
     return type(getattr(rv.owner.op, "core_op", rv.owner.op)).__name__
 
 
 def is_proper(rv: Any) -> bool:
     """Whether a random variable has a prior that can be drawn from."""
-    return _kind(rv) not in _IMPROPER
+    return kind_of(rv) not in _IMPROPER
 
 
 def _narrows_support(rv: Any, transform: Any) -> bool:
@@ -98,8 +99,8 @@ def lacks_constant(rv: Any, given: Collection[Any] = ()) -> bool:
     """Whether a distribution, or one that it is built from, does not integrate to one."""
     parts = (x for x in ancestors([rv], blockers=given) if x.owner and x not in given)
     return any(
-        _kind(x) in _IMPROPER + _WRONG_CONSTANT
-        or (_kind(x) == "_LKJCholeskyCovRV" and not _is_positive(x.owner.inputs[-1]))
+        kind_of(x) in _IMPROPER + _WRONG_CONSTANT
+        or (kind_of(x) == "_LKJCholeskyCovRV" and not _is_positive(x.owner.inputs[-1]))
         for x in parts
     )
 

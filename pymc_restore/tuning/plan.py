@@ -1,20 +1,24 @@
 """The frozen result of tuning."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_restore._jit import Array
-from pymc_restore.flags import sentences
+from pymc_restore.causes import BESIDE_OTHER_STEPS, find_causes
+from pymc_restore.display import Table, html_list, html_rows
+from pymc_restore.flags import Flag, Traits
 from pymc_restore.local.kernel import KERNEL_NAMES
 from pymc_restore.target.fingerprint import Fingerprint
 from pymc_restore.target.layout import Layout
+from pymc_restore.tuning.labels import Labels
 from pymc_restore.tuning.pace import Pace
 
 _MOST_COLUMNS = 40
+_MASS_ERROR = 0.01  # roughly, for printing
 
 
 class Modes(NamedTuple):
@@ -27,13 +31,18 @@ class Modes(NamedTuple):
 
 @dataclass(frozen=True)
 class Tuned:
-    """A plan as the package uses it. `layout` is that of the variables that the process samples."""
+    """A plan as the package uses it. `layout` is that of the variables that the process samples.
+
+    There are no `labels` for a block of the variables, or from a checkpoint that has none.
+    """
 
     pace: Pace
     flags: int
     modes: Modes
     fingerprint: Fingerprint
     layout: Layout
+    labels: Labels | None = None
+    traits: Traits = field(default_factory=Traits)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -79,7 +88,9 @@ class Plan:
     @property
     def problems(self) -> list[str]:
         """What tuning found wrong, each with its remedy."""
-        return sentences(self._tuned.flags)
+        flags = self._tuned.flags
+        causes = [cause.text for cause in find_causes(flags, self._tuned.traits)]
+        return [BESIDE_OTHER_STEPS] * bool(flags & Flag.COMPOUND) + causes
 
     @property
     def modes(self) -> pd.DataFrame:
@@ -89,7 +100,9 @@ class Plan:
             for index in list(np.ndindex(values.shape[1:]))[:_MOST_COLUMNS]:
                 label = name + (str(list(index)) if index else "")
                 columns[label + "_" * (label in columns)] = values[(slice(None), *index)]
-        return pd.DataFrame(columns).rename_axis("mode")
+        table = pd.DataFrame(columns).rename_axis("mode")
+        table = table.sort_values("mass", ascending=False, kind="stable")
+        return Table.of(table, {"mass": np.minimum(table["mass"], _MASS_ERROR)})
 
     def draw_mu(self, draws: int, random_seed: int | None = None) -> dict[str, Array]:
         """Draw from the regeneration distribution.
@@ -109,11 +122,27 @@ class Plan:
         states = self._tuned.pace.process.mu.draw(np.random.default_rng(random_seed), draws)
         return self._to_variables(self._tuned.layout.to_flat(states, self._tuned.modes.flat[0]))
 
+    def _mode_count(self) -> str:
+        labels, count = self._tuned.labels, len(self._tuned.modes.mass)
+        return f"{count}+" if labels and not labels.copy_of.size else str(count)
+
+    def _repr_html_(self) -> str:
+        bridge = f"over a bridge of {self.rungs} rungs, with a barrier of {self.barrier:.2g}"
+        rows = {
+            "Modes": self._mode_count(),
+            "Local kernel": self.kernel,
+            "Regeneration": bridge if self.rungs else "direct",
+            "log C": f"{self.log_c:z.2f}",
+            "Holding rate": f"{self.holding_rate:.2g}",
+            "Time per effective draw": f"{self.time_per_effective_draw:.3g}",
+        }
+        return html_rows(rows) + html_list("Problems", self.problems)
+
     def __repr__(self) -> str:
         bridge = f", rungs={self.rungs}, barrier={self.barrier:.2g}" if self.rungs else ""
         return (
-            f"Plan(modes={len(self._tuned.modes.mass)}, kernel={self.kernel!r}, "
-            f"log_c={self.log_c:.4g}, holding_rate={self.holding_rate:.3g}, "
+            f"Plan(modes={self._mode_count()}, kernel={self.kernel!r}, "
+            f"log_c={self.log_c:z.2f}, holding_rate={self.holding_rate:.2g}, "
             f"time_per_effective_draw={self.time_per_effective_draw:.3g}{bridge})"
         )
 

@@ -1,0 +1,203 @@
+"""Plots of a comparison of models, and of a run's modes."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_restore._jit import Array
+from pymc_restore.diagnostics.modes import read_labelled
+from pymc_restore.diagnostics.record import Record, VarNames, element_labels
+from pymc_restore.tuning.labels import UNLISTED
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DECISIVE = 5.0  # a log Bayes factor; the axis is logarithmic beyond it, if any is far larger
+_MOST_PANELS, _USUAL_PANELS = 8, 4
+_MOST_COLOURS = 30
+_MOST_POINTS = 1000  # of each mode
+_BINS = 60
+_LEGEND_ROWS = 16
+_GREY = "0.6"
+
+
+def plot_compare(comp_df: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot each model's log Bayes factor against the best, with its 95% interval and its weight.
+
+    Parameters
+    ----------
+    comp_df : pandas.DataFrame
+        The result of `compare`. A model with a warning gets a hollow red marker.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    import matplotlib.pyplot as plt  # slow to import, and it chooses a backend
+
+    needed = {"log_bayes_factor", "dse", "weight", "warning"}
+    if not (isinstance(comp_df, pd.DataFrame) and needed <= set(comp_df)):
+        raise TypeError("`plot_compare` takes the table that `pymc_restore.compare` returns.")
+    if ax is None:
+        ax = plt.subplots(figsize=(7, 1.2 + 0.35 * len(comp_df)), layout="constrained")[1]
+    factors, rows = comp_df["log_bayes_factor"].to_numpy(), np.arange(len(comp_df))
+    ax.axvline(0, color=_GREY, linewidth=0.8)
+    for row, (_, model) in enumerate(comp_df.iterrows()):
+        style = {"color": "C3", "markerfacecolor": "white"} if model["warning"] else {"color": "C0"}
+        factor, reach = model["log_bayes_factor"], 1.96 * model["dse"]
+        ax.errorbar(factor, row, xerr=reach if np.isfinite(reach) else None, fmt="o", **style)
+        ax.annotate(
+            f"{factor:z.{1 if abs(factor) >= 10 else 2}f}" + " (in doubt)" * bool(model["warning"]),
+            (factor, row),
+            (0, 6),
+            textcoords="offset points",
+            ha="center",
+            fontsize="small",
+        )
+    if np.abs(factors).max() > 10 * _DECISIVE:
+        ax.set_xscale("symlog", linthresh=_DECISIVE, linscale=1.0)
+        ticks = np.outer([-1, 1], [0, 2, 5, *np.outer(10.0 ** np.arange(1, 9), [1, 3]).ravel()])
+        ticks = np.unique(ticks[(ticks >= 1.5 * factors.min()) & (ticks <= 1.5 * factors.max())])
+        ax.set_xticks(ticks, [f"{tick:zg}" for tick in ticks])
+    ax.margins(x=0.12)
+    ax.grid(axis="y", color="0.92")
+    ax.set_yticks(rows, list(map(str, comp_df.index)))
+    ax.set(xlabel="log Bayes factor against the best model", ylim=(len(rows) - 0.5, -0.8))
+    weights = ax.secondary_yaxis("right")
+    weights.set_yticks(rows, [f"{x:.3f}" if x >= 5e-4 else "< 0.001" for x in comp_df["weight"]])
+    weights.set_ylabel("weight")
+    return ax
+
+
+def _separation(values: Array, modes: Array) -> float:
+    """Return the share of the variance that lies between the modes."""
+    total = np.var(values)
+    return float(pd.Series(values).groupby(modes).transform("mean").var(ddof=0) / (total or 1))
+
+
+def _chosen(record: Record, var_names: VarNames, modes: Array) -> dict[str, Array]:
+    """Return the draws of the elements to plot."""
+    names = [var_names] if isinstance(var_names, str) else list(var_names or ())
+    whole = [name if name in record.posterior else name.partition("[")[0] for name in names]
+    columns = {}
+    for name, array in record.select(list(dict.fromkeys(whole))).data_vars.items():
+        labels, table = element_labels(name, array), array.values.reshape(modes.size, -1)
+        singled = [x for x, of in zip(names, whole) if of == name != x]
+        if unknown := [label for label in singled if label not in labels]:
+            raise KeyError(f"{unknown} are not elements of {name!r}, which has {labels[:5]} etc.")
+        wanted = set(singled if singled and name not in names else labels)
+        columns |= {x: table[:, j].astype(float) for j, x in enumerate(labels) if x in wanted}
+    if not columns:
+        raise ValueError("There is no variable to plot.")
+    most = _MOST_PANELS if names else _USUAL_PANELS
+    if len(columns) <= most:
+        return columns
+    best = sorted(columns, key=lambda x: -np.nan_to_num(_separation(columns[x], modes)))[:most]
+    return {label: values for label, values in columns.items() if label in best}
+
+
+def _groups(record: Record, modes: Array) -> list[tuple[Array, str, Any]]:
+    """Return the rows, legend entry and colour of each mode, heaviest first."""
+    from matplotlib import colormaps
+
+    found, first, counts = np.unique(modes, return_index=True, return_counts=True)
+    copy_of = record.stats["copy_of"].ravel()[first].astype(int)
+    order = [k for k in np.argsort(-counts, kind="stable") if found[k] != UNLISTED]
+    strong, pale = (np.delete(colormaps["tab20"](range(i, 20, 2)), 7, 0) for i in (0, 1))  # no grey
+    dark = colormaps["tab20b"]([0, 4, 8, 12, 16, 2, 6, 10, 14, 18, 1, 13])
+    groups = []
+    for k, colour in zip(order[:_MOST_COLOURS], [*strong, *dark[:5], *pale, *dark[5:]]):
+        text = f"{found[k]}: {_percent(counts[k] / modes.size)}"
+        text += f", copy of {copy_of[k]}" * bool(copy_of[k] not in (UNLISTED, found[k]))
+        groups.append((np.flatnonzero(modes == found[k]), text, colour))
+    rest = np.flatnonzero(~np.isin(modes, found[order[:_MOST_COLOURS]]))
+    if rest.size:
+        name = "others" if order else "not labelled"
+        groups.append((rest, f"{name}: {_percent(rest.size / modes.size)}", _GREY))
+    return groups
+
+
+def _percent(share: float) -> str:
+    return f"{share:.{1 if share >= 0.001 else 2}%}"
+
+
+def _edges(values: Array, groups: Sequence[Array]) -> Array:
+    """Return bins that span the bulk of every mode, and that are centred on integers."""
+    parts = [x for rows in groups if (x := values[rows][np.isfinite(values[rows])]).size]
+    ends = [np.quantile(x, [0.002, 0.998], method="nearest") for x in parts] or [np.zeros(2)]
+    low, high = np.min(ends), np.max(ends)
+    if _is_whole(values):
+        width = np.ceil((high - low + 1) / (2 * _BINS))
+        return np.arange(low - 0.5, high + width, width)
+    margin = 0.05 * (high - low) or 0.5
+    return np.linspace(low - margin, high + margin, _BINS + 1)
+
+
+def _is_whole(values: Array) -> bool:
+    return not (values[np.isfinite(values)] % 1).any()
+
+
+def plot_modes(idata: Any, var_names: VarNames = None, *, axes: Any = None) -> Array:
+    """Draw a corner plot of the draws, coloured by mode, with each mode's mass in the legend.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        Output of a Restore sampler.
+    var_names : str or list of str, optional
+        Variables, or elements such as "mu[0]". Of more than eight elements, or four by default,
+        those are shown that best tell the modes apart.
+    axes : square array of matplotlib.axes.Axes, optional
+        Where to draw, with a row and a column for each element.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib.axes.Axes
+        Histograms on the diagonal, and pairs below it.
+    """
+    import matplotlib.pyplot as plt
+
+    record = read_labelled(idata)
+    modes = record.stats["mode"].ravel().astype(int)
+    columns, groups = _chosen(record, var_names, modes), _groups(record, modes)
+    n, legend_columns = len(columns), -(-len(groups) // _LEGEND_ROWS)
+    if axes is None:
+        side = min(2.0 * n + 1.5, 11.0)
+        size = max(side, 5.0) + 2.0 * legend_columns, max(side, 4.0)
+        axes = plt.subplots(n, n, figsize=size, layout="constrained", squeeze=False)[1]
+    axes = np.atleast_2d(axes)
+    if axes.shape != (n, n):
+        raise ValueError(f"`axes` must have shape {(n, n)} for {list(columns)}, not {axes.shape}.")
+    rows, texts, colours = zip(*groups)
+    rng = np.random.default_rng(0)
+    edges = [_edges(values, rows) for values in columns.values()]
+    # Integers are spread over their cells, or all the points of one value would be one point.
+    spread = [x + _is_whole(x) * rng.uniform(-0.3, 0.3, x.size) for x in columns.values()]
+    for (i, j), ax in np.ndenumerate(axes):
+        label, values = list(columns.items())[j]
+        if j > i:
+            ax.set_axis_off()
+            continue
+        if i == j:
+            ax.hist([values[own] for own in rows], edges[j], stacked=True, color=colours, rwidth=1)
+            ax.set_yticks([])
+        else:
+            for own, colour in zip(rows, colours):
+                own = own[:: -(-own.size // _MOST_POINTS)]
+                ax.scatter(spread[j][own], spread[i][own], 7, [colour], alpha=0.6, linewidths=0)
+            ax.set(ylim=edges[i][[0, -1]], ylabel=list(columns)[i] * (j == 0))
+            ax.locator_params(axis="y", nbins=4, integer=_is_whole(list(columns.values())[i]))
+        ax.set(xlim=edges[j][[0, -1]], xlabel=label * (i == n - 1))
+        ax.locator_params(axis="x", nbins=4 if n > 1 else 8, integer=_is_whole(values))
+        ax.tick_params(labelbottom=i == n - 1, labelleft=j == 0)
+    handles = [plt.Line2D([], [], marker="o", linestyle="", color=colour) for colour in colours]
+    figure = axes[0, 0].figure
+    place = "outside right upper" if figure.get_constrained_layout() else "upper right"
+    figure.legend(
+        handles, texts, title="mode: mass", loc=place, ncols=legend_columns, frameon=False
+    )
+    return axes

@@ -1,0 +1,126 @@
+"""Models compared by their evidence."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_restore._jit import Array
+from pymc_restore.diagnostics.estimates import Evidence, judged_evidence
+from pymc_restore.display import Table
+from pymc_restore.errors import RestoreError, check_number, warn
+
+_WEIGHT_ERROR = 0.01  # for printing
+
+
+def _evidence_of(name: Any, run: Any) -> Evidence:
+    if isinstance(run, Evidence):
+        found, messages = run, [f"Its evidence is not to be trusted: {x}." for x in run.doubts]
+    else:
+        try:
+            found, messages = judged_evidence(run)
+        except (RestoreError, TypeError) as error:
+            raise type(error)(f"Model {name!r}: {error}") from None
+    if not np.isfinite(found.log_evidence):
+        raise RestoreError(f"Model {name!r} has no estimate of its evidence. Take more draws.")
+    for message in messages:
+        warn(f"Model {name!r}: {message}")
+    return found
+
+
+def _unmatched(evidences: Mapping[Any, Evidence]) -> set[Any]:
+    """Refuse different data, and return the models whose data could not be matched with all."""
+    observed = {name: x._observed for name, x in evidences.items() if x._observed}
+    doubtful = set()
+    for (name, data), (other_name, other) in itertools.combinations(observed.items(), 2):
+        if not data.has_values_of(other):
+            raise ValueError(
+                f"Models {name!r} and {other_name!r} have different observed data: {data} against "
+                f"{other}. Evidences compare only on the same observations, on the same scale. "
+                "Put a transformation into the likelihood, as `LogNormal` does, not into the data."
+            )
+        if data.is_reordering_of(other):
+            doubtful |= {name, other_name}
+    if doubtful:
+        names = [name for name in observed if name in doubtful]
+        warn(
+            f"Models {names} observe the same values in different orders. The comparison holds "
+            "only if each value kept its predictors."
+        )
+    if observed and (unseen := [name for name in evidences if name not in observed]):
+        warn(
+            f"Models {unseen} have no `observed_data` to check against the others'. Make sure "
+            "that their likelihoods are of the same data, with every constant."
+        )
+        doubtful.update(unseen)
+    return doubtful
+
+
+def _log_odds(prior_odds: Any, names: list) -> Array:
+    if prior_odds is None:
+        return np.zeros(len(names))
+    if not isinstance(prior_odds, Mapping):
+        raise TypeError(f"`prior_odds` must be a dict by the models' names, not {prior_odds!r}.")
+    if set(prior_odds) != set(names):
+        raise ValueError(f"`prior_odds` must name the models {names}, not {list(prior_odds)}.")
+    return np.log([check_number(f"prior_odds[{name!r}]", prior_odds[name]) for name in names])
+
+
+def compare(
+    compare_dict: Mapping[str, Any], *, prior_odds: Mapping[str, float] | None = None
+) -> pd.DataFrame:
+    """Rank models of the same data by their marginal likelihood, in the manner of `arviz.compare`.
+
+    Parameters
+    ----------
+    compare_dict : dict
+        For each model's name, the output of a Restore sampler or a result of `evidence`. Use
+        ``evidence(idata, model=model)`` for a model whose prior does not integrate to one.
+    prior_odds : dict, optional
+        A positive number for each name, in proportion to its prior probability. Equal by default.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each model, the most probable first:
+
+        - `rank`: zero for the first.
+        - `log_evidence` and `se`: as from `evidence`.
+        - `log_bayes_factor` and `dse`: its log evidence less the first's, and the error of that.
+        - `weight`: its posterior probability.
+        - `warning`: whether its evidence is in doubt. A `RestoreWarning` says why.
+
+    Raises
+    ------
+    ValueError
+        If the runs have different `observed_data`. Data inside a `Potential` cannot be checked.
+    """
+    if not isinstance(compare_dict, Mapping) or hasattr(compare_dict, "groups"):
+        raise TypeError(
+            "`compare` takes a dict of runs by name, such as {'linear': idata, 'cubic': other}, "
+            f"not {type(compare_dict).__name__}."
+        )
+    if len(names := list(compare_dict)) < 2:
+        raise ValueError("`compare` needs at least two models. For one, use `evidence`.")
+    log_odds = _log_odds(prior_odds, names)
+    evidences = {name: _evidence_of(name, run) for name, run in compare_dict.items()}
+    unmatched = _unmatched(evidences)
+    log_z, se = np.array([(x.log_evidence, x.se) for x in evidences.values()]).T
+    order = np.argsort(-(log_z + log_odds), kind="stable")
+    best = order[0]
+    columns = {
+        "rank": np.argsort(order),
+        "log_evidence": log_z,
+        "se": se,
+        "log_bayes_factor": log_z - log_z[best],
+        "dse": np.where(np.arange(len(names)) == best, 0.0, np.hypot(se, se[best])),
+        "weight": special.softmax(log_z + log_odds),
+        "warning": [bool(x.doubts) or name in unmatched for name, x in evidences.items()],
+    }
+    table = pd.DataFrame(columns, names).iloc[order]
+    errors = dict.fromkeys(["log_evidence", "se"], table["se"])
+    errors |= dict.fromkeys(["log_bayes_factor", "dse"], table["dse"])
+    return Table.of(table, errors | {"weight": _WEIGHT_ERROR})
