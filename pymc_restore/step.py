@@ -30,7 +30,7 @@ from pymc_restore.planning.plans import build_target, make_plan, public_plan, re
 from pymc_restore.planning.reach import check_reach
 from pymc_restore.process.feed import Feed
 from pymc_restore.process.tallies import DRAW
-from pymc_restore.tuning.labels import UNLISTED, Labels
+from pymc_restore.tuning.modes.labels import UNLISTED, Labels
 from pymc_restore.tuning.plan import Plan
 from pymc_restore.workers import default_cores, local_workers, single_threaded_blas
 

@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_restore._jit import Array
 from pymc_restore.diagnostics.modes import read_labelled
 from pymc_restore.diagnostics.record import Record, VarNames, element_labels
-from pymc_restore.tuning.labels import UNLISTED
+from pymc_restore.tuning.modes.labels import UNLISTED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

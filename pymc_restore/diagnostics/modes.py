@@ -13,7 +13,7 @@ from pymc_restore.diagnostics.record import Record, VarNames, element_labels, re
 from pymc_restore.diagnostics.tours import log_evidence, mean_errors, tour_lengths
 from pymc_restore.display import Table
 from pymc_restore.errors import RestoreError, warn
-from pymc_restore.tuning.labels import UNLISTED
+from pymc_restore.tuning.modes.labels import UNLISTED
 
 
 def read_labelled(idata: Any) -> Record:

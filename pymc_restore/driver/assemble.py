@@ -10,7 +10,7 @@ from pymc_restore.output.container import path_columns
 from pymc_restore.output.memory import bytes_needed, check_size, too_large, usable_memory
 from pymc_restore.output.stats import mode_stats
 from pymc_restore.process.tallies import DRAW, JUMP
-from pymc_restore.tuning.labels import Labels
+from pymc_restore.tuning.modes.labels import Labels
 from pymc_restore.tuning.pace import Pace
 
 ToValues = Callable[[Array], dict[str, Array]]
@@ -70,7 +70,7 @@ def collect_modes(ledgers: list[Ledger], records: Array, labels: Labels | None) 
     """Return the stats that say which mode each draw is in, if there are labels."""
     if labels is None:
         return {}
-    if labels.mixture is None:  # no need to go through the draws
+    if not labels.vary:  # no need to go through the draws
         return mode_stats(labels, np.full(records.shape, labels.owners[0]))
     pieces = (piece for ledger in ledgers for piece in ledger.pieces(records.shape[1]))
     modes = np.concatenate([labels.modes(piece.states) for piece in pieces])

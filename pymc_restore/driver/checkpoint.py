@@ -23,7 +23,7 @@ from pymc_restore.process.tallies import DRAW, JUMP, STATE, new_state
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.transport import Packed
 from pymc_restore.target.fingerprint import Fingerprint
-from pymc_restore.tuning.labels import Labels
+from pymc_restore.tuning.modes.labels import Labels
 from pymc_restore.tuning.pace import Pace
 from pymc_restore.tuning.plan import Modes
 
@@ -33,6 +33,7 @@ _PACE_FIELDS = ("renewal", "calls", "work", "tour_rate", "warmup", "regenerates"
 _KERNEL_FIELDS = ("kind", "step", "depth", "family")
 _LADDER_FIELDS = ("kind", "moves", "barrier")
 _LADDER_ARRAYS = ("betas", "log_weights", "steps")
+_LABEL_ARRAYS = ("owners", "cuts", "copy_of")
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,7 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
         "ladder": {name: getattr(process.ladder, name) for name in _LADDER_ARRAYS},
     }
     if labels := checkpoint.labels:
-        groups["labels"] = {"owners": labels.owners, "copy_of": labels.copy_of}
+        groups["labels"] = {name: getattr(labels, name) for name in _LABEL_ARRAYS}
         groups["labelling"] = labels.mixture.packed._asdict() if labels.mixture else {}
     indices = []
     for chain, ledger in enumerate(checkpoint.ledgers):

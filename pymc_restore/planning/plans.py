@@ -18,8 +18,8 @@ from pymc_restore.target.prior import Starts
 from pymc_restore.target.traits import model_traits
 from pymc_restore.tuning.budget import Budget, refuse_size
 from pymc_restore.tuning.failures import failing_variables
-from pymc_restore.tuning.grouping import group_modes
-from pymc_restore.tuning.labels import Labels
+from pymc_restore.tuning.modes.grouping import group_modes
+from pymc_restore.tuning.modes.labels import Labels
 from pymc_restore.tuning.plan import Plan, Tuned, unwrap
 from pymc_restore.tuning.planner import Choices, Learned, complete, learn
 from pymc_restore.workers import Workers

@@ -14,7 +14,7 @@ from pymc_restore.flags import Flag, Traits
 from pymc_restore.local.kernel import KERNEL_NAMES
 from pymc_restore.target.fingerprint import Fingerprint
 from pymc_restore.target.layout import Layout
-from pymc_restore.tuning.labels import Labels
+from pymc_restore.tuning.modes.labels import Labels
 from pymc_restore.tuning.pace import Pace
 
 _MOST_COLUMNS = 40
@@ -22,7 +22,7 @@ _MASS_ERROR = 0.01  # roughly, for printing
 
 
 class Modes(NamedTuple):
-    """The modes that were found, heaviest first. `flat` has their peaks as flat vectors."""
+    """The modes that were found. `flat` has their peaks as flat vectors, a heavy one first."""
 
     flat: Array
     mass: Array

@@ -1,0 +1,91 @@
+"""From the regions of a fit to modes: join those that overlap, and cut those that have a gap."""
+
+import numpy as np
+from scipy import special
+
+from pymc_restore._jit import Array
+from pymc_restore.regeneration.mixture import Mixture
+from pymc_restore.tuning.budget import Budget
+from pymc_restore.tuning.fit.learned import Learned
+from pymc_restore.tuning.modes.copies import find_copies
+from pymc_restore.tuning.modes.joins import join_regions, typical_states
+from pymc_restore.tuning.modes.labels import CUT, UNLISTED, Labels
+from pymc_restore.tuning.modes.valleys import find_valley
+from pymc_restore.tuning.plan import Modes
+from pymc_restore.workers import Workers
+
+_MOST_DRAWS = 3000
+_PEAK_CANDIDATES = 16
+_WATCHED = 40  # reals in which to look for gaps. Small variables come first, and govern the rest.
+
+
+def _joined(learned: Learned, rng: np.random.Generator) -> tuple[Modes, Labels, Array]:
+    """Return the listed regions with those that overlap joined, and some states of each."""
+    draft, listed = learned.exploration.draft, learned.modes
+    count, mixture, owners = len(listed.mass), None, np.zeros(1, int)
+    groups, states = owners, np.empty((0, draft.layout.size))
+    if count > 1:
+        regions = np.argsort(-draft.masses, kind="stable")[:count]
+        # Weighed by mass alone: mu gives the light components more than their due.
+        whole = Mixture.of(
+            draft.components, special.softmax(draft.log_masses) + 1e-300, draft.layout
+        )
+        typical, owned = typical_states(draft, regions, rng), draft.owners[:, None] == regions
+        groups, states = join_regions(whole, owned, typical, listed.mass), np.vstack([*typical])
+        if groups.any():
+            mixture = whole
+            owners = np.where(owned.any(axis=1), groups[owned.argmax(axis=1)], UNLISTED)
+    first = np.unique(groups, return_index=True)[1]
+    hits = np.bincount(groups, listed.hits).astype(int)
+    modes = Modes(listed.flat[first], np.bincount(groups, listed.mass), hits)
+    return modes, Labels(mixture, owners, np.empty(0, CUT), np.full(first.size, UNLISTED)), states
+
+
+def _independent_draws(learned: Learned, rng: np.random.Generator) -> Array:
+    """Resample no more states than they are worth, since repeats would look like peaks."""
+    sample = learned.exploration.sample
+    n = int(np.clip(sample.n_effective, 1, _MOST_DRAWS))
+    rows = np.searchsorted(np.cumsum(sample.weights)[:-1], (np.arange(n) + rng.random()) / n)
+    return sample.states[rows]
+
+
+def _cut(
+    workers: Workers, learned: Learned, modes: Modes, labels: Labels, draws: Array
+) -> tuple[Modes, Labels]:
+    """Divide each mode at every gap in its draws. The side with its peak keeps its number."""
+    layout, peaks = workers.target.layout, learned.discovery.survey.peaks
+    # The two ends of an angle's range are one place.
+    unbounded = np.isinf(layout.upper - layout.lower) | (np.arange(layout.size) < layout.n_discrete)
+    watched = layout.n_tables + np.flatnonzero(unbounded[layout.n_tables :])[:_WATCHED]
+    tops = np.array([peak.centre for peak in peaks]).reshape(-1, layout.size)
+    flat, mass, hits = map(list, modes)
+    mode, found = 0, labels.modes(draws)
+    while mode < len(mass):
+        own = draws[found == mode]
+        if (valley := find_valley(own[:, watched])) is None:
+            mode += 1
+            continue
+        coordinate, level, new = watched[valley[0]], valley[1], len(mass)
+        side = 1 if flat[mode][layout.order[coordinate]] < level else -1
+        cuts = np.append(labels.cuts, np.array((mode, coordinate, level, side, new), CUT))
+        labels = labels._replace(cuts=cuts, copy_of=np.full(new + 1, UNLISTED))
+        found, moved = labels.modes(draws), np.flatnonzero(labels.modes(tops) == new)
+        beyond = draws[found == new]
+        places = np.vstack([tops[moved], beyond[:_PEAK_CANDIDATES]])
+        flat.append(layout.to_flat(places[np.fmax(workers.evaluate(places), -np.inf).argmax()]))
+        mass.append(mass[mode] * len(beyond) / len(own))
+        hits.append(min(sum(peaks[k].hits for k in moved), hits[mode]))
+        mass[mode], hits[mode] = mass[mode] - mass[new], hits[mode] - hits[new]
+    return Modes(*map(np.array, (flat, mass, hits))), labels
+
+
+def group_modes(workers: Workers, budget: Budget, learned: Learned) -> tuple[Modes, Labels]:
+    """Return the modes, and a way to label states. The first keeps the heaviest region's peak."""
+    rng = np.random.default_rng(0)  # of its own, so that the draws owe nothing to the labels
+    modes, labels, states = _joined(learned, rng)
+    draws = _independent_draws(learned, rng)
+    modes, labels = _cut(workers, learned, modes, labels, draws)
+    if len(modes.mass) > 1:
+        states = np.vstack([rng.permutation(draws), states])
+        labels = labels._replace(copy_of=find_copies(workers, budget, labels, states))
+    return modes, labels
