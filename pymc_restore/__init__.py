@@ -1,10 +1,11 @@
 """The Restore sampler for PyMC: mode weights, the evidence, and regenerative error bars."""
 
 from pymc_restore._version import __version__
-from pymc_restore.diagnostics.answer_plots import plot_compare, plot_modes
 from pymc_restore.diagnostics.comparison import compare
+from pymc_restore.diagnostics.comparison_plot import plot_compare
 from pymc_restore.diagnostics.estimates import ess, mcse, summary
 from pymc_restore.diagnostics.modes import modes
+from pymc_restore.diagnostics.modes_plot import plot_modes
 from pymc_restore.diagnostics.path import path_average, path_quantiles
 from pymc_restore.diagnostics.plots import (
     plot_density,

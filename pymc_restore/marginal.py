@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore.arguments.settings import read_model
 from pymc_restore.causes import listed
 from pymc_restore.diagnostics.estimates import Evidence, judged_evidence
 from pymc_restore.diagnostics.record import Record, read
@@ -116,8 +115,10 @@ def evidence(idata: Any, *, model: Any = None) -> Evidence:
     """
     if model is None:
         found, messages = judged_evidence(idata)
+    elif hasattr(model, "free_RVs"):
+        found, messages = _normalised(idata, model)
     else:
-        found, messages = _normalised(idata, read_model(model, 1))
+        raise TypeError(f"`model` must be the `pm.Model` that was sampled, not {model!r}.")
     for message in messages:
         warn(message)
     return found

@@ -13,6 +13,8 @@ from posteriors.simulated import BlackBox
 from scipy import stats
 
 import pymc_restore as pmr
+from pymc_restore._compat import from_groups
+from pymc_restore._compat import group as read_group
 from pymc_restore.target.graph import python_mode
 from pymc_restore.target.model import Target
 
@@ -53,6 +55,16 @@ def environment(**variables):
 
 def values(idata, name):
     return idata["posterior"][name].values
+
+
+def with_stats(idata, **stats):
+    """Return output with some stats set, or dropped if they are None."""
+    old = read_group(idata, "sample_stats")
+    new = old.drop_vars([f"restore_{name}" for name in stats], errors="ignore")
+    for name, x in stats.items():
+        if x is not None:
+            new[f"restore_{name}"] = xr.zeros_like(old["restore_tour"]) + x
+    return from_groups(posterior=read_group(idata, "posterior"), sample_stats=new)
 
 
 def z_score(series, truth):

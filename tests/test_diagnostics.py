@@ -67,6 +67,7 @@ def test_netcdf_round_trip(bimodal_draws, bimodal_path, tmp_path):
 def test_output_of_format_1_still_opens():
     stored = az.from_netcdf(STORED / "output-format-1.nc")
     assert_evidence(stored, -2)
+    assert set(pmr.diagnose(stored).verdicts.values()) == {"ok"}
     assert pmr.summary(stored).loc["x[0]", "ess_regen"] > 100
     average = pmr.path_average(stored, lambda path: path["x"][:, 0] > 0)
     assert abs(average.mean - 0.7) < 4 * average.se
@@ -105,7 +106,8 @@ def test_a_healthy_run_has_no_problems():
 )
 def test_problems_are_found_and_warned_of(lengths, shift, message):
     idata = from_tours(lengths, shift)
-    assert message in str(pmr.diagnose(idata))
+    (problem,) = pmr.diagnose(idata).problems
+    assert message in problem
     for function in (pmr.summary, pmr.evidence):
         with pytest.warns(pmr.RestoreWarning) as caught:
             function(idata)

@@ -28,9 +28,10 @@ def code_of(page):
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
+    monkeypatch.setattr("matplotlib.pyplot.show", lambda: None)
     with ignoring_problems():  # the examples are not seeded
         exec(code_of(page), namespace)
-    assert "x" in namespace["idata"]["posterior"]
+    assert namespace["idata"]["posterior"].sizes["draw"]
 
 
 def test_the_quickstart_is_right(capsys):

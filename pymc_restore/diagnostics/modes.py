@@ -105,6 +105,6 @@ def modes(idata: Any, var_names: VarNames = None) -> pd.DataFrame:
             # For printing alone. A constant varies by its rounding, which is no error.
             varies = spread > 1e-12 * np.abs(mean)
             columns[label], errors[label] = mean, varies * spread / np.sqrt(counts)
-    table = Table.of(pd.DataFrame(columns, pd.Index(found, name="mode")), errors)
-    table.sort_values("mass", ascending=False, kind="stable", inplace=True)
-    return table
+    order = np.argsort(-counts, kind="stable")
+    table = pd.DataFrame(columns, pd.Index(found, name="mode")).iloc[order]
+    return Table.of(table, {label: error[order] for label, error in errors.items()})

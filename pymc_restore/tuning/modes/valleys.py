@@ -21,14 +21,11 @@ def find_valley(draws: Array) -> tuple[int, float] | None:
     inner = np.arange(_SIDE_CELLS, cells - _SIDE_CELLS)
     gaps = edges[inner + 1] - edges[inner]
     widths = (edges[_SIDE_CELLS:] - edges[:-_SIDE_CELLS]) / _SIDE_CELLS
-    below = np.minimum.accumulate(widths)[inner - _SIDE_CELLS]
-    above = np.minimum.accumulate(widths[::-1])[::-1][inner + 1]
+    # Only the nearer half of each side counts, since a ring's shadow is densest at its far ends.
+    below = [widths[(i - _SIDE_CELLS) // 2 : i - _SIDE_CELLS + 1].min(axis=0) for i in inner]
+    above = [widths[i + 1 : (i + 2 + len(widths)) // 2].min(axis=0) for i in inner]
     with np.errstate(all="ignore"):
         depths = np.nan_to_num(gaps / np.maximum(below, above), posinf=0.0)
-    # A ring's shadow is also densest at its two ends, but has no gap as wide as a side's bulk.
-    shares = np.outer([0.25, 0.75], inner), inner + 1 + np.outer([0.25, 0.75], cells - inner - 1)
-    bulks = [np.diff(np.quantile(draws, x / cells, axis=0), axis=0)[0] for x in shares]
-    depths *= gaps > np.minimum(*bulks)
     cell, column = np.unravel_index(depths.argmax(), depths.shape)
     if depths[cell, column] < _DEPTH:
         return None

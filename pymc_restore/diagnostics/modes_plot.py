@@ -1,4 +1,4 @@
-"""Plots of a comparison of models, and of a run's modes."""
+"""A corner plot of a run's modes."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -14,63 +14,13 @@ from pymc_restore.tuning.modes.labels import UNLISTED
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DECISIVE = 5.0  # a log Bayes factor; the axis is logarithmic beyond it, if any is far larger
 _MOST_PANELS, _USUAL_PANELS = 8, 4
-_MOST_COLOURS = 30
+_DISTINCT_COLOURS, _MOST_COLOURS = 9, 30  # between these, the panels also number the modes
+_LABEL_REACH, _MOST_IN_LABEL = (0.2, 0.08), 3  # shares of a panel, and modes
 _MOST_POINTS = 1000  # of each mode
 _BINS = 60
 _LEGEND_ROWS = 16
-_GREY = "0.6"
-
-
-def plot_compare(comp_df: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot each model's log Bayes factor against the best, with its 95% interval and its weight.
-
-    Parameters
-    ----------
-    comp_df : pandas.DataFrame
-        The result of `compare`. A model with a warning gets a hollow red marker.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-    """
-    import matplotlib.pyplot as plt  # slow to import, and it chooses a backend
-
-    needed = {"log_bayes_factor", "dse", "weight", "warning"}
-    if not (isinstance(comp_df, pd.DataFrame) and needed <= set(comp_df)):
-        raise TypeError("`plot_compare` takes the table that `pymc_restore.compare` returns.")
-    if ax is None:
-        ax = plt.subplots(figsize=(7, 1.2 + 0.35 * len(comp_df)), layout="constrained")[1]
-    factors, rows = comp_df["log_bayes_factor"].to_numpy(), np.arange(len(comp_df))
-    ax.axvline(0, color=_GREY, linewidth=0.8)
-    for row, (_, model) in enumerate(comp_df.iterrows()):
-        style = {"color": "C3", "markerfacecolor": "white"} if model["warning"] else {"color": "C0"}
-        factor, reach = model["log_bayes_factor"], 1.96 * model["dse"]
-        ax.errorbar(factor, row, xerr=reach if np.isfinite(reach) else None, fmt="o", **style)
-        ax.annotate(
-            f"{factor:z.{1 if abs(factor) >= 10 else 2}f}" + " (in doubt)" * bool(model["warning"]),
-            (factor, row),
-            (0, 6),
-            textcoords="offset points",
-            ha="center",
-            fontsize="small",
-        )
-    if np.abs(factors).max() > 10 * _DECISIVE:
-        ax.set_xscale("symlog", linthresh=_DECISIVE, linscale=1.0)
-        ticks = np.outer([-1, 1], [0, 2, 5, *np.outer(10.0 ** np.arange(1, 9), [1, 3]).ravel()])
-        ticks = np.unique(ticks[(ticks >= 1.5 * factors.min()) & (ticks <= 1.5 * factors.max())])
-        ax.set_xticks(ticks, [f"{tick:zg}" for tick in ticks])
-    ax.margins(x=0.12)
-    ax.grid(axis="y", color="0.92")
-    ax.set_yticks(rows, list(map(str, comp_df.index)))
-    ax.set(xlabel="log Bayes factor against the best model", ylim=(len(rows) - 0.5, -0.8))
-    weights = ax.secondary_yaxis("right")
-    weights.set_yticks(rows, [f"{x:.3f}" if x >= 5e-4 else "< 0.001" for x in comp_df["weight"]])
-    weights.set_ylabel("weight")
-    return ax
+_GREY = (0.6, 0.6, 0.6, 1.0)
 
 
 def _separation(values: Array, modes: Array) -> float:
@@ -83,7 +33,7 @@ def _chosen(record: Record, var_names: VarNames, modes: Array) -> dict[str, Arra
     """Return the draws of the elements to plot."""
     names = [var_names] if isinstance(var_names, str) else list(var_names or ())
     whole = [name if name in record.posterior else name.partition("[")[0] for name in names]
-    columns = {}
+    columns: dict[str, Array] = {}
     for name, array in record.select(list(dict.fromkeys(whole))).data_vars.items():
         labels, table = element_labels(name, array), array.values.reshape(modes.size, -1)
         singled = [x for x, of in zip(names, whole) if of == name != x]
@@ -133,12 +83,24 @@ def _edges(values: Array, groups: Sequence[Array]) -> Array:
     if _is_whole(values):
         width = np.ceil((high - low + 1) / (2 * _BINS))
         return np.arange(low - 0.5, high + width, width)
-    margin = 0.05 * (high - low) or 0.5
+    margin = 0.1 * (high - low) or 0.5
     return np.linspace(low - margin, high + margin, _BINS + 1)
 
 
 def _is_whole(values: Array) -> bool:
     return not (values[np.isfinite(values)] % 1).any()
+
+
+def _number_modes(ax: "Axes", centres: pd.DataFrame) -> None:
+    """Write each mode's number over it. Modes that are close share a label."""
+    reach = np.multiply(_LABEL_REACH, [np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())])
+    while len(centres):
+        near = ((centres - centres.iloc[0]).abs().fillna(0) <= reach).all(axis=1)
+        numbers = list(map(str, centres.index[near]))
+        text = ",".join(numbers[:_MOST_IN_LABEL]) + "..." * (len(numbers) > _MOST_IN_LABEL)
+        style: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "size": "x-small"}
+        ax.annotate(text, tuple(centres.iloc[0]), (0, 7), **style).set_in_layout(False)
+        centres = centres[~near]
 
 
 def plot_modes(idata: Any, var_names: VarNames = None, *, axes: Any = None) -> Array:
@@ -177,6 +139,11 @@ def plot_modes(idata: Any, var_names: VarNames = None, *, axes: Any = None) -> A
     edges = [_edges(values, rows) for values in columns.values()]
     # Integers are spread over their cells, or all the points of one value would be one point.
     spread = [x + _is_whole(x) * rng.uniform(-0.3, 0.3, x.size) for x in columns.values()]
+    # In a random order, so that modes which a panel puts in one place do not hide each other.
+    kept = [own[:: -(-own.size // _MOST_POINTS)] for own in rows]
+    order = rng.permutation(sum(map(len, kept)))
+    shown = np.concatenate(kept)[order]
+    tints = np.repeat(colours, list(map(len, kept)), axis=0)[order]
     for (i, j), ax in np.ndenumerate(axes):
         label, values = list(columns.items())[j]
         if j > i:
@@ -186,13 +153,15 @@ def plot_modes(idata: Any, var_names: VarNames = None, *, axes: Any = None) -> A
             ax.hist([values[own] for own in rows], edges[j], stacked=True, color=colours, rwidth=1)
             ax.set_yticks([])
         else:
-            for own, colour in zip(rows, colours):
-                own = own[:: -(-own.size // _MOST_POINTS)]
-                ax.scatter(spread[j][own], spread[i][own], 7, [colour], alpha=0.6, linewidths=0)
+            ax.scatter(spread[j][shown], spread[i][shown], 7, tints, alpha=0.7, linewidths=0)
             ax.set(ylim=edges[i][[0, -1]], ylabel=list(columns)[i] * (j == 0))
             ax.locator_params(axis="y", nbins=4, integer=_is_whole(list(columns.values())[i]))
         ax.set(xlim=edges[j][[0, -1]], xlabel=label * (i == n - 1))
         ax.locator_params(axis="x", nbins=4 if n > 1 else 8, integer=_is_whole(values))
+        if j < i and _DISTINCT_COLOURS < len(groups) <= _MOST_COLOURS:
+            _number_modes(
+                ax, pd.DataFrame({"x": spread[j], "y": spread[i]}).groupby(modes).median()
+            )
         ax.tick_params(labelbottom=i == n - 1, labelleft=j == 0)
     handles = [plt.Line2D([], [], marker="o", linestyle="", color=colour) for colour in colours]
     figure = axes[0, 0].figure
