@@ -12,7 +12,7 @@ from pymc_restore._jit import Array, copy, dot, inner
 from pymc_restore.local.kernel import LATENT, PROPOSED, Kernel, accepts, adapt, chance_of
 from pymc_restore.local.nuts import trajectory
 from pymc_restore.local.tempered import Frame, latent_density
-from pymc_restore.regeneration.compiled import log_mixture, radial_law
+from pymc_restore.regeneration.compiled import choose_component, log_mixture, radial_law
 from pymc_restore.regeneration.transport import Packed, Scratch, to_latent
 from pymc_restore.target.density import Density
 
@@ -59,13 +59,12 @@ def latent_move(
     first = density.n_discrete if hamiltonian else density.n_tables
     if first == x.size:
         return
+    for j in range(kernel.stiffness.size):
+        kernel.scales[j] = 1 / math.sqrt(1 - beta + beta * kernel.stiffness[j])
     k, log_share, several = 0, 0.0, scratch.parts.size > 1
     if several:
         total = log_mixture(mixture, scratch, x, -1)
-        level = rng.random() - math.exp(scratch.parts[0] - total)
-        while level > 0 and k < scratch.parts.size - 1:
-            k += 1
-            level -= math.exp(scratch.parts[k] - total)
+        k = choose_component(scratch, rng, total)
         log_share = scratch.parts[k] - total
     proposal, frame = kernel.work[PROPOSED], Frame(k, first, beta)
     copy(x, proposal)

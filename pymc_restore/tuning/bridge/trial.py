@@ -12,9 +12,11 @@ from pymc_restore.tuning.ensemble import Run, autocorrelation_times, run_chains
 from pymc_restore.tuning.pace import USUAL_DRAWS, Pace
 from pymc_restore.workers import Workers
 
-WANTED_TOURS = 400  # effective ones in a usual run, for an error of 0.05 in the log evidence
+WANTED_TOURS = 250  # effective ones in a usual run, for an error of 0.06 in the log evidence
 _WANTED_ESS = 1500
+FEWEST_TOURS, _FEWEST_ESS = 160, 750  # to settle for where they are dear
 _TOURS_TO_JUDGE = 30
+_MOST_OVERTIME = 8.0  # for a process that regenerates, but too seldom to judge in the time allowed
 _DRAWS_PER_RENEWAL = 2.0  # roughly what `Pace` makes of a renewal time
 
 
@@ -37,12 +39,15 @@ class Trial:
 
     def pace(self, budget: Budget) -> Pace:
         """Space the draws to be independent if that is cheap, and else just as far as needed."""
-        free, most = budget.run_calls(self.work)
-        regenerates = self.needed_calls < most
-        ideal, needed = self.mixing, _WANTED_ESS * self.mixing * self.calls
+        free, ample, most = budget.run_calls(self.work)
+        for_draws = _FEWEST_ESS * self.mixing * self.calls
+        least = max(for_draws, FEWEST_TOURS * self.touring * self.calls)
+        regenerates = least < most
         if regenerates:
-            ideal, needed = max(ideal, self.touring / 2), self.needed_calls
-        calls = min(max(free, needed), most if regenerates else most / 15)
+            ideal = max(self.mixing, self.touring / 2)
+            calls = max(free, least, min(self.needed_calls, ample))
+        else:
+            ideal, calls = self.mixing, min(max(free, 2 * for_draws), most / 15)
         renewal = min(ideal, calls / (self.calls * USUAL_DRAWS * _DRAWS_PER_RENEWAL))
         work = self.calls * self.work + python_work(self.process)
         warmup = 30 if regenerates else 300
@@ -84,6 +89,7 @@ def try_process(
     interval = 1 / min(tour_rate, process.rates.holding_rate or np.inf) / 2
     interval = max(interval, least / (len(starts) * n * calls))
     work = budget.work(process.kernel.kind, process.cost)
+    overtime = not process.ladder.top
     while True:
         longest = allowed / (len(starts) * n * calls)
         interval = min(interval, longest)
@@ -100,10 +106,17 @@ def try_process(
         news = f"{tours:.0f} tours, ESS {run.draws.size / mixing:.0f}"
         news += f" in {run.total('calls'):,.0f} calls"
         budget.report("trying", interval / longest, news)
-        hopeless = tours < 1.5 * len(starts) and interval > 0.25 * longest
-        if slowest < n / 15 or interval > 0.6 * longest or hopeless:
+        hopeless = tours < 1.7 * len(starts) and interval > 0.24 * longest
+        if hopeless or slowest < n / 15 or (tours > 1.2 * _TOURS_TO_JUDGE and mixing < n / 10):
             break
-        interval *= np.clip(slowest / 6, 2, 10)
+        if interval < 0.6 * longest:
+            interval *= np.clip(max(mixing / 8, 1.6 * _TOURS_TO_JUDGE / tours), 2, 10)
+        elif overtime and tours <= _TOURS_TO_JUDGE:
+            # The alternative is a bridge, which costs far more to try.
+            growth = min(1.5 * _TOURS_TO_JUDGE / (tours - len(starts)), _MOST_OVERTIME)
+            interval, allowed, overtime = interval * growth, allowed * growth, False
+        else:
+            break
     touring = interval * run.draws.size / tours if tours > _TOURS_TO_JUDGE else np.inf
     divergent = run.total("divergences") / max(run.total("local_moves"), 1)
     return Trial(process, interval * mixing, touring, calls, work, tour_rate, divergent)

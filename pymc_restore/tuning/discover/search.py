@@ -12,6 +12,7 @@ from pymc_restore.tuning.budget import ONE_PEAK, SEVERAL_PEAKS, STILL_FINDING, S
 from pymc_restore.tuning.discover.climb import CONVERGED, DEAD, Climbs, Terrain, climb
 from pymc_restore.tuning.discover.improper import refuse_flat_directions
 from pymc_restore.tuning.discover.laplace import Peak, Surveyor
+from pymc_restore.tuning.discover.needles import needle_starts
 from pymc_restore.tuning.discover.peaks import PeakSet, terrain
 from pymc_restore.tuning.discover.scatter import Landmarks, Scattered, scatter, screen
 from pymc_restore.tuning.discover.symmetry import Symmetry, find_symmetries, images_of
@@ -19,6 +20,9 @@ from pymc_restore.workers import LANES, Workers
 
 _MOST_LANDMARKS = 100
 _VALLEY = 2.0  # a drop in log density that parts two tops
+_SAME_HEIGHT = 0.01
+_NEEDLE_SHARE = 0.002  # of the climbs
+_RUGGED = 4  # tops of different heights
 _MOST_PEAKS = 500
 _MOST_DISCRETE_PEAKS = 100
 _LARGEST_BATCH_VALUES = 500_000
@@ -89,7 +93,7 @@ def _is_crowded(found: PeakSet) -> bool:
 
 
 def _climbs_wanted(
-    found: PeakSet, done: int, last_news: int, climbing: float, screening: float
+    found: PeakSet, done: int, last_news: int, climbing: float, screening: float, symmetric: bool
 ) -> int:
     """Decide how long to search, given the work per climb and that of screening its start.
 
@@ -102,11 +106,11 @@ def _climbs_wanted(
     if any(peak.is_rare(3) for peak in relevant):
         last_news = done
     limit = STILL_FINDING.buys(climbing + screening)
-    if (
-        found.target.native
-        and not found.target.layout.n_discrete
-        and any(peak.converged and peak.hits < 0.002 * done for peak in relevant)
-    ):
+    # Peaks of one height are copies, and a climb to any of them leads to all.
+    heights, hits = np.array([(p.height, p.hits) for p in relevant if p.converged]).reshape(-1, 2).T
+    with_copies = (np.abs(heights[:, None] - heights) < _SAME_HEIGHT) @ hits if symmetric else hits
+    needles = (with_copies < _NEEDLE_SHARE * done).any()
+    if found.target.native and not found.target.layout.n_discrete and needles:
         return limit
     return max(SEVERAL_PEAKS.buys(climbing), min(2 * last_news, limit))
 
@@ -129,6 +133,36 @@ def _add_copies(found: PeakSet, symmetries: list[Symmetry], axes: Array, known: 
             found.add(climbs, climbs.ends, axes, most_new=len(images))
             for peak in found.peaks[known:]:
                 peak.sightings += 2
+
+
+def _seek_needles(
+    found: PeakSet,
+    budget: Budget,
+    starts: Starts,
+    rng: np.random.Generator,
+    sought: float,
+    climbed: float,
+) -> Peak | None:
+    """On rugged ground, redraw parts of the heaviest top for as long as that leads to heavier ones.
+
+    Return the last such top, or None if there is none clearly heavier than `sought`.
+    """
+    last = None
+    while budget.reals and not _is_crowded(found):
+        tops = [peak for peak in found.peaks if peak.converged]
+        if len({round(peak.height, 1) for peak in tops}) < _RUGGED:
+            break
+        if (heaviest := max(tops, key=lambda peak: peak.log_mass)).log_mass < sought + 1:
+            break
+        last, sought = heaviest, heaviest.log_mass
+        budget.report("redrawing", 0.0, f"around a peak of log mass {sought:.1f}")
+        calls = budget.needle_calls(climbed)
+        batch = needle_starts(found.workers, last, starts, rng, calls, 2 * LANES)
+        if len(batch):
+            climbs = _climb_all(found.workers, terrain(found.target, last.axes, found.peaks), batch)
+            own = [peak is last for peak in found.peaks].index(True)
+            found.add(climbs, np.full(len(batch), own), last.axes, most_new=LANES)
+    return last
 
 
 def _valley_between(target: Target, point: Array, tops: Array, spread: Array) -> bool:
@@ -197,7 +231,7 @@ def search(
     batch = np.vstack([given, feasible[:LANES][:limit]])
     parents = np.full(len(batch), -1)
     done = last_news = 0
-    symmetries, tried = list[Symmetry](), -np.inf
+    symmetries, tried, sought, climbed = list[Symmetry](), -np.inf, -np.inf, 0.0
     while True:
         known, before = sum(peak.converged for peak in found.relevant()), len(found.peaks)
         climbs = _climb_all(workers, terrain(target, axes, found.peaks), batch)
@@ -217,11 +251,17 @@ def search(
                 symmetries, tried = find_symmetries(workers, budget, *top), heaviest.log_mass
                 before = 0
             _add_copies(found, symmetries, axes, before)
+            climbed += budget.climbing_work(climbs.calls, target.has_gradient)
+            if not limit and (peak := _seek_needles(found, budget, starts, rng, sought, climbed)):
+                sought, axes = peak.log_mass, peak.axes
+                _add_copies(found, symmetries, axes, before)
         climbing = budget.climbing_work(climbs.calls / len(batch), target.has_gradient)
         climbing += found.cost / done
         usual = SEVERAL_PEAKS if len(found.relevant()) > 1 else ONE_PEAK
         screening = budget.screening_work(usual, climbing)
-        wanted = limit or _climbs_wanted(found, done, last_news, climbing, screening)
+        wanted = limit or _climbs_wanted(
+            found, done, last_news, climbing, screening, bool(symmetries)
+        )
         budget.report("climbing", done / wanted, f"{done:,} climbs, {len(found.relevant())} modes")
         size = min(wanted - done, 3 * done, 2048, LANES + _LARGEST_BATCH_VALUES // layout.size)
         crowded = not limit and _is_crowded(found)
