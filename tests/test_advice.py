@@ -112,7 +112,7 @@ def test_a_long_tour_is_one_problem_and_is_located():
     (problem,) = pmr.diagnose(idata).problems
     assert "too few tours" in problem and "heavy-tailed" in problem
     assert "start_points" not in problem  # a converted path had no search
-    (problem,) = pmr.diagnose(with_stats(idata, mode=0, modes=1)).problems
+    (problem,) = pmr.diagnose(with_stats(idata, ess=100)).problems
     assert "`start_points` near x[1] = 9," in problem
     assert "nan" not in problem
 

@@ -35,6 +35,12 @@ def test_draws_are_labelled_by_both_drivers(output, request):
     assert total == pytest.approx(pmr.evidence(idata).log_evidence)
 
 
+@pytest.mark.slow
+def test_exact_draws_are_labelled(bimodal):
+    table = pmr.modes(run(bimodal, 500, pmr.sample_exact))
+    assert (abs(table["mass"] - [0.7, 0.3]) < LIMIT * table["se"]).all()
+
+
 def test_masses_and_their_errors_over_many_seeds(bimodal, bimodal_step):
     idata = run(bimodal, 400, plan=bimodal_step.plan, chains=150, cores=1)
     rows = [pmr.modes(idata.isel(chain=[chain]), "~x").loc[1] for chain in range(150)]

@@ -96,12 +96,8 @@ class Diagnosis:
 
 def causes_of(record: Record) -> list[Cause]:
     """Find every cause for doubt in a run."""
-    # The paper's samplers take no `start_points`, and a converted path had no search at all.
-    searched = "restore_floor" not in record.posterior.attrs and (
-        "mode" in record.stats
-        or "ess" in record.stats
-        or "restore_kernel" in record.posterior.attrs
-    )
+    # These mark the output of `pm.sample` and of `sample`, which alone take `start_points`.
+    searched = "ess" in record.stats or "restore_kernel" in record.posterior.attrs
     causes = find_causes(record.flags, record.traits, run_symptoms(record), searched)
     return [Cause("other steps", BESIDE_OTHER_STEPS)] * bool(record.flags & Flag.COMPOUND) + causes
 

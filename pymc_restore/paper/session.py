@@ -25,7 +25,7 @@ from pymc_restore.paper.design import Designer, whitening
 from pymc_restore.paper.dynamics import diffusion_target, require_reals
 from pymc_restore.paper.general_chain import Motion
 from pymc_restore.paper.smoothness import require_smooth
-from pymc_restore.planning.plans import build_target, learn_target
+from pymc_restore.planning.plans import build_target, label_draws, learn_target, learned_traits
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.source import GivenMu
 from pymc_restore.target.model import Target
@@ -100,10 +100,13 @@ class Session:
     def output(self, runs: list, log_c: float, flags: int = 0, **attrs: Any) -> Any:
         """Return the chains as ArviZ output, and warn of any problem."""
         flags |= self.learned.flags & ~Flag.UNSETTLED
-        constants = constant_stats(log_c, flags, self.target.unnormalised)
+        traits = learned_traits(self.model, self.learned)
+        constants = constant_stats(log_c, flags, self.target.unnormalised, traits)
+        states = np.array([run.states for run in runs])
         idata = self.results.output(
-            self.results.values(np.array([run.states for run in runs])),
-            all_stats(np.array([run.draws for run in runs]), constants),
+            self.results.values(states),
+            all_stats(np.array([run.draws for run in runs]), constants)
+            | label_draws(self.target, self.learned, states),
             **{f"restore_{name}": value for name, value in attrs.items()},
         )
         warn_of_problems(read(idata))

@@ -11,6 +11,7 @@ from pymc_restore._jit import Array
 from pymc_restore.arguments.kernels import Steps
 from pymc_restore.arguments.settings import DEFAULT_SEED, Settings
 from pymc_restore.flags import Flag, Traits
+from pymc_restore.output.stats import mode_stats
 from pymc_restore.progress import tuning_bar
 from pymc_restore.target.mapping import ToVariables
 from pymc_restore.target.model import Target
@@ -68,6 +69,19 @@ def tune_steps(choices: Choices, flat: Array) -> None:
         choices.kernel.python.tune(flat, np.random.default_rng(DEFAULT_SEED))
 
 
+def _replaced_the_fit(tuned: Tuned, learned: Learned) -> bool:
+    """Whether a bridge starts from a broad mu, since the fitted regions did not hold the modes."""
+    used, fitted = tuned.pace.process.mixture.packed, learned.mixture.packed
+    return not np.array_equal(used.coordinates, fitted.coordinates)
+
+
+def label_draws(target: Target, learned: Learned, states: Array) -> dict[str, Array]:
+    """Return the mode stats of states with axes (chain, draw), for a sampler that has no plan."""
+    _, labels = group_modes(Workers(target), Budget.of(target), learned)
+    modes = labels.modes(states.reshape(-1, states.shape[-1]))
+    return mode_stats(labels, modes.reshape(states.shape[:-1]))
+
+
 def make_plan(
     workers: Workers, sampled: Target, model: Any, settings: Settings, seed: int, progressbar: bool
 ) -> Tuned:
@@ -85,8 +99,7 @@ def make_plan(
         learned = _learn(workers, budget, model, settings, rng)
         tune_steps(choices, learned.modes.flat[0])
         tuned = complete(workers, budget, learned, choices, sampled.layout, rng)
-        if learned.exploration.lost and not tuned.flags & Flag.SEARCH_UNFINISHED:
-            # A bridge reaches the modes that the fit lost, and nothing tells those apart.
+        if not compound and _replaced_the_fit(tuned, learned):
             tuned = replace(tuned, labels=Labels.of_none())
         else:
             modes, labels = group_modes(workers, budget, learned)
