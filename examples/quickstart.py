@@ -12,16 +12,14 @@ LOG_EVIDENCE = -5.0
 
 def main():
     with pm.Model():
-        x = pm.NormalMixture("x", MASSES, CENTRES, [3.0, 0.2, 1.0])
+        pm.NormalMixture("x", MASSES, CENTRES, [3.0, 0.2, 1.0])
         pm.Potential("constant", pm.math.constant(LOG_EVIDENCE))
-        pm.Deterministic("in_mode", abs(x - CENTRES) < [12, 3, 8])
         idata = pm.sample(step=pmr.RestoreStep(), chains=4, cores=1, random_seed=1)
 
-    masses = idata.posterior["in_mode"].mean(("chain", "draw")).values
-    errors = pmr.mcse(idata)["in_mode"].values
+    modes = pmr.modes(idata).sort_values("x")
     evidence = pmr.evidence(idata)
     print(f"\n{'':18}{'estimate':>19}{'truth':>9}")
-    for centre, mass, error, truth in zip(CENTRES, masses, errors, MASSES):
+    for centre, mass, error, truth in zip(CENTRES, modes["mass"], modes["se"], MASSES):
         print(f"mass near {centre:<8g}{mass:10.3f} +- {error:.3f}{truth:9.3f}")
     print(
         f"{'log evidence':18}{evidence.log_evidence:10.3f} +- {evidence.se:.3f}{LOG_EVIDENCE:9.3f}"

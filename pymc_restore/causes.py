@@ -137,7 +137,7 @@ def find_causes(
         text = _says(
             "The search ended while it was still finding modes, so some are probably missing",
             [seen.heavy_tail, seen.disagreement],
-            "Give `RestoreStep` or `sample` more `search_starts`, or `start_points` near other modes.",
+            "Give `RestoreStep` or `sample` more `search_starts`, or `start_points` near others.",
         )
         causes.append(Cause("missing modes", text))
         seen = seen._replace(heavy_tail="", disagreement="")
