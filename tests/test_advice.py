@@ -65,6 +65,15 @@ def test_centred_and_improper_variables_are_recognised():
     assert model_traits(model) == Traits(tuple(x.name for x in centred), ("level",))
 
 
+def test_a_centred_variable_of_the_dims_module_is_recognised():
+    dims = pytest.importorskip("pymc.dims")
+    with pm.Model(coords={"group": range(3)}) as model:
+        spread = dims.HalfNormal("spread")
+        dims.Normal("shifted", spread, dims="group")
+        dims.Normal("scaled", 0, spread, dims="group")
+    assert model_traits(model).centred == ("scaled",)
+
+
 def counted(idata, **totals):
     """Let some counts rise evenly to their totals over the chains."""
     chains, draws = idata["sample_stats"]["restore_tour"].shape

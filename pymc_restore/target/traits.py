@@ -7,7 +7,6 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_restore.flags import Traits
 from pymc_restore.target.checks import is_proper, kind_of
-from pymc_restore.target.dims import plain_distribution
 
 # Families that can be written as a scale times a fixed law, and the scale's place in their inputs.
 _SCALES = {
@@ -26,20 +25,17 @@ _INNOVATIONS = 1  # the input of a random walk that is the distribution of its s
 
 
 def _has_unknown_scale(rv: Any, free: Collection[Any], known: Collection[Any]) -> bool:
-    rv = plain_distribution(rv)
     if kind_of(rv) == "RandomWalkRV":
         return _has_unknown_scale(rv.owner.inputs[_INNOVATIONS], free, known)
     if kind_of(rv) not in _SCALES:
         return False
     scale = rv.owner.inputs[_SCALES[kind_of(rv)]]
-    # By name, since lowering a `pymc.dims` variable copies its ancestors.
-    names = {x.name for x in free}
-    return any(x.name in names for x in ancestors([scale], blockers=known))
+    return any(x in free for x in ancestors([scale], blockers=known))
 
 
 def model_traits(model: Any) -> Traits:
     """Name the free variables that are centred on an unknown scale, and the improper ones."""
-    free, known = model.free_RVs, model.basic_RVs
+    free, known = model.free_RVs, set(model.basic_RVs)
     return Traits(
         centred=tuple(rv.name for rv in free if _has_unknown_scale(rv, free, known)),
         improper=tuple(rv.name for rv in free if not is_proper(rv)),
