@@ -13,10 +13,10 @@ import pymc_restore as pmr
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    {"__init__", "step", "sampling"},
+    {"__init__", "step", "sampling", "marginal"},
     *({name} for name in ("paper", "planning", "arguments", "driver", "diagnostics", "output")),
     *({name} for name in ("tuning", "workers", "process", "local", "regeneration", "target")),
-    {"_compat", "_jit", "_version", "errors", "flags", "progress"},
+    {"_compat", "_jit", "_version", "causes", "display", "errors", "flags", "progress"},
 ]
 
 
@@ -28,9 +28,10 @@ def code_of(page):
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
+    monkeypatch.setattr("matplotlib.pyplot.show", lambda: None)
     with ignoring_problems():  # the examples are not seeded
         exec(code_of(page), namespace)
-    assert "x" in namespace["idata"]["posterior"]
+    assert namespace["idata"]["posterior"].sizes["draw"]
 
 
 def test_the_quickstart_is_right(capsys):
