@@ -30,7 +30,8 @@ from pymc_restore.tuning.plan import Modes
 FORMAT = 2
 _MAGIC = "pymc-restore checkpoint"
 _PACE_FIELDS = ("renewal", "calls", "work", "tour_rate", "warmup", "regenerates")
-_KERNEL_FIELDS = ("kind", "step", "depth", "family")
+_KERNEL_FIELDS = ("kind", "step", "depth", "rung_depth", "family")
+_KERNEL_ARRAYS = ("spread", "rivals", "stiffness")
 _LADDER_FIELDS = ("kind", "moves", "barrier")
 _LADDER_ARRAYS = ("betas", "log_weights", "steps")
 _LABEL_ARRAYS = ("owners", "cuts", "copy_of")
@@ -120,7 +121,7 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
             "logp": fingerprint.logp,
             "mu": checkpoint.mu_values,
         },
-        "kernel": {"spread": process.kernel.spread},
+        "kernel": {name: getattr(process.kernel, name) for name in _KERNEL_ARRAYS},
         "ladder": {name: getattr(process.ladder, name) for name in _LADDER_ARRAYS},
     }
     if labels := checkpoint.labels:
@@ -184,7 +185,7 @@ def _parse(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
         return {k.split(".")[1]: x for k, x in arrays.items() if k.startswith(name + ".")}
 
     header["kernel"].pop("length", None)  # format 1 had trajectories of a set length
-    kernel = LocalKernel(**header["kernel"], spread=arrays["kernel.spread"])
+    kernel = LocalKernel(**header["kernel"] | group("kernel"))
     process = Process(Mixture(Packed(**group("mixture"))), kernel, Rates(**header["rates"]))
     process = replace(process, ladder=Ladder(**group("ladder") | header.get("ladder", {})))
     if given := group("given"):
