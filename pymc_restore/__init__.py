@@ -25,6 +25,7 @@ from pymc_restore.paper.jumps import sample_jump
 from pymc_restore.paper.pdmp import sample_pdmp
 from pymc_restore.sampling import sample
 from pymc_restore.step import RestoreStep
+from pymc_restore.target.black_box import black_box
 
 __all__ = [
     "FiniteProcess",
@@ -33,6 +34,7 @@ __all__ = [
     "RestoreStep",
     "RestoreWarning",
     "__version__",
+    "black_box",
     "compare",
     "diagnose",
     "ess",

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from pytensor.graph.replace import clone_replace
 from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError
 from pymc_restore.target.atoms import refuse_point_masses
+from pymc_restore.target.batches import in_batches
+from pymc_restore.target.black_box import can_batch
 from pymc_restore.target.callback import run_compiled
 from pymc_restore.target.checks import refuse_random_density, unnormalised_variables
 from pymc_restore.target.density import Density, InfiniteDensity, Pointer, evaluate_many
@@ -66,6 +69,7 @@ class Target:
         self._value = self.compile([self.logp], 1)
         self._gradient: FlatFunction | None = None
         self._gradient_tried = False
+        self._batches = can_batch(self.logp)
         self._halt = np.zeros(1, np.bool_)
         graph = self.logp, self.values, self.layout, self.initial, self._compile_kwargs
         self.terms = compile_terms(*graph) if self.native else Terms.none(self.layout)
@@ -141,7 +145,10 @@ class Target:
 
     def evaluate(self, states: Array, gradients: Array | None = None) -> Array:
         """Return the log density of each state, NaN included, and fill `gradients` if given."""
-        return evaluate(self.layout, self.density(), states, gradients, self.calls_per_slice)
+        run = partial(
+            evaluate, self.layout, self.density(), states, gradients, self.calls_per_slice
+        )
+        return in_batches(run) if self._batches and gradients is None and len(states) > 1 else run()
 
 
 def run_with_density(layout: Layout, function: Callable, density: Density, *args: Any) -> Any:
