@@ -139,6 +139,9 @@ class WrongGradient(BlackBox):
     def grad(self, inputs, outer):
         return [outer[0] * pt.cos(inputs[0]) / 2]
 
+    def pullback(self, inputs, outputs, outer):  # its name from PyTensor 3 on
+        return self.grad(inputs, outer)
+
 
 def with_term(term):
     with pm.Model() as model:
