@@ -21,11 +21,12 @@ from pymc_restore.tuning.bridge.rungs import build_bridge
 from pymc_restore.tuning.bridge.trial import Trial
 from pymc_restore.tuning.budget import Budget
 from pymc_restore.tuning.discover.discovery import best_kernel
-from pymc_restore.tuning.discover.population import temper
+from pymc_restore.tuning.discover.population import Population, temper
 from pymc_restore.tuning.fit.explore import Exploration
 from pymc_restore.tuning.fit.given import coverage_flags, fit_to_draws
 from pymc_restore.tuning.fit.importance import RELIABLE, Round, fits_well
 from pymc_restore.tuning.fit.learned import Learned
+from pymc_restore.tuning.fit.witnesses import Judge
 from pymc_restore.tuning.pace import Pace
 from pymc_restore.workers import LANES, Workers
 
@@ -36,6 +37,7 @@ _CHEAPEST_BRIDGE = 20  # moves for an effective tour
 _BRIDGE_TAILS = 0.01  # a bridge reaches the tails by itself, and heavy ones only lengthen it
 _BROAD_EFFORT = 15.0  # times that of the first population
 _LESS_EVIDENCE = 0.7  # in logs: a bridge that finds less than the modes hold has missed some
+_TELLING_ISLANDS, _LEAST_SEEN = 4, 0.2
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,16 @@ def _needs_breadth(exploration: Exploration) -> bool:
     return exploration.lost or not (exploration.mixed or exploration.round.effective() > RELIABLE)
 
 
+def _misses_modes(exploration: Exploration, found: Population, log_z: float) -> bool:
+    """Whether a population, and a bridge with this evidence, lack mass that is known to exist."""
+    excess = exploration.round.log_z - log_z
+    # Equal evidences may be those of different modes, so the particles must be in the known ones.
+    expected = np.exp(min(excess, 0.0))
+    seen = (Judge(exploration.draft).regions(found.states, found.logp) >= 0).mean()
+    telling = expected * (found.islands.max() + 1) > _TELLING_ISLANDS
+    return bool(excess > _LESS_EVIDENCE or (telling and seen < _LEAST_SEEN * expected))
+
+
 def _broad_bridge(pilot: Pilot, learned: Learned, kernel: LocalKernel | None) -> Trial | None:
     """Bridge from one component that spans a large population, for modes too many to list."""
     workers, budget, rng = pilot.workers, pilot.budget, pilot.rng
@@ -100,10 +112,7 @@ def _broad_bridge(pilot: Pilot, learned: Learned, kernel: LocalKernel | None) ->
             kernel = replace(kernel, stiffness=measure_stiffness(workers, broad, found.states))
     process = replace(pilot.draft, kernel=pilot.tuned(kernel)[0])
     trial = build_bridge(workers, budget, process, kind, starts, rng)
-    if (
-        trial is None
-        or trial.process.rates.log_c < learned.exploration.round.log_z - _LESS_EVIDENCE
-    ):
+    if trial is None or _misses_modes(learned.exploration, found, trial.process.rates.log_c):
         return None
     return trial if np.isfinite(trial.needed_calls) else None
 
