@@ -130,7 +130,7 @@ def test_an_index_outside_its_support_is_no_error():
 @pytest.mark.slow
 def test_without_regeneration_it_is_a_flagged_local_sampler(monkeypatch):
     monkeypatch.setattr("pymc_restore.tuning.bridge.choice.build_bridge", lambda *args: None)
-    n = 90
+    n = 200
     with pm.Model() as model:  # a chain of spins, which independent tables cannot imitate
         spins = pm.Bernoulli("spins", 0.5, shape=n)
         pm.Potential("coupling", 1.5 * pm.math.eq(spins[1:], spins[:-1]).sum())

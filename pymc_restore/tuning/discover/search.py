@@ -24,6 +24,7 @@ _SAME_HEIGHT = 0.01
 _NEEDLE_SHARE = 0.002  # of the climbs
 _LATE = 0.6  # a share of the search
 _NOTABLE_GAIN = 0.005  # in the log mass of all tops
+_MOST_REDRAWS = 6  # in a row: an improper density has ever heavier tops
 _RUGGED = 4  # tops of different heights
 _MOST_PEAKS = 500
 _MOST_DISCRETE_PEAKS = 100
@@ -155,9 +156,9 @@ def _seek_needles(
     Return the last such top, or None if there is none clearly heavier than `sought`.
     """
     last = None
-    while budget.reals and not _is_crowded(found):
+    for _ in range(_MOST_REDRAWS if budget.reals else 0):
         tops = [peak for peak in found.peaks if peak.converged]
-        if len({round(peak.height, 1) for peak in tops}) < _RUGGED:
+        if len({round(peak.height, 1) for peak in tops}) < _RUGGED or _is_crowded(found):
             break
         if (heaviest := max(tops, key=lambda peak: peak.log_mass)).log_mass < sought + 1:
             break

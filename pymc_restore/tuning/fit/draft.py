@@ -111,7 +111,7 @@ class Draft:
     @property
     def walks(self) -> int:
         """Number of walks so far, less those that were carried over from a copy."""
-        return sum(region.walks for region in self.regions if region.walk and region.walk.calls)
+        return sum(region.walks for region in self.regions if not region.walk or region.walk.calls)
 
 
 def _split(draft: Draft, part: Part, sample: Sample, logp: Array) -> Draft:
