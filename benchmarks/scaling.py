@@ -1,11 +1,11 @@
 """How `pymc_restore.sample` scales with cores, workers and draws, and the speed of exact draws.
 
-python benchmarks/scaling.py
+python benchmarks/scaling.py [cores] [draws] [exact] [workers]
 """
 
+import sys
 import time
 import tracemalloc
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pymc as pm
@@ -37,22 +37,23 @@ def cores():
 
 
 def slow_likelihood(x):
-    time.sleep(0.02)
+    time.sleep(0.05)
     return np.logaddexp(-2 * ((x - 2) ** 2).sum(), -2 * ((x + 2) ** 2).sum())
 
 
-def workers():
+def workers(counts=(16, 1)):
+    from distributed import Client
+
+    times = []
     with pm.Model():
-        pm.Potential(
-            "likelihood", simulated.BlackBox(slow_likelihood)(pm.Normal("x", 0, 3, shape=2))
-        )
-        one = seconds(lambda: pmr.sample(cores=1, **QUIET), runs=1)
-        with ProcessPoolExecutor(8) as executor:
-            eight = seconds(lambda: pmr.sample(executor=executor, **QUIET), runs=1)
-    print(
-        f"20 ms a call, search included: {one:.0f} s on one worker, {one / eight:.2f} times as "
-        "fast on eight"
-    )
+        pm.Potential("likelihood", pmr.black_box(slow_likelihood, pm.Normal("x", 0, 3, shape=2)))
+        for n in counts:
+            with Client(
+                n_workers=n, threads_per_worker=1, processes=False, dashboard_address=None
+            ) as client:
+                times.append(seconds(lambda c=client: pmr.sample(executor=c, **QUIET), runs=1))
+            print(f"50 ms a call, tuning included: {times[-1]:.1f} s on {n} Dask workers")
+    print(f"{times[-1] / times[0]:.1f} times as fast")
 
 
 def draws():
@@ -81,4 +82,5 @@ def exact():
 
 if __name__ == "__main__":
     for benchmark in (cores, draws, exact, workers):
-        benchmark()
+        if benchmark.__name__ in (sys.argv[1:] or [benchmark.__name__]):
+            benchmark()

@@ -12,6 +12,13 @@ BESIDE_OTHER_STEPS = (
     "every variable and pass the other steps as `local=`."
 )
 _MOST_NAMES = 5
+_CUTS = {
+    Flag.CUT_POPULATION: "the tempered population",
+    Flag.CUT_CLIMBS: "some climbs in the search for modes",
+    Flag.CUT_FIT: "some of the fitting of the regeneration distribution",
+    Flag.CUT_CHECKS: "some checks of the modes",
+    Flag.CUT_PILOTS: "the pilot runs that choose the local moves and any bridge",
+}
 
 
 class Symptoms(NamedTuple):
@@ -132,6 +139,12 @@ def find_causes(
     A run was `searched` if its sampler takes `start_points`.
     """
     seen, causes = seen or Symptoms(), []
+    if skipped := [text for flag, text in _CUTS.items() if flags & flag]:
+        searched_all = not flags & (Flag.CUT_POPULATION | Flag.CUT_CLIMBS | Flag.CUT_CHECKS)
+        risk = "Sampling may be slow" if searched_all else "A mode may be missing"
+        advice = f"{risk}: raise `tuning_calls`, or leave it unset."
+        text = _says("To stay within `tuning_calls`, tuning skipped", skipped, advice)
+        causes.append(Cause("tuning cut short", text, within_modes=searched_all))
     if flags & Flag.SEARCH_UNFINISHED:
         # A tour that strays into an unlisted mode is a long one.
         text = _says(

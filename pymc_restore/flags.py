@@ -16,6 +16,12 @@ class Flag(enum.IntFlag):
     TRUNCATED = 64
     FUNNEL = 128
     BY_HAND = 256  # no fault: the user set `regeneration`, `log_c` or `holding_rate`
+    # What `tuning_calls` left no room for.
+    CUT_POPULATION = 512
+    CUT_CLIMBS = 1024
+    CUT_FIT = 2048
+    CUT_CHECKS = 4096
+    CUT_PILOTS = 8192
 
 
 class Traits(NamedTuple):

@@ -1,6 +1,7 @@
 """Restore under our own driver."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from os import PathLike
 from typing import Any
 
@@ -15,8 +16,10 @@ from pymc_restore.diagnostics.estimates import warn_of_problems
 from pymc_restore.diagnostics.record import read
 from pymc_restore.driver.assemble import collect_modes, collect_path
 from pymc_restore.driver.blocks import Ledger, Shape
+from pymc_restore.driver.checkpoint import refusal
 from pymc_restore.driver.executors import open_workers
 from pymc_restore.driver.goals import Goals
+from pymc_restore.driver.journal import is_journal, journalled
 from pymc_restore.driver.run import Saver, run
 from pymc_restore.driver.schedule import Scheduler
 from pymc_restore.errors import RestoreError, check_count, check_flag, check_number, warn
@@ -24,8 +27,8 @@ from pymc_restore.output.memory import bytes_needed, check_size, too_large, usab
 from pymc_restore.output.results import Results
 from pymc_restore.output.stats import all_stats, constant_stats
 from pymc_restore.planning.plans import build_target, make_plan, public_plan, reuse_plan
-from pymc_restore.planning.reach import check_reach
 from pymc_restore.planning.resume import checkpoint_path, identified, new_checkpoint, resume
+from pymc_restore.target.identity import identify
 from pymc_restore.tuning.plan import Plan
 
 
@@ -61,6 +64,7 @@ def sample(
     exponential_clocks: bool = False,
     search_starts: int | None = None,
     start_points: Sequence[Mapping[str, Any]] | None = None,
+    tuning_calls: int | None = None,
     plan: Plan | None = None,
     compile_kwargs: dict[str, Any] | None = None,
     model: Any = None,
@@ -93,16 +97,19 @@ def sample(
         times as long.
     max_seconds, max_calls : optional
         Stop early, with a warning, after this much time or this many density calls. Tuning does
-        not count towards them; `search_starts` bounds that.
+        not count towards them; `tuning_calls` bounds that.
     keep_path : bool, default False
         Also return every jump, in the group `restore_path`.
     checkpoint : path, optional
-        Save the run to this file as it goes. If the file exists, resume or extend its run.
+        Save the run to this file as it goes, from the first call of a likelihood that runs in
+        Python. If the file exists, resume or extend its run.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Do the search and the sampling there, in place of `cores`.
     local, proposal_dist, S, scaling, regeneration, log_c, holding_rate : optional
         As for `RestoreStep`.
-    exponential_clocks, search_starts, start_points, plan, compile_kwargs, model, rng : optional
+    exponential_clocks, search_starts, start_points, tuning_calls, plan : optional
+        As for `RestoreStep`.
+    compile_kwargs, model, rng : optional
         As for `RestoreStep`.
 
     Returns
@@ -142,12 +149,13 @@ def sample(
         exponential_clocks,
         search_starts,
         start_points,
+        tuning_calls,
     )
     target = build_target(model, compile_kwargs)
     results = Results(model, target.layout, var_names)
     tuned = None if plan is None else reuse_plan(plan, target, target, settings)
     saved = None
-    if path and path.exists():
+    if path and path.exists() and not is_journal(path):
         asked = dict(
             chains=chains,
             keep_path=keep_path or None,
@@ -155,13 +163,15 @@ def sample(
             rng=None if rng is None else tuning_seed,
         )
         tuned, saved = resume(path, target, model, settings, tuned, asked)
+    elif path and path.exists() and tuned:
+        raise refusal(path, "was left in the middle of tuning, so it cannot go on with a `plan`")
     needs_python = (
         tuned.pace.process.kernel.python is not None if tuned else settings.needs_python()
     )
     with open_workers(target, cores, executor, needs_python) as workers:
         if tuned is None:
-            tuned = make_plan(workers, target, model, settings, tuning_seed, progressbar)
-            check_reach(target, tuned)
+            with journalled(target.book, path, identify(model)) if path else nullcontext():
+                tuned = make_plan(workers, target, model, settings, tuning_seed, progressbar)
         pace = tuned.pace
         if pace.process.needs_gradient:
             target.enable_gradient()
@@ -178,12 +188,16 @@ def sample(
                 saved = identified(saved, target, model, settings, tuning_seed)
         row_bytes = results.row_bytes(tuned.modes.flat[0, target.layout.order])
         _check_ess(least_ess, row_bytes)
-        scheduler = Scheduler(workers, pace, saved.ledgers, max_seconds, max_calls)
+        scheduler = Scheduler(
+            workers.for_sampling(needs_python), pace, saved.ledgers, max_seconds, max_calls
+        )
         outcome = run(
             scheduler, draws, goals, results.values, row_bytes, Saver(path, saved), progressbar
         )
     plan = public_plan(tuned, model)
-    constants = constant_stats(plan.log_c, tuned.flags, target.unnormalised, tuned.traits)
+    constants = constant_stats(
+        plan.log_c, tuned.flags, target.unnormalised, tuned.traits, tuned.calls
+    )
     idata = results.output(
         outcome.values,
         all_stats(outcome.records, constants)
@@ -193,6 +207,8 @@ def sample(
         restore_kernel=plan.kernel,
         restore_holding_rate=plan.holding_rate,
         restore_stopped_by=outcome.stopped_by or "",
+        restore_sampling_calls=scheduler.calls,
+        **({} if tuned.calls is None else {"restore_tuning_calls": tuned.calls}),
     )
     if outcome.stopped_by:
         warn(

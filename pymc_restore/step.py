@@ -27,7 +27,6 @@ from pymc_restore.errors import RestoreError, check_flag, warn
 from pymc_restore.flags import Flag
 from pymc_restore.output.stats import DRAW_NAMES, constant_stats, mode_stats, stored_type
 from pymc_restore.planning.plans import build_target, make_plan, public_plan, reuse_plan
-from pymc_restore.planning.reach import check_reach
 from pymc_restore.process.feed import Feed
 from pymc_restore.process.tallies import DRAW
 from pymc_restore.tuning.modes.labels import UNLISTED, Labels
@@ -85,6 +84,9 @@ class RestoreStep(BlockedStep):
     start_points : list of dict, optional
         More points to climb from, in the form of `initvals`. `pm.sample`'s own `initvals` have no
         effect on a step that samples every variable, since each chain starts from mu.
+    tuning_calls : int, optional
+        The most density calls that tuning may make; for a `black_box`, calls of its function. A
+        warning says what it had to skip.
     plan : Plan, optional
         The `.plan` of an earlier step for the same model and data. Nothing is then tuned.
     progressbar : bool, default True
@@ -123,6 +125,7 @@ class RestoreStep(BlockedStep):
         exponential_clocks: bool = False,
         search_starts: int | None = None,
         start_points: Sequence[Mapping[str, Any]] | None = None,
+        tuning_calls: int | None = None,
         plan: Plan | None = None,
         progressbar: bool = True,
         compile_kwargs: dict[str, Any] | None = None,
@@ -145,6 +148,7 @@ class RestoreStep(BlockedStep):
             exponential_clocks,
             search_starts,
             start_points,
+            tuning_calls,
         )
         self._compile_kwargs, self._seed = compile_kwargs, search_seed(rng)
         self._progressbar = check_flag("progressbar", progressbar)
@@ -173,7 +177,6 @@ class RestoreStep(BlockedStep):
         if plan is None:
             with local_workers(whole, default_cores()) as workers:
                 tuned = make_plan(workers, target, model, settings, self._seed, self._progressbar)
-            check_reach(target, tuned)
         else:
             tuned = reuse_plan(plan, whole, target, settings)
         if tuned.pace.process.needs_gradient:
@@ -182,7 +185,7 @@ class RestoreStep(BlockedStep):
         self._plan = public_plan(tuned, model)
         self._compound = bool(tuned.flags & Flag.COMPOUND)
         self._constants = constant_stats(
-            self._plan.log_c, tuned.flags, whole.unnormalised, tuned.traits
+            self._plan.log_c, tuned.flags, whole.unnormalised, tuned.traits, tuned.calls
         )
         self._labelled: tuple[Array | None, Array] = None, np.empty(0)
         self._mode_stats = _stats_by_mode(tuned.labels)

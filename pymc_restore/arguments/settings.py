@@ -16,6 +16,7 @@ from pymc_restore.errors import check_count, check_flag, check_number
 from pymc_restore.local.kernel import FOREIGN, LocalKernel
 from pymc_restore.target.model import Target
 from pymc_restore.tuning.bridge.choice import Choices
+from pymc_restore.tuning.budget import FEWEST_CALLS
 from pymc_restore.workers import default_cores
 
 DEFAULT_SEED = 2021
@@ -70,6 +71,7 @@ class Settings:
     exponential_clocks: bool = False
     search_starts: int | None = None
     start_points: Sequence[Mapping[str, Any]] | None = None
+    tuning_calls: int | None = None
 
     def __post_init__(self) -> None:
         if self.log_c is not None:
@@ -80,10 +82,23 @@ class Settings:
             check_number("holding_rate", self.holding_rate)
         if self.search_starts is not None:
             check_count("search_starts", self.search_starts)
+        if self.tuning_calls is not None:
+            self._check_tuning_calls()
         check_flag("exponential_clocks", self.exponential_clocks)
         if self.local is not None and self._has_proposal():
             raise ValueError(
                 "Give either `local`, or `proposal_dist` with `S` and `scaling`, not both."
+            )
+
+    def _check_tuning_calls(self) -> None:
+        if check_count("tuning_calls", self.tuning_calls) < FEWEST_CALLS:
+            raise ValueError(
+                f"`tuning_calls` must be at least {FEWEST_CALLS}: no plan can be made with fewer."
+            )
+        if self.local is not None:
+            raise ValueError(
+                "`tuning_calls` cannot be kept with `local`, since PyMC's steps call the density "
+                "themselves, uncounted. Leave one of them out, or use `proposal_dist`."
             )
 
     def _has_proposal(self) -> bool:

@@ -34,9 +34,9 @@ class Shape(NamedTuple):
     def of(cls, pace: Pace, seed: int, keep_path: bool) -> "Shape":
         """Size the blocks. Where tours may never end, each chain is a single block."""
         interval = pace.dense_interval()
-        # Calls to Python may be far slower than they are taken to be.
-        work = _BLOCK_WORK * (1 if pace.work < pace.calls * INTERPRETED_COST else 0.2)
-        draws = int(np.clip(work / (pace.work * interval), 25, 32_768))
+        # Calls to Python may be far slower than they are taken to be, so many blocks share them out.
+        native = pace.work < pace.calls * INTERPRETED_COST
+        draws = int(np.clip(_BLOCK_WORK / (pace.work * interval), 25, 32_768)) if native else 16
         if not pace.regenerates:
             return cls(seed, interval, UNLIMITED, draws, pace.warmup, keep_path)
         return cls(seed, interval, int(draws * interval * pace.tour_rate) + 1, draws, 0, keep_path)

@@ -44,7 +44,7 @@ class Checkpoint:
     Python objects are not stored: a kernel's `python`, and a mu that is not a mixture. `settings`
     says which were in use, and `mu_values` is that mu's log density at the fingerprint's states.
     `identity` describes the model and its data, and `digests` the settings that are no numbers.
-    Format 1 has neither. `labels` and the `failing` variables are optional in format 2.
+    Format 1 has neither. The last three fields are optional in format 2.
     """
 
     pace: Pace
@@ -58,6 +58,7 @@ class Checkpoint:
     digests: dict[str, str]
     labels: Labels | None = None
     failing: tuple[str, ...] = ()
+    tuning_calls: int | None = None
 
 
 def _joined(parts: list[Array], empty: Array) -> Array:
@@ -145,6 +146,7 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
         "identity": checkpoint.identity,
         "digests": checkpoint.digests,
         "failing": checkpoint.failing,
+        "tuning_calls": checkpoint.tuning_calls,
         "blocks": indices,
     }
     arrays: dict[str, Any] = {
@@ -204,6 +206,7 @@ def _parse(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
         header["digests"] if header["format"] > 1 else {},
         Labels(labelling, **group("labels")) if group("labels") else None,
         tuple(header.get("failing", ())),
+        header.get("tuning_calls"),
     )
 
 

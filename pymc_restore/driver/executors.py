@@ -19,7 +19,7 @@ from pymc_restore.errors import RestoreError
 from pymc_restore.process.chain import Process
 from pymc_restore.target.graph import COMPILE_LOCK
 from pymc_restore.target.model import Target
-from pymc_restore.workers import LANES, Workers, local_workers, single_threaded_blas
+from pymc_restore.workers import LANES, InStep, Workers, local_workers, single_threaded_blas
 
 _log = logging.getLogger("pymc_restore")
 _KEPT = 32
@@ -61,6 +61,7 @@ class Remote(Workers):
         self._options = {"pure": False} if hasattr(executor, "scheduler_info") else {}
         self._target_parcels: dict[bool, _Parcel] = {}
         self._process_parcel: tuple[Process, _Parcel] | None = None
+        self._callee_parcels: dict[Any, _Parcel] = {}
         self._pack(target)
 
     def _pack(self, item: Any) -> Any:
@@ -72,18 +73,27 @@ class Remote(Workers):
             if self._process_parcel is None or self._process_parcel[0] is not item:
                 self._process_parcel = item, _parcel(item, item.kernel.python is None)
             return self._process_parcel[1]
+        if hasattr(item, "vectorized"):
+            if item not in self._callee_parcels:
+                self._callee_parcels[item] = _parcel(item, False)
+            return self._callee_parcels[item]
         return item
 
-    def map(self, function: Callable, tasks: Sequence[tuple]) -> list:
-        """Return the results in the order of the tasks."""
+    def each(self, function: Callable, tasks: Sequence[tuple]) -> Iterator[Any]:
+        """Yield `function(*task)` for each task, in order."""
         futures = []
         try:
             for task in tasks:
-                arguments = map(self._pack, (self.target, *task))
+                arguments = map(self._pack, task)
                 futures.append(
                     self._executor.submit(_run_task, function, *arguments, **self._options)
                 )
-            return [future.result() for future in futures]
+            for start in range(0, len(futures), self.count):
+                wave = futures[start : start + self.count]
+                # Dask makes a round trip for each result that is fetched by itself.
+                yield from (
+                    self._executor.gather(wave) if self._options else (x.result() for x in wave)
+                )
         except BaseException:
             for future in futures:
                 future.cancel()
@@ -129,9 +139,13 @@ def open_workers(
     target: Target, cores: int, executor: Any, needs_python: bool
 ) -> Iterator[Workers]:
     """Choose the executor if there is one, else threads for native code, else processes."""
+
+    def leading(workers: Workers) -> Workers:
+        return workers if target.native else InStep(workers)
+
     if executor is not None:
         with single_threaded_blas():
-            yield Remote(target, executor, _size(executor))
+            yield leading(Remote(target, executor, _size(executor)))
         return
     if target.native and not needs_python:
         with local_workers(target, cores) as workers:
@@ -145,7 +159,7 @@ def open_workers(
         workers = Workers(target)
     try:
         with single_threaded_blas():
-            yield workers
+            yield leading(workers)
     except BaseException:
         for process in (pool._processes or {}).values():
             process.terminate()

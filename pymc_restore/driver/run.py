@@ -77,12 +77,14 @@ def run(
     """
     ledgers, start, stopped_by, collected = scheduler.ledgers, time.perf_counter(), None, None
     check_memory(ledgers, scheduler.pace, draws, row_bytes)
-    with draws_bar(progressbar) as show:
+    # To overshoot a goal costs calls, and to fall short of it costs another look at all the draws.
+    margin = 0.05 if scheduler.workers.target.native else 0.01
+    with draws_bar(progressbar, scheduler.count) as show:
 
         def after_round() -> None:
             saver()
             if progressbar:
-                show(min(scheduler.count, draws), draws, *_running_ess(scheduler))
+                show(min(scheduler.count, draws), draws, *_running_ess(scheduler), scheduler.calls)
 
         try:
             while stopped_by is None:
@@ -95,7 +97,7 @@ def run(
                     collected = collect_draws(ledgers, draws, to_values)
                     if (shortfall := goals.shortfall(*collected)) <= 1:
                         break
-                    more = int(draws * np.clip(1.05 * shortfall, 1.1, 4)) + 1
+                    more = int(draws * np.clip((1 + margin) * shortfall, 1 + 2 * margin, 4)) + 1
                     if run_bytes(ledgers, scheduler.pace, more, row_bytes) > usable_memory():
                         stopped_by = "the limit of memory"
                     else:

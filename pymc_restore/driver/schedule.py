@@ -31,6 +31,7 @@ class Scheduler:
         self._seconds_per_call = _TASK_SECONDS / (
             4 * workers.target.calls_per_slice if workers.target.native else 4
         )
+        self._earlier_calls = workers.target.meter.spent
         self.limit_met: str | None = None
         self._dry_calls = [0.0] * len(ledgers)  # since each chain's last draw
 
@@ -39,13 +40,18 @@ class Scheduler:
         """Number of draws that every chain has."""
         return min(ledger.count for ledger in self.ledgers)
 
+    @property
+    def calls(self) -> int:
+        """Density calls that were made here, whether or not their draws are kept."""
+        return self.workers.target.meter.spent - self._earlier_calls
+
     def _wanted(self, draws: int) -> list[tuple[int, int, int]]:
         """List (chain, block, most draws), keeping the chains level."""
         shape = self.ledgers[0].shape
         if self._calls_left < np.inf:  # work far ahead of a gap would be wasted
             affordable = self._calls_left / (self.pace.calls * shape.interval * len(self.ledgers))
             draws = min(draws, self.count + int(0.7 * affordable) + 1)
-        each = -(-8 * self.workers.count // len(self.ledgers))
+        each = -(-self.workers.tasks_each * self.workers.count // len(self.ledgers))
         each = 1 if self._deadline < np.inf and self.workers.count <= len(self.ledgers) else each
         wanted = [
             (chain, index, most)

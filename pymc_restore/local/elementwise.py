@@ -15,7 +15,7 @@ from pymc_restore.local.kernel import LATENT, PROPOSED, SPARE, Kernel, accepts, 
 from pymc_restore.regeneration.compiled import choose_component, log_mixture
 from pymc_restore.regeneration.transport import Packed, Scratch
 from pymc_restore.target.callback import try_call
-from pymc_restore.target.density import CALLS, Density, log_density
+from pymc_restore.target.density import CALLS, Density, log_density, spend_call
 
 # Rows of `Kernel.work`: a state, the same with every member's other value, and two for each member.
 _OWN, _OTHER, _CHANCES, _EXCHANGED = PROPOSED, LATENT, SPARE, SPARE + 1
@@ -31,6 +31,7 @@ def _fill_chances(
         for i in range(work.shape[1]):
             value = work[side, i]
             density.flat[density.order[i]] = np.rint(value) if i < density.n_discrete else value
+        spend_call(density)
         known &= try_call(kernel.terms.native, density.flat, values[side], kernel.terms.link)
         density.counts[CALLS] += 1
     for j in members:

@@ -20,10 +20,15 @@ DRAW_NAMES = tuple(PREFIX + name for name in DRAW.names or ())
 
 
 def constant_stats(
-    log_c: float, flags: int, unnormalised: Sequence[str], traits: Traits | None = None
+    log_c: float,
+    flags: int,
+    unnormalised: Sequence[str],
+    traits: Traits | None = None,
+    tuning_calls: int | None = None,
 ) -> dict[str, Any]:
     """Return the stats that are the same for every draw."""
-    stats = {"format": FORMAT, "flags": int(flags), "log_c": float(log_c)}
+    stats: dict[str, Any] = {"format": FORMAT, "flags": int(flags), "log_c": float(log_c)}
+    stats |= {} if tuning_calls is None else {"tuning_calls": np.int64(tuning_calls)}
     stats |= {UNNORMALISED + name: True for name in unnormalised}
     for trait, names in (traits or Traits())._asdict().items():
         stats |= {f"{trait}_{name}": True for name in names}
@@ -42,7 +47,7 @@ def mode_stats(labels: Labels, modes: Array) -> dict[str, Array]:
 
 def stored_type(constant: Any) -> type:
     """Return the NumPy type in which a constant stat is kept."""
-    return {int: np.int16, float: np.float64, bool: np.bool_}[type(constant)]
+    return {int: np.int16, float: np.float64, bool: np.bool_}.get(type(constant), np.int64)
 
 
 def all_stats(draws: Array, constants: dict[str, Any]) -> dict[str, Array]:

@@ -1,7 +1,8 @@
 """Learn a plan for a model, or check that an earlier one suits it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -10,10 +11,13 @@ import numpy as np
 from pymc_restore._jit import Array
 from pymc_restore.arguments.kernels import Steps
 from pymc_restore.arguments.settings import DEFAULT_SEED, Settings
+from pymc_restore.errors import RestoreError
 from pymc_restore.flags import Flag, Traits
 from pymc_restore.output.stats import mode_stats
-from pymc_restore.progress import tuning_bar
+from pymc_restore.planning.reach import check_reach
+from pymc_restore.progress import TuningBar
 from pymc_restore.target.mapping import ToVariables
+from pymc_restore.target.meter import OutOfCalls
 from pymc_restore.target.model import Target
 from pymc_restore.target.prior import Starts
 from pymc_restore.target.traits import model_traits
@@ -39,12 +43,32 @@ def public_plan(tuned: Tuned, model: Any) -> Plan:
     return Plan(tuned, ToVariables(model, tuned.layout, [rv.name for rv in model.free_RVs]))
 
 
+@contextmanager
+def _tuning(target: Target, limit: int | None, progressbar: bool) -> Iterator[Budget]:
+    """Yield a budget that shows its progress, and keeps to a `limit` on calls."""
+    meter, book, start = target.meter, target.book, target.meter.spent
+    usual = None if target.native else Budget.of(target).usual_calls
+    bar = TuningBar(progressbar, lambda: meter.spent - start - book.unanswered, usual, limit)
+    book.after_calls = bar.refresh
+    try:
+        with meter.at_most(limit):
+            yield Budget.of(target, bar.show)
+    except OutOfCalls:
+        raise RestoreError(
+            f"No plan could be made within `tuning_calls={limit}`: too few of the points tried "
+            "had positive density. Raise it, or pass points near the mass in `start_points`."
+        ) from None
+    finally:
+        book.after_calls = None
+        bar.close()
+
+
 def learn_target(
     workers: Workers, model: Any, settings: Settings, rng: np.random.Generator, progressbar: bool
 ) -> Learned:
     """Search the workers' target and fit a mixture to it."""
-    with tuning_bar(progressbar) as show:
-        return _learn(workers, Budget.of(workers.target, show), model, settings, rng)
+    with _tuning(workers.target, None, progressbar) as budget:
+        return _learn(workers, budget, model, settings, rng)
 
 
 def _learn(
@@ -94,8 +118,8 @@ def make_plan(
             "evidence changes at every sweep, and C has to follow it."
         )
     choices = settings.choices(sampled, model)
-    with tuning_bar(progressbar) as show:
-        budget = Budget.of(target, show)
+    start = target.meter.spent
+    with _tuning(target, settings.tuning_calls, progressbar) as budget:
         learned = _learn(workers, budget, model, settings, rng)
         tune_steps(choices, learned.modes.flat[0])
         tuned = complete(workers, budget, learned, choices, sampled.layout, rng)
@@ -104,9 +128,12 @@ def make_plan(
         else:
             modes, labels = group_modes(workers, budget, learned)
             tuned = replace(tuned, modes=modes, labels=labels)
+        with budget.optional(Flag.CUT_CHECKS):
+            check_reach(sampled, tuned)
     return replace(
         tuned,
-        flags=tuned.flags | Flag.BY_HAND * (not choices.automatic),
+        flags=tuned.flags | Flag.BY_HAND * (not choices.automatic) | sum(budget.cuts),
+        calls=target.meter.spent - start,
         labels=None if compound else tuned.labels,
         traits=learned_traits(model, learned),
     )

@@ -49,7 +49,15 @@ def new_checkpoint(plan: Tuned, settings: Settings, ledgers: list[Ledger]) -> Ch
     mu_values = plan.pace.process.mu.logpdf(plan.fingerprint.states)
     parts = plan.pace, plan.flags, plan.modes, plan.fingerprint
     return Checkpoint(
-        *parts, _described(settings), mu_values, ledgers, None, {}, plan.labels, plan.traits.failing
+        *parts,
+        _described(settings),
+        mu_values,
+        ledgers,
+        None,
+        {},
+        plan.labels,
+        plan.traits.failing,
+        plan.calls,
     )
 
 
@@ -154,4 +162,4 @@ def resume(
     saved = replace(saved, pace=pace, fingerprint=probes, identity=identity, digests=digests)
     parts = saved.pace, saved.flags, saved.modes, saved.fingerprint
     traits = model_traits(model)._replace(failing=saved.failing)
-    return Tuned(*parts, target.layout, saved.labels, traits), saved
+    return Tuned(*parts, target.layout, saved.labels, traits, saved.tuning_calls), saved

@@ -64,6 +64,12 @@ def _secants(log_slopes: Array) -> Array:
     return np.exp(log_slopes[:-1]) * special.exprel(np.diff(log_slopes))
 
 
+def with_slopes(log_slopes: Array, centre: float = 0.0) -> Array:
+    """Return the warp that has these log slopes at the knots, and takes zero to `centre`."""
+    heights = np.concatenate([[0], np.cumsum(_secants(log_slopes))])
+    return np.array([heights + centre - heights[_LAST // 2], log_slopes])
+
+
 def fit_warp(values: Array, weights: Array) -> Array:
     """Match a warp to the quantiles of weighted values that have about unit scale."""
     order = np.argsort(values)
@@ -76,5 +82,4 @@ def fit_warp(values: Array, weights: Array) -> Array:
     log_slopes = np.interp(KNOTS, KNOTS[:-1] + 0.5, wanted)
     for _ in range(3):
         log_slopes += np.interp(KNOTS, KNOTS[:-1] + 0.5, wanted - np.log(_secants(log_slopes)))
-    heights = np.concatenate([[0], np.cumsum(_secants(log_slopes))])
-    return np.array([heights + (quantiles - heights)[2:5].mean(), log_slopes])
+    return with_slopes(log_slopes, (quantiles - with_slopes(log_slopes)[0])[2:5].mean())

@@ -1,19 +1,45 @@
 """A plain Python function as a term of a model's log density."""
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile.ops import ViewOp
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors
+from pytensor.scalar import Add
+from pytensor.tensor.basic import MakeVector
+from pytensor.tensor.math import Sum
 
 from pymc_restore._jit import Array
 from pymc_restore.errors import check_flag
-from pymc_restore.target.batches import is_gathering, through_batch
+
+_here = threading.local()
+
+
+@contextmanager
+def intercepted(instead: Callable[[Any, list[Array]], Any] | None) -> Iterator[None]:
+    """Have this thread's boxes return `instead(op, arguments)`, and not call their functions."""
+    outer, _here.instead = getattr(_here, "instead", None), instead
+    try:
+        yield
+    finally:
+        _here.instead = outer
+
+
+def _result(op: Any, arguments: list[Array]) -> Any:
+    instead = getattr(_here, "instead", None)
+    return instead(op, arguments) if instead else op.call([arguments])[0]
+
+
+def _stacked(rows: Sequence[Sequence[Array]]) -> list[Array]:
+    return [np.array(column) for column in zip(*rows)]
 
 
 def _checked(result: Any, shape: tuple[int, ...], source: Callable, wanted: str) -> Array:
@@ -44,22 +70,26 @@ class BlackBox(Op):
         """Take the log prior, and then the function's arguments."""
         return Apply(self, [pt.as_tensor_variable(x) for x in inputs], [pt.dscalar()])
 
-    def call_with_rows(self, *batches: Array) -> Array:
-        """Call a vectorized function."""
-        wanted = "one log likelihood for each row"
-        return _checked(self.function(*batches), (len(batches[0]),), self.function, wanted)
+    @property
+    def box(self) -> "BlackBox":
+        """The box that a call is for, as its gradient also has it."""
+        return self
+
+    def call(self, rows: Sequence[Sequence[Array]]) -> Array:
+        """Return the log likelihood for each row of arguments, as a column."""
+        function = self.function
+        if self.vectorized:
+            wanted = "one log likelihood for each row"
+            return _checked(function(*_stacked(rows)), (len(rows),), function, wanted)[:, None]
+        # It gets copies, since it may change its arguments.
+        results = (function(*map(np.array, row)) for row in rows)
+        return np.array([[_checked(x, (), function, "a log likelihood")] for x in results])
 
     def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
-        """Give the function copies, since PyTensor would not notice it changing its arguments."""
+        """Evaluate at one point."""
         log_prior, *arguments = map(np.array, inputs)
-        value: Any = -np.inf
-        if log_prior > -np.inf and self.vectorized:
-            value = through_batch(self.call_with_rows, arguments)
-        elif is_gathering():
-            value = 0.0
-        elif log_prior > -np.inf:
-            value = _checked(self.function(*arguments), (), self.function, "a log likelihood")
-        output_storage[0][0] = np.asarray(value, dtype=float)
+        value = _result(self, arguments) if log_prior > -np.inf else -np.inf
+        output_storage[0][0] = np.array(value, dtype=float).reshape(())
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         """Keep the log prior out of the gradient."""
@@ -69,36 +99,43 @@ class BlackBox(Op):
         """Return the gradient, if the user gave one."""
         if self.gradient is None:
             raise NotImplementedError("This black box was given no `gradient`.")
-        parts = _Gradient(self.gradient, self.vectorized).make_node(*inputs).outputs
+        parts = _Gradient(self, self.gradient).make_node(*inputs).outputs
         return [DisconnectedType()(), *(cotangents[0] * part for part in parts)]
 
     L_op = pullback  # its name in PyTensor 2
 
 
 class _Gradient(Op):
-    def __init__(self, function: Callable, vectorized: bool) -> None:
-        self.function, self.vectorized = function, vectorized
+    def __init__(self, box: BlackBox, function: Callable) -> None:
+        self.box, self.function, self.vectorized = box, function, box.vectorized
 
     def make_node(self, *inputs: Any) -> Apply:
         return Apply(
             self, inputs, [pt.tensor(dtype="float64", shape=x.type.shape) for x in inputs[1:]]
         )
 
-    def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
-        log_prior, *arguments = map(np.array, inputs)
-        arguments = [x[None] if self.vectorized else x for x in arguments]
-        parts: Any = [np.zeros(x.shape) for x in arguments]
-        if log_prior > -np.inf:
-            parts = self.function(*arguments)
-            parts = (parts,) if len(arguments) == 1 and not isinstance(parts, tuple) else parts
+    def _parts(self, arguments: list[Array]) -> list[Array]:
+        parts = self.function(*arguments)
+        parts = (parts,) if len(arguments) == 1 and not isinstance(parts, tuple) else parts
         if not isinstance(parts, tuple | list) or len(parts) != len(arguments):
             raise TypeError(
                 f"`gradient` must return a tuple with an array for each of the {len(arguments)} "
                 f"inputs, but it returned {parts!r:.80}."
             )
-        for storage, part, x in zip(output_storage, parts, arguments):
-            part = _checked(part, x.shape, self.function, "a gradient like each input")
-            storage[0] = part[0, ...] if self.vectorized else part
+        wanted = "a gradient like each input"
+        return [_checked(part, x.shape, self.function, wanted) for part, x in zip(parts, arguments)]
+
+    def call(self, rows: Sequence[Sequence[Array]]) -> list[Array]:
+        if self.vectorized:
+            return [np.concatenate(row, axis=None) for row in zip(*self._parts(_stacked(rows)))]
+        return [np.concatenate(self._parts([*map(np.array, row)]), axis=None) for row in rows]
+
+    def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
+        log_prior, *arguments = map(np.array, inputs)
+        ends = np.cumsum([x.size for x in arguments])
+        joined = np.zeros(ends[-1]) + (_result(self, arguments) if log_prior > -np.inf else 0.0)
+        for storage, part, x in zip(output_storage, np.split(joined, ends[:-1]), arguments):
+            storage[0] = part.reshape(x.shape)
 
 
 def boxes_in(outputs: list[Any]) -> list[Apply]:
@@ -106,11 +143,42 @@ def boxes_in(outputs: list[Any]) -> list[Apply]:
     return [x.owner for x in ancestors(outputs) if x.owner and isinstance(x.owner.op, BlackBox)]
 
 
-def can_batch(logp: Any) -> bool:
-    """Whether a graph has vectorized boxes, none of whose results feeds another box."""
+def _is_opaque(op: Any) -> bool:
+    """Whether an operation runs any code but PyTensor's and PyMC's."""
+    op = getattr(op, "core_op", op)
+    inner = op.fgraph.apply_nodes if hasattr(op, "fgraph") else ()
+    theirs = type(op).__module__.split(".")[0] in ("pytensor", "pymc")
+    wrapper = type(op).__name__ in ("FromFunctionOp", "JAXOp")
+    return not theirs or wrapper or any(_is_opaque(node.op) for node in inner)
+
+
+def separable_boxes(logp: Any) -> list[BlackBox]:
+    """List a graph's boxes, if nothing else in it can be slow and none of them feeds another."""
     boxes = boxes_in([logp])
-    feeding = boxes_in([x for box in boxes for x in box.inputs])
-    return any(box.op.vectorized for box in boxes) and not feeding
+    others = (x.owner for x in ancestors([logp]) if x.owner and x.owner not in boxes)
+    if boxes_in([x for box in boxes for x in box.inputs]) or any(_is_opaque(x.op) for x in others):
+        return []
+    return [box.op for box in boxes]
+
+
+def _is_a_term(box: Any, total: Any) -> bool:
+    """Whether a box's result enters a total by being added to it, once."""
+    if total is box:
+        return True
+    op, inputs = total.owner.op, total.owner.inputs
+    adds = isinstance(op, Sum | MakeVector | ViewOp) or isinstance(getattr(op, "scalar_op", 0), Add)
+    ways = [x for x in inputs if box in ancestors([x])]
+    unspread = len(ways) == 1 and (
+        ways[0].ndim == 0 == total.ndim or isinstance(op, Sum | MakeVector)
+    )
+    return adds and unspread and _is_a_term(box, ways[0])
+
+
+def are_terms(logp: Any) -> bool:
+    """Whether a density is the rest of its graph plus the results of its boxes, all different."""
+    boxes = boxes_in([logp])
+    distinct = len({box.op for box in boxes}) == len(boxes)
+    return distinct and all(_is_a_term(box.outputs[0], logp) for box in boxes)
 
 
 def _log_prior(inputs: list[Any]) -> Any:

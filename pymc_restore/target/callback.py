@@ -11,6 +11,7 @@ from pymc_restore._jit import Array, call_pointer, inlined
 
 # A callee writes to `link[0]` last. Anything but DONE there means that it did not finish.
 PENDING, DONE = 0, 1
+ANNOUNCING = 1  # the word of a link to Python that says "this point will soon be wanted"
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 _raised = threading.local()
@@ -25,13 +26,25 @@ def _view(address: int, size: int) -> Array:
 
 
 class Callback:
-    """A pointer to `function(vector) -> vector`, valid while this object lives."""
+    """A pointer to `function(vector) -> vector`, valid while this object lives.
 
-    def __init__(self, function: Callable[[Array], Any], n_in: int, n_out: int) -> None:
+    `announce`, if there is one, is called instead while the link is ANNOUNCING.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Array], Any],
+        n_in: int,
+        n_out: int,
+        announce: Callable[[Array], Any] | None = None,
+    ) -> None:
         def call(source: int, destination: int, link: int) -> None:
             # C would swallow an exception, so it is carried out.
             try:
-                _view(destination, n_out)[:] = function(_view(source, n_in).copy())
+                callee = function
+                if announce and ctypes.c_int64.from_address(link + 8 * ANNOUNCING).value:
+                    callee = announce
+                _view(destination, n_out)[:] = callee(_view(source, n_in).copy())
                 ctypes.c_int64.from_address(link).value = DONE
             except BaseException as error:
                 _raised.error = error

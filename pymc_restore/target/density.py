@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_restore._jit import Array, copy, entry, inlined, inner
 from pymc_restore.target.callback import CallFailed, call, try_call
+from pymc_restore.target.meter import OutOfCalls
 
 CALLS, NANS, INFINITIES = range(3)
 # People write -1e99 or the like for -inf. No mass can lie this low, where floats are 1e14 apart.
@@ -38,6 +39,15 @@ class Density(NamedTuple):
     counts: Array
     failed: Array  # the last state whose log density was NaN or +inf
     halt: Array  # set by another thread, after an error or Ctrl-C
+    purse: Array  # the calls left, as a `Meter` has them
+
+
+@inlined
+def spend_call(density: Density) -> None:
+    """Count a call to native code. Those to Python are counted where they are made."""
+    if density.purse[0] <= 0:
+        raise OutOfCalls
+    density.purse[0] -= 1
 
 
 @inlined
@@ -58,6 +68,8 @@ def _evaluate(density: Density, pointer: Pointer, x: Array) -> float:
         if not (density.bounds[0, i] <= value <= density.bounds[1, i] and abs(value) < np.inf):
             return -np.inf
         density.flat[density.order[i]] = value
+    if pointer.native:
+        spend_call(density)
     if pointer.native == 0 or not try_call(pointer.native, density.flat, density.out, pointer.link):
         if pointer.native and _overflows(density, x):
             density.out[0] = np.nan

@@ -79,7 +79,7 @@ class FlatFunction:
         # The outputs are joined outside the graph. Inside it, a reshape moves up between
         # operations such as log(1 - sigmoid(x)), and hides them from the stabilising rewrites.
         self._flat, self._outputs = over_flat_vector(values, outputs, layout)
-        self._sizes = layout.flat_size, n_out
+        self.sizes = layout.flat_size, n_out
         self._limit = layout.flat_limit
         self._kwargs = {"on_unused_input": "ignore", **compile_kwargs}
         self._mode = self._kwargs.pop("mode", None)
@@ -91,7 +91,7 @@ class FlatFunction:
         if isinstance(mode.linker, NumbaLinker):
             self._mode = None
             with COMPILE_LOCK:
-                self.native = compile_native(lambda: self._compile(mode).maker.fgraph, *self._sizes)
+                self.native = compile_native(lambda: self._compile(mode).maker.fgraph, *self.sizes)
         if self.native is None:
             self._python_function()
         self.cost = self.native.cost if self.native else INTERPRETED_COST
@@ -108,6 +108,10 @@ class FlatFunction:
                 self._function.trust_input = True
         return self._function
 
+    def overflows(self, flat: Array) -> bool:
+        """Whether a point is so far out that an error there says nothing about the model."""
+        return bool((np.abs(flat) > self._limit).any())
+
     def __call__(self, flat: Array) -> Array | float:
         """Evaluate in Python, which is also how native code's errors get their messages."""
         try:
@@ -116,7 +120,7 @@ class FlatFunction:
                 return np.concatenate(outputs, axis=None, dtype=float)
         except Exception as error:
             # No model has to handle an overflow. As a NaN, it is reported if there is mass there.
-            if (np.abs(flat) > self._limit).any():
+            if self.overflows(flat):
                 return np.nan
             # PyTensor 2 attaches the node, and the error then cannot be pickled to leave a worker.
             for cause in filter(None, (error, error.__context__)):
@@ -126,7 +130,7 @@ class FlatFunction:
     def pointer(self) -> Pointer:
         """Return what compiled code needs to call this function from one thread."""
         with COMPILE_LOCK:
-            self._callback = self._callback or Callback(self, *self._sizes)
+            self._callback = self._callback or Callback(self, *self.sizes)
         if self.native is None:
             return Pointer(0, self._callback.address, np.zeros(1, np.int64))
         return Pointer(self.native.address, self._callback.address, self.native.link())

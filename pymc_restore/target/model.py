@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Collection
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,19 +14,22 @@ from pytensor.graph.replace import clone_replace
 from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError
 from pymc_restore.target.atoms import refuse_point_masses
-from pymc_restore.target.batches import in_batches
-from pymc_restore.target.black_box import can_batch
+from pymc_restore.target.black_box import are_terms, separable_boxes
+from pymc_restore.target.booked import Booked
 from pymc_restore.target.callback import run_compiled
+from pymc_restore.target.calls import CallBook
 from pymc_restore.target.checks import refuse_random_density, unnormalised_variables
 from pymc_restore.target.density import Density, InfiniteDensity, Pointer, evaluate_many
 from pymc_restore.target.dims import lowered, stand_ins
 from pymc_restore.target.graph import FlatFunction, freeze, shared_data
 from pymc_restore.target.layout import Layout
+from pymc_restore.target.meter import Meter
 from pymc_restore.target.support import guarded_logp, read_layout
 from pymc_restore.target.terms import Terms, compile_terms
 
 # Compiled code returns to Python after about this much work, so that Ctrl-C is heard.
 SLICE_COST = 3e7
+_BOOKED_VALUES = 1_000_000  # of the states that are evaluated together in Python
 
 
 class DataWatch:
@@ -66,10 +68,11 @@ class Target:
         single = logp.dtype == "float32" or any(v.dtype == "float32" for v in self.values)
         self.precision = float(np.finfo("float32" if single else "float64").eps)
         self._compile_kwargs = compile_kwargs or {}
-        self._value = self.compile([self.logp], 1)
-        self._gradient: FlatFunction | None = None
+        self.meter, self._boxes = Meter(), separable_boxes(self.logp)
+        self.book = CallBook(self.meter)
+        self._value = self._booked(self.compile([self.logp], 1), "value")
+        self._gradient: FlatFunction | Booked | None = None
         self._gradient_tried = False
-        self._batches = can_batch(self.logp)
         self._halt = np.zeros(1, np.bool_)
         graph = self.logp, self.values, self.layout, self.initial, self._compile_kwargs
         self.terms = compile_terms(*graph) if self.native else Terms.none(self.layout)
@@ -78,6 +81,11 @@ class Target:
     def native(self) -> bool:
         """Whether calls run without Python, and so without the GIL."""
         return self._value.native is not None
+
+    @property
+    def vectorized(self) -> bool:
+        """Whether a batch of points costs less than its points would one by one."""
+        return any(box.vectorized for box in self._boxes)
 
     @property
     def cost(self) -> float:
@@ -99,6 +107,12 @@ class Target:
         outputs = lowered(outputs, self._model_values, self.values)
         return FlatFunction(self.values, outputs, self.layout, n_out, self._compile_kwargs)
 
+    def _booked(self, function: FlatFunction, label: str) -> FlatFunction | Booked:
+        if function.native:
+            return function
+        added = label == "value" and bool(self._boxes) and are_terms(self.logp)
+        return Booked(function, self.book, self._boxes, label, added)
+
     def enable_gradient(self) -> bool:
         """Compile the gradient if there is one. It takes longer than many whole runs."""
         if self._gradient_tried:
@@ -115,7 +129,7 @@ class Target:
         parts = [found.get(x, pt.zeros(v.size)) for x, v in zip(self.values, self.layout.variables)]
         gradient = self.compile([logp, *parts], 1 + self.layout.flat_size)
         if gradient.native or not self.native:
-            self._gradient = gradient
+            self._gradient = self._booked(gradient, "gradient")
         return self.has_gradient
 
     def with_extras(self, extras: list[Any]) -> "Target":
@@ -136,7 +150,7 @@ class Target:
     def density(self) -> Density:
         """Return fresh buffers for one thread's calls from compiled code."""
         return make_density(self.layout, self._value, self._gradient, self.initial)._replace(
-            halt=self._halt
+            halt=self._halt, purse=self.meter.purse
         )
 
     def halt(self, halted: bool) -> None:
@@ -145,10 +159,25 @@ class Target:
 
     def evaluate(self, states: Array, gradients: Array | None = None) -> Array:
         """Return the log density of each state, NaN included, and fill `gradients` if given."""
-        run = partial(
-            evaluate, self.layout, self.density(), states, gradients, self.calls_per_slice
-        )
-        return in_batches(run) if self._batches and gradients is None and len(states) > 1 else run()
+        layout, function = self.layout, self._value if gradients is None else self._gradient
+        if not isinstance(function, Booked):
+            return evaluate(layout, self.density(), states, gradients, self.calls_per_slice)
+        values, step = np.empty(len(states)), _BOOKED_VALUES // layout.flat_size
+        for rows in (slice(start, start + step) for start in range(0, len(states), step)):
+            flats = layout.to_flat(states[rows], self.initial)
+            own = flats[:, layout.order]
+            inside = (layout.lower <= own) & (own <= layout.upper) & np.isfinite(own)
+            function.prepare(list(flats[inside.all(axis=1)]))
+            wanted = None if gradients is None else gradients[rows]
+            values[rows] = evaluate(layout, self.density(), states[rows], wanted)
+        return values
+
+    def seen(self) -> tuple[Array, Array]:
+        """Return the states of positive density that Python has evaluated, and their values."""
+        seen = [f.seen() for f in (self._value, self._gradient) if isinstance(f, Booked)]
+        flats = np.vstack([self.initial[None][:0], *(x for x, _ in seen)])
+        logp = np.concatenate([np.empty(0), *(x for _, x in seen)])
+        return flats[np.isfinite(logp)][:, self.layout.order], logp[np.isfinite(logp)]
 
 
 def run_with_density(layout: Layout, function: Callable, density: Density, *args: Any) -> Any:
@@ -184,7 +213,7 @@ def evaluate(
     return values
 
 
-def make_density(layout: Layout, value: Any, gradient: FlatFunction | None, flat: Array) -> Density:
+def make_density(layout: Layout, value: Any, gradient: Any, flat: Array) -> Density:
     """Allocate the buffers through which compiled code calls a function of the flat vector."""
     return Density(
         value.pointer(),
@@ -198,4 +227,5 @@ def make_density(layout: Layout, value: Any, gradient: FlatFunction | None, flat
         np.zeros(3, np.int64),
         np.zeros(layout.size),
         np.zeros(1, np.bool_),
+        Meter().purse,
     )

@@ -5,15 +5,18 @@ never from a clock, so a seed gives the same plan on a busy machine.
 """
 
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_restore.errors import RestoreError
+from pymc_restore.flags import Flag
 from pymc_restore.local.kernel import HAMILTONIAN, WALK
 from pymc_restore.target.layout import Layout
+from pymc_restore.target.meter import Meter, OutOfCalls
 from pymc_restore.target.model import Target
 
 _log = logging.getLogger("pymc_restore")
@@ -27,6 +30,10 @@ _MOST_VALUES = 4_000_000  # in any one array of draws
 _WORK_PER_COORDINATE = 30.0  # of a simple map
 _GRADIENT_FACTOR = 2.0
 _ISLANDS, _STAGES = 32, 20  # so that a mode with a fifth of the mass is missed once in 1,000
+FEWEST_CALLS = 200  # that any plan can be made with
+# Shares of the calls that are left, under a limit.
+_POPULATION_SHARE, _FITTING_SHARE, _WALK_SHARE = 0.2, 0.4, 0.5
+CLOSING_CALLS = 8  # kept for a plan's fingerprint
 LEAPS = 7  # density calls of a typical Hamiltonian move
 
 
@@ -45,11 +52,13 @@ class Allowance(NamedTuple):
 # Climbs, by what the search has found so far.
 ONE_PEAK = Allowance(2.5e8, 32, 2000)
 SEVERAL_PEAKS = Allowance(1.5e9, 48, 12_000)
+SEVERAL_DEAR_PEAKS = Allowance(0, 40, 40)  # more only while new ones turn up
 STILL_FINDING = Allowance(1e10, 256, 150_000)
 SUMMITS = Allowance(2e8, 8, 256)  # in too many dimensions to describe a peak
 # Density calls.
 _FEASIBLE_STARTS = Allowance(5e8, 500, 100_000)
 _POPULATION = Allowance(6e7, 1000, 10**6)
+_DEAR_POPULATION = 125  # for each unknown, up to the usual
 _FULL_POPULATION = Allowance(8e8, 0, 10**9)  # on having every island, if that takes more
 _NEEDLES = Allowance(3e9, 0, 300_000)
 _SYMMETRIES = Allowance(2e7, 60, 600)
@@ -81,6 +90,11 @@ class Cooling(NamedTuple):
     stages: int
     moves: int
 
+    @property
+    def visits(self) -> int:
+        """Moves of all particles together, if every stage is needed."""
+        return self.islands * self.each * self.stages * self.moves
+
 
 @dataclass(frozen=True)
 class Budget:
@@ -91,11 +105,44 @@ class Budget:
     native: bool
     sweep: int = 0  # the calls to update each integer once
     show: Callable[[str, float, str], None] = lambda *_: None
+    meter: Meter = field(default_factory=Meter)
+    cuts: set[Flag] = field(default_factory=set)  # what a limit on calls has cut short so far
 
     @classmethod
     def of(cls, target: Target, *show: Callable[[str, float, str], None]) -> "Budget":
         """Return the budget for a target."""
-        return cls(target.layout, target.cost, target.native, target.terms.sweep_calls, *show)
+        parts = target.layout, target.cost, target.native, target.terms.sweep_calls
+        return cls(*parts, *show, meter=target.meter)  # type: ignore[misc]
+
+    @contextmanager
+    def optional(self, cut: Flag, calls: float | None = None) -> Iterator[None]:
+        """Leave a block, and note the `cut`, if it needs more than `calls` or than are left."""
+        try:
+            with self.meter.at_most(calls):
+                yield
+        except OutOfCalls:
+            self.cuts.add(cut)
+
+    @property
+    def population_calls(self) -> float:
+        """Most calls for the first population."""
+        return _POPULATION_SHARE * self.meter.left
+
+    @property
+    def search_calls(self) -> float:
+        """Most calls for the climbs, so that enough are left to fit what they find."""
+        left = self.meter.left
+        return left - min(_FITTING_SHARE * left, 4 * self.round_size(2, 1.0))
+
+    @property
+    def usual_calls(self) -> int:
+        """About how many calls tuning takes on a plain posterior without a gradient."""
+        climbs = ONE_PEAK.fewest * (self.reals + 2) * self.climb_steps(False)
+        return _POPULATION.fewest + climbs + 2 * self.round_size(1, 1.0)
+
+    def climb_steps(self, analytic: bool) -> int:
+        """Return the most steps of one climb. Where each is dear, only the best go further."""
+        return 100 + 2 * min(self.reals, 200) if self.native or analytic else 10 + 2 * self.reals
 
     def report(self, stage: str, spent: float, news: str) -> None:
         """Say which share of its budget a stage has spent."""
@@ -154,7 +201,7 @@ class Budget:
     @property
     def feasible_starts(self) -> int:
         """Most draws of the prior to try for one of positive density."""
-        return _FEASIBLE_STARTS.buys(self.call + 100 * self.layout.size)
+        return min(_FEASIBLE_STARTS.buys(self.call + 100 * self.layout.size), self.meter.left // 3)
 
     def most_states(self, width: int = 0) -> int:
         """Return how many states to hold at once, each with a row of `width` other numbers."""
@@ -171,7 +218,8 @@ class Budget:
     def cooling(self, kind: int, effort: float = 1.0) -> Cooling:
         """Size a population. Climbs serve few dimensions well, so many get more of it."""
         effort *= float(np.clip(self.layout.size / 20, 1, 8))
-        calls = effort * _POPULATION.buys(self.work(kind))
+        calls: float = _POPULATION.buys(self.work(kind))
+        calls = effort * (calls if self.native else min(calls, _DEAR_POPULATION * self.layout.size))
         moves = min(self.moves_to_forget(kind), 10)
         visits = calls / (moves * self.calls_per_move(kind))
         price = moves * self.calls_per_move(kind) * self.work(kind)
@@ -185,7 +233,8 @@ class Budget:
     def round_size(self, components: int, effort: float) -> int:
         """Return how many draws a round of importance sampling can afford."""
         size = self.layout.size
-        least = 150 * min(size + 1, 20) + 20 * min(size + 1, 10) * (components - 1)
+        least = (150 if self.native else 100) * min(size + 1, 20)
+        least += 20 * min(size + 1, 10) * (components - 1)
         n = effort * np.clip(_ROUND_WORK / self.call, least, max(least, 4000 + 600 * components))
         return int(min(n, max(self.most_states(components), 500)))
 
@@ -208,7 +257,8 @@ class Budget:
 
     def walk_calls(self, kind: int) -> int:
         """Return the most calls for learning one region by MCMC."""
-        return int(_WALK.buys(self.work(kind)) * max(1, self.layout.size / 200) ** 0.5)
+        usual = _WALK.buys(self.work(kind)) * max(1, self.layout.size / 200) ** 0.5
+        return int(min(usual, _WALK_SHARE * self.meter.left + 1))
 
     @property
     def walk_draws(self) -> int:

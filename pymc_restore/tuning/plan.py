@@ -43,6 +43,7 @@ class Tuned:
     layout: Layout
     labels: Labels | None = None
     traits: Traits = field(default_factory=Traits)
+    calls: int | None = None  # of tuning; older checkpoints do not say
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -84,6 +85,11 @@ class Plan:
     def time_per_effective_draw(self) -> float:
         """Process time for one effective draw. The time between draws is a multiple of it."""
         return self._tuned.pace.renewal
+
+    @property
+    def tuning_calls(self) -> int | None:
+        """Density calls that it took to learn the plan. For a `black_box`, its function's."""
+        return self._tuned.calls
 
     @property
     def problems(self) -> list[str]:

@@ -8,7 +8,7 @@ from pymc_restore.target.layout import Layout
 from pymc_restore.target.prior import Starts
 from pymc_restore.tuning.bridge.block import block_pace
 from pymc_restore.tuning.bridge.choice import Choices, choose_pace
-from pymc_restore.tuning.budget import Budget
+from pymc_restore.tuning.budget import CLOSING_CALLS, Budget
 from pymc_restore.tuning.discover.discovery import discover
 from pymc_restore.tuning.fit.explore import explore
 from pymc_restore.tuning.fit.learned import Learned, conclude
@@ -25,9 +25,10 @@ def learn(
     search_starts: int | None,
 ) -> Learned:
     """Find where the mass is, and fit a mixture to it."""
-    discovery = discover(workers, budget, starts, rng, start_points, search_starts)
-    exploration = explore(workers, budget, discovery, rng)
-    return conclude(workers.target, discovery, exploration, rng)
+    with budget.meter.at_most(budget.meter.left - CLOSING_CALLS):
+        discovery = discover(workers, budget, starts, rng, start_points, search_starts)
+        exploration = explore(workers, budget, discovery, rng)
+    return conclude(workers.target, budget, discovery, exploration, rng)
 
 
 def complete(

@@ -12,7 +12,7 @@ from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.transport import Packed, Scratch, make_scratch
 from pymc_restore.target.density import CALLS, Density
 from pymc_restore.target.model import Target, run_with_density
-from pymc_restore.workers import LANES, Workers
+from pymc_restore.workers import Workers
 
 
 class Stroll(NamedTuple):
@@ -88,11 +88,12 @@ def move_walkers(
     logp: Array,
     rng: np.random.Generator,
     steps: Array | None = None,
-    lanes: int = LANES,
+    lanes: int | None = None,
 ) -> Trail:
     """Move each start, whose log density is `logp`, with its own step size or the kernel's."""
     if steps is None:
         steps = np.full(len(starts), stroll.kernel.first_step(starts.shape[1]))
+    lanes = lanes or workers.lanes
     if stroll.kernel.python is not None:  # it has state of its own, which cannot be shared
         workers = Workers(workers.target)
     tasks = [

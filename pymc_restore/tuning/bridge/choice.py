@@ -160,6 +160,14 @@ def choose_pace(
     _check_c(log_c, exploration.log_z, choices.holding_rate if choices.log_c is not None else None)
     draft = Process(learned.mixture, LocalKernel(), Rates(log_c, 1.0, choices.exponential), mu)
     pilot = Pilot(workers, budget, draft, exploration.log_z, learned.resample(rng, _STARTS), rng)
+    with budget.optional(Flag.CUT_PILOTS):
+        return _by_pilots(pilot, learned, choices, flags)
+    pace = pilot.untried(choices.kernel, choices.holding_rate, exploration.round)
+    return pace, flags | Flag.WEAK_REGENERATION * (not pace.regenerates)
+
+
+def _by_pilots(pilot: Pilot, learned: Learned, choices: Choices, flags: int) -> tuple[Pace, int]:
+    workers, budget, exploration = pilot.workers, pilot.budget, learned.exploration
     if choices.automatic and _needs_breadth(exploration):
         broad = _broad_bridge(pilot, learned, choices.kernel)
         if broad and (pace := broad.pace(budget)).regenerates:
@@ -181,7 +189,8 @@ def choose_pace(
     best = pilot.direct(kernel, calls, choices.holding_rate)
     rare = best.touring * best.calls > _CHEAPEST_BRIDGE * calls * budget.moves_to_forget(kind)
     if choices.automatic and rare and best.needed_calls > budget.run_calls(best.work).free:
-        best = _best_bridge(pilot, learned, choices.kernel, kind, best)
+        with budget.optional(Flag.CUT_PILOTS):
+            best = _best_bridge(pilot, learned, choices.kernel, kind, best)
     if choices.automatic and best.touring == np.inf:
         best = _startable(best, exploration.round)
     # Between modes that fit unevenly, no local move finds what mu has missed.

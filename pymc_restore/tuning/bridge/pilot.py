@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_restore._jit import Array
-from pymc_restore.local.kernel import FOREIGN, HAMILTONIAN, LocalKernel
+from pymc_restore.local.kernel import FOREIGN, HAMILTONIAN, WALK, LocalKernel
 from pymc_restore.process.chain import Process
 from pymc_restore.tuning.bridge.trial import Trial, python_work, try_process
 from pymc_restore.tuning.budget import SMALL, Budget
+from pymc_restore.tuning.fit.importance import Round
 from pymc_restore.tuning.pace import Pace
 from pymc_restore.tuning.walkers import Stroll, Trail, move_walkers
 from pymc_restore.workers import LANES, Workers
@@ -21,6 +22,7 @@ _FOREIGN_CALLS = 10.0  # a PyMC step's own calls cannot be counted
 _UNCOVERED = np.log(300)  # p / mu over its mean
 _SHORTENINGS = (1.0, 0.6, 0.36, 0.22)
 _SAFER = 0.5
+_TELLING_DRAWS = 4
 _STEEP = 5.0  # the variance of the log density, over a normal's
 _RARE = 0.003  # a share of moves that is no sign of anything
 
@@ -48,6 +50,10 @@ class Pilot:
     log_z: float
     starts: Array
     rng: np.random.Generator
+
+    @property
+    def _tour_rate(self) -> float:
+        return float(np.exp(self.draft.rates.log_c - self.log_z))
 
     def _stroll(
         self, kernel: LocalKernel, draws: int, gain: float = 0.0, everywhere: bool = False
@@ -105,9 +111,22 @@ class Pilot:
         work = (1 + share) * self.budget.work(mu=process.cost) + python_work(process)
         return Pace(process, (1 + process.rates.exponential) / efficiency, 1 + share, work)
 
+    def untried(self, kernel: LocalKernel | None, holding_rate: float | None, seen: Round) -> Pace:
+        """Guess a pace from a round's efficiency, where no calls are left for pilot runs."""
+        kernel = kernel or LocalKernel(HAMILTONIAN if self.workers.target.has_gradient else WALK)
+        calls, tour_rate = self.budget.calls_per_move(kernel.kind), self._tour_rate
+        rate = _LOCAL_SHARES[0] * (1 - seen.efficiency) / calls
+        rate = max(rate, _LIGHT_LOCAL_SHARE / calls) if holding_rate is None else holding_rate
+        # A round's best draw may be all that it has, and its efficiency then only an upper bound.
+        time = 1 / seen.efficiency / tour_rate
+        touring = time if seen.effective() > _TELLING_DRAWS else np.inf
+        work = self.budget.work(kernel.kind, self.draft.cost)
+        costs = tour_rate + rate * calls, work, tour_rate
+        return Trial(self._with(kernel, rate), time, touring, *costs).pace(self.budget)
+
     def direct(self, kernel: LocalKernel, calls: float, holding_rate: float | None) -> Trial:
         """Return the cheapest variant, given a tuned kernel and its calls per move."""
-        tour_rate = float(np.exp(self.draft.rates.log_c - self.log_z))
+        tour_rate = self._tour_rate
         allowed = self.budget.pilot_calls(self.budget.work(kernel.kind, self.draft.cost))
         allowed = max(allowed, int(1000 * calls))
         shares = _LOCAL_SHARES[: 1 + (self.budget.cheap and self.budget.layout.size <= SMALL)]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_restore._jit import Array, copy, dot, entry, inner
+from pymc_restore.target.callback import ANNOUNCING
 from pymc_restore.target.density import CALLS, Density, log_density, log_density_and_gradient
 from pymc_restore.target.model import Target, run_with_density
 
@@ -28,15 +29,18 @@ class Terrain(NamedTuple):
     least_difference: float
     iterations: int
     restarts: int = 30
+    reach: float = 1.0  # a climb is on a known peak once it is this near its height
+    least_gain: float = 0.0  # a step that promises less is not worth a call
 
 
 @inner
 def known_peak(terrain: Terrain, x: Array, logp: float) -> int:
     """Return the known peak that a point is on, or -1."""
+    sds = 0.29 + math.sqrt(2 * terrain.reach)
     for k in range(terrain.heights.size):
-        if -1.0 < logp - terrain.heights[k] < 0.1:
+        if -terrain.reach < logp - terrain.heights[k] < 0.1:
             j = 0
-            while j < x.size and abs(x[j] - terrain.centres[k, j]) <= 1.7 * terrain.widths[k, j]:
+            while j < x.size and abs(x[j] - terrain.centres[k, j]) <= sds * terrain.widths[k, j]:
                 j += 1
             if j == x.size:
                 return k
@@ -61,6 +65,12 @@ def _to_move(axes: Array, direction: Array, move: Array) -> None:
 
 
 @inner
+def _axis(axes: Array, i: int, move: Array) -> None:
+    for j in range(move.size):
+        move[j] = axes[i, j] if len(axes) > 1 else axes[0, j] * (i == j)
+
+
+@inner
 def _gradient(
     density: Density, terrain: Terrain, x: Array, logp: float, scale: float, work: Array
 ) -> None:
@@ -76,9 +86,15 @@ def _gradient(
         if dot(gradient, gradient) < np.inf:
             return
     step = max(2 * math.sqrt(terrain.precision * abs(logp)), terrain.least_difference) * scale
+    if density.value.native == 0:  # Python is told of all the points first, to batch them
+        density.value.link[ANNOUNCING] = 1
+        for i in range(size):
+            _axis(axes, i, move)
+            _shifted(density, x, move, step, trial)
+        density.value.link[ANNOUNCING] = 0
+        density.counts[CALLS] -= size
     for i in range(size):
-        for j in range(size):
-            move[j] = axes[i, j] if len(axes) > 1 else axes[0, j] * (i == j)
+        _axis(axes, i, move)
         slope = (_shifted(density, x, move, step, trial) - logp) / step
         if not abs(slope) < np.inf:
             slope = (logp - _shifted(density, x, move, -step, trial)) / step
@@ -107,7 +123,7 @@ def _direction(work: Array, size: int, stored: int, scale: float) -> None:
 
 @inner
 def _line_search(
-    density: Density, x: Array, move: Array, trial: Array, logp: float, slope: float
+    density: Density, x: Array, move: Array, trial: Array, logp: float, slope: float, least: float
 ) -> tuple[float, float]:
     """Return a multiple of `move` that climbs, or zero, and the log density there."""
     size = 1.0
@@ -123,6 +139,8 @@ def _line_search(
             return size, value
         parabola = size * slope / (2 * (logp + size * slope - value))
         size *= min(max(parabola, 0.1), 0.5) if parabola > 0 else 0.25
+        if size * slope < least:
+            break
     return 0.0, logp
 
 
@@ -150,10 +168,12 @@ def _climb_reals(
         first_scale = 1 / max(math.sqrt(dot(gradient, gradient)), 1.0)
         _direction(work, size, stored, scale if stored else first_scale)
         slope = dot(direction, gradient)
-        if not slope > 1e-3 * tolerance:
+        if not slope > max(1e-3 * tolerance, terrain.least_gain):
             return logp, CONVERGED if slope >= 0 else STALLED
         _to_move(terrain.axes, direction, move)
-        taken, value = _line_search(density, x, move, work[_TRIAL, : x.size], logp, slope)
+        taken, value = _line_search(
+            density, x, move, work[_TRIAL, : x.size], logp, slope, terrain.least_gain
+        )
         for j in range(size if taken else 0):
             x[density.n_discrete + j] += taken * move[j]
         quiet = quiet + 1 if value - logp < tolerance else 0

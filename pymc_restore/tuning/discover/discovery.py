@@ -5,10 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_restore._jit import Array
+from pymc_restore.flags import Flag
 from pymc_restore.local.kernel import HAMILTONIAN, WALK
 from pymc_restore.regeneration.component import Component
+from pymc_restore.target.lanes import in_step
+from pymc_restore.target.meter import OutOfCalls
 from pymc_restore.target.prior import Starts
 from pymc_restore.tuning.budget import Budget, refuse_size
+from pymc_restore.tuning.discover.laplace import Peak, rough_peak
+from pymc_restore.tuning.discover.peaks import PeakSet
 from pymc_restore.tuning.discover.population import Population, prior_reference, temper
 from pymc_restore.tuning.discover.search import Survey, feasible_starts, search, summits
 from pymc_restore.workers import LANES, Workers
@@ -23,6 +28,7 @@ class Discovery:
     reference: Component
     origin: Array  # a state of positive density that owes nothing to either
     nan_share: float  # of the prior's starts
+    guess: Peak  # to fall back on if the calls run out
 
 
 def best_kernel(workers: Workers, states: Array, compile_gradient: bool = True) -> int:
@@ -51,10 +57,33 @@ def discover(
         refuse_size(budget.reals, workers.target.enable_gradient())
     kind = best_kernel(workers, feasible, compile_gradient=False)
     reference = prior_reference(starts, rng)
-    population = temper(workers, budget, reference, kind, budget.cooling(kind), rng)
-    if budget.describes_peaks(workers.target.has_gradient):
-        typical = population.states[population.log_mass.argmax()] if population else feasible[0]
-        survey = search(workers, budget, starts, rng, given, feasible, values, typical, climbs)
+    found, cooling_rng = PeakSet(workers), rng if budget.native else rng.spawn(1)[0]
+
+    def cool() -> Population | None:
+        with budget.optional(Flag.CUT_POPULATION, budget.population_calls):
+            cooling = budget.cooling(kind)
+            if cooling.visits * budget.calls_per_move(kind) > budget.meter.left:
+                raise OutOfCalls
+            return temper(workers, budget, reference, kind, cooling, cooling_rng)
+        return None
+
+    def climb(typical: Array) -> Survey:
+        with budget.optional(Flag.CUT_CLIMBS, budget.search_calls):
+            if budget.describes_peaks(workers.target.has_gradient):
+                return search(found, budget, starts, rng, given, feasible, values, typical, climbs)
+            return summits(workers, budget, starts, rng, given, climbs)
+        return Survey(found.peaks, given[:0])
+
+    # Side by side they fill the workers. A limit, or the check of an improper prior, needs an order.
+    if budget.native or budget.meter.is_limited or workers.target.unnormalised:
+        population = cool()
+        survey = climb(
+            population.states[population.log_mass.argmax()] if population else feasible[0]
+        )
     else:
-        survey = summits(workers, budget, starts, rng, given, climbs)
-    return Discovery(survey, population, reference, feasible[0], nan_share)
+        population, survey = in_step([cool, lambda: climb(feasible[0])])
+    seen = [workers.target.seen(), (feasible, values)]
+    seen += [(population.states, population.logp)] if population else []
+    states, logp = map(np.concatenate, zip(*seen))
+    guess = rough_peak(states[logp.argmax()], logp.max(), starts)
+    return Discovery(survey, population, reference, feasible[0], nan_share, guess)

@@ -9,9 +9,11 @@ from pymc_restore._jit import Array
 from pymc_restore.regeneration.component import Component, gaussian
 from pymc_restore.regeneration.fit import smooth_table
 from pymc_restore.target.model import Target
+from pymc_restore.target.prior import Starts
 from pymc_restore.tuning.budget import Budget
 
 _CHUNK_VALUES = 2_000_000
+_ROUGH_WIDTH = 0.3  # of the prior's
 
 
 @dataclass
@@ -47,6 +49,16 @@ class Peak:
         component = gaussian(self.centre, widths, self.axes.T, self.tables)
         component.mode = mode
         return component
+
+
+def rough_peak(centre: Array, height: float, starts: Starts) -> Peak:
+    """Guess a shape around a high point, where no calls are left to measure one."""
+    layout = starts.layout
+    widths = _ROUGH_WIDTH * starts.spread * (np.arange(layout.size) >= layout.n_tables)
+    cells = [np.arange(layout.lower[j], layout.upper[j] + 1) for j in range(layout.n_tables)]
+    tables = [smooth_table(1.0 + (x == value), 1, 1) for x, value in zip(cells, centre)]
+    log_mass = height + np.log(np.sqrt(2 * np.pi) * widths[layout.n_tables :]).sum()
+    return Peak(centre, height, False, np.empty((0, 0)), widths, tables, log_mass)
 
 
 class Surveyor:

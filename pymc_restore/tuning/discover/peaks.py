@@ -7,6 +7,7 @@ import numpy as np
 from pymc_restore._jit import Array
 from pymc_restore.target.model import Target
 from pymc_restore.target.prior import snap
+from pymc_restore.tuning.budget import Budget
 from pymc_restore.tuning.discover.climb import CONVERGED, DEAD, Climbs, Terrain, climb
 from pymc_restore.tuning.discover.laplace import Peak, Surveyor
 from pymc_restore.workers import LANES, Workers
@@ -14,6 +15,7 @@ from pymc_restore.workers import LANES, Workers
 _RELEVANT = np.log(2e3)
 _PYTHON_COST = 2e6  # of describing one peak, density calls aside
 _PATIENCE = 1e8  # the work to spend on stalled climbs that lead to no new top
+_LEAST_GAIN = 2e-4
 _RUNAWAY = 1e30
 _ABYSS = 1e7
 
@@ -24,6 +26,7 @@ def terrain(target: Target, axes: Array, peaks: list[Peak]) -> Terrain:
     if len(axes) > 1 and size**2 > 2500 + target.cost:
         axes = np.linalg.norm(axes, axis=0)[None]
     centres = np.array([peak.centre for peak in peaks]).reshape(-1, target.layout.size)
+    thrifty = not (target.native or target.has_gradient or target.layout.n_discrete)
     return Terrain(
         np.array(axes, order="C"),
         centres,
@@ -32,7 +35,8 @@ def terrain(target: Target, axes: Array, peaks: list[Peak]) -> Terrain:
         target.has_gradient,
         target.precision,
         1e-5 if target.native else 1e-3,  # a numerical solver's output is rough
-        100 + 2 * min(size, 200),
+        Budget.of(target).climb_steps(target.has_gradient),
+        *((1, 1.0 + size / 2, _LEAST_GAIN) if thrifty else ()),
     )
 
 

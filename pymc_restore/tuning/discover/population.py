@@ -12,7 +12,7 @@ from pymc_restore.regeneration.mixture import Mixture, log_sum
 from pymc_restore.target.prior import Starts
 from pymc_restore.tuning.budget import Budget, Cooling
 from pymc_restore.tuning.walkers import Stroll, move_walkers
-from pymc_restore.workers import LANES, Workers
+from pymc_restore.workers import Workers
 
 _REFERENCE_DRAWS = 256
 _REFERENCE_WIDENING = 1.3
@@ -143,7 +143,7 @@ def temper(
         stroll = stroll._replace(beta=beta)
         if shape:
             stroll = stroll._replace(scales=_scales(workers, shape, stroll, states))
-        lanes = 2 if budget.cheap else LANES
+        lanes = 2 if budget.cheap else None
         trail = move_walkers(workers, stroll, states[chosen], logp[chosen], rng, lanes=lanes)
         states, logp = trail.states[:, 0], trail.logp[:, 0]
         step = float(np.exp(np.log(trail.steps).mean()))

@@ -6,9 +6,17 @@ import numpy as np
 
 from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError
+from pymc_restore.flags import Flag
 from pymc_restore.target.model import Target
 from pymc_restore.target.prior import Starts, snap
-from pymc_restore.tuning.budget import ONE_PEAK, SEVERAL_PEAKS, STILL_FINDING, SUMMITS, Budget
+from pymc_restore.tuning.budget import (
+    ONE_PEAK,
+    SEVERAL_DEAR_PEAKS,
+    SEVERAL_PEAKS,
+    STILL_FINDING,
+    SUMMITS,
+    Budget,
+)
 from pymc_restore.tuning.discover.climb import CONVERGED, DEAD, Climbs, Terrain, climb
 from pymc_restore.tuning.discover.improper import refuse_flat_directions
 from pymc_restore.tuning.discover.laplace import Peak, Surveyor
@@ -18,6 +26,7 @@ from pymc_restore.tuning.discover.scatter import Landmarks, Scattered, scatter, 
 from pymc_restore.tuning.discover.symmetry import Symmetry, find_symmetries, images_of
 from pymc_restore.workers import LANES, Workers
 
+_GROWTH = 4  # a batch of climbs, over all before it
 _MOST_LANDMARKS = 100
 _VALLEY = 2.0  # a drop in log density that parts two tops
 _SAME_HEIGHT = 0.01
@@ -48,8 +57,10 @@ def feasible_starts(
 ) -> tuple[Array, Array, float]:
     """Return states of positive density, their log densities, and the share of NaNs met."""
     states = np.vstack([starts.initial, given, starts.draw(rng, 31)])
+    most = budget.feasible_starts
+    states = states[: budget.meter.left // 2]
     values = workers.evaluate(states)
-    while np.isfinite(values).sum() < LANES and len(states) < budget.feasible_starts:
+    while np.isfinite(values).sum() < LANES and len(states) < most:
         more = starts.draw(rng, len(states))
         states, values = np.vstack([states, more]), np.append(values, workers.evaluate(more))
     finite = np.isfinite(values)
@@ -120,13 +131,24 @@ def _climbs_wanted(
     needles = (with_copies < _NEEDLE_SHARE * done).any()
     if found.target.native and not found.target.layout.n_discrete and needles:
         return limit
-    return max(SEVERAL_PEAKS.buys(climbing), min(2 * last_news, limit))
+    usual = SEVERAL_PEAKS if found.target.native else SEVERAL_DEAR_PEAKS
+    return max(usual.buys(climbing), min(2 * last_news, limit))
 
 
 def _climb_all(workers: Workers, ground: Terrain, starts: Array) -> Climbs:
-    pieces = np.array_split(starts, min(len(starts), LANES * (1 if workers.target.native else 8)))
+    pieces = np.array_split(starts, min(len(starts), workers.lanes))
     points, heights, ends, calls = zip(*workers.map(climb, [(ground, piece) for piece in pieces]))
     return Climbs(np.vstack(points), np.concatenate(heights), np.concatenate(ends), sum(calls))
+
+
+def _affordable(budget: Budget, ground: Terrain, starts: Array) -> tuple[Terrain, Array]:
+    """Make climbs fewer, and then shorter, until they fit half of the calls that are left."""
+    step = 3 + budget.reals * (not ground.analytic) + budget.layout.n_discrete
+    steps = budget.meter.left / 2 / step
+    if steps >= ground.iterations:
+        return ground, starts[: int(min(steps // ground.iterations, len(starts)))]
+    budget.cuts.add(Flag.CUT_CLIMBS)
+    return ground._replace(iterations=max(int(steps), 1), restarts=1), starts[:1]
 
 
 def _add_copies(found: PeakSet, symmetries: list[Symmetry], axes: Array, known: int) -> None:
@@ -199,7 +221,8 @@ def summits(
         wanted,
     )
     while len(batch):
-        climbs = _climb_all(workers, ground, batch)
+        shortened, batch = _affordable(budget, ground, batch)
+        climbs = _climb_all(workers, shortened, batch)
         level = (climbs.ends == CONVERGED) | (done + np.arange(len(batch)) < len(given))
         for point in climbs.points[level & (climbs.ends != DEAD)]:
             if not len(tops) or _valley_between(target, point, tops, starts.spread):
@@ -208,12 +231,13 @@ def summits(
         done, limit = done + len(batch), limit or SUMMITS.buys(work)
         budget.report("climbing", done / limit, f"{done:,} climbs, {len(tops)} tops")
         more = min(limit - done, budget.most_states()) * (len(tops) < SUMMITS.most)
+        more *= Flag.CUT_CLIMBS not in budget.cuts
         batch = starts.draw(rng, max(more, 0))
     return Survey([], tops)
 
 
 def search(
-    workers: Workers,
+    found: PeakSet,
     budget: Budget,
     starts: Starts,
     rng: np.random.Generator,
@@ -226,8 +250,10 @@ def search(
     """Climb until no relevant peak is likely to be unseen, or `limit` times if that is given.
 
     The first climbs are from `given` and from `feasible`, whose log densities are `values`.
-    `typical` is a state from where the mass seems to be.
+    `typical` is a state from where the mass seems to be. Peaks are added to `found` at once, so
+    they are not lost if the calls run out.
     """
+    workers = found.workers
     target, layout = workers.target, workers.target.layout
     first = layout.n_discrete
     surveyor, spread = (
@@ -235,7 +261,8 @@ def search(
         starts.spread[first:],
     )
     axes = np.minimum(surveyor.rescale(np.diag(spread))[0], 1e6 * spread)
-    found = PeakSet(workers)
+    if budget.meter.left < budget.usual_calls:  # few climbs, so from the best of the starts
+        feasible = feasible[np.argsort(-values, kind="stable")]
     batch = np.vstack([given, feasible[:LANES][:limit]])
     parents = np.full(len(batch), -1)
     done = last_news = last_gain = 0
@@ -243,8 +270,11 @@ def search(
     symmetries, tried, sought, climbed = list[Symmetry](), -np.inf, -np.inf, 0.0
     while True:
         known, before = sum(peak.converged for peak in found.relevant()), len(found.peaks)
-        climbs = _climb_all(workers, terrain(target, axes, found.peaks), batch)
-        found.add(climbs, parents, axes, most_new=max(LANES, len(batch) // 8, len(given)))
+        ground, batch = _affordable(budget, terrain(target, axes, found.peaks), batch)
+        climbs = _climb_all(workers, ground, batch)
+        found.add(
+            climbs, parents[: len(batch)], axes, most_new=max(LANES, len(batch) // 8, len(given))
+        )
         if not done:
             found.vouch_for(climbs.points[: len(given)])
         done += len(batch)
@@ -275,9 +305,11 @@ def search(
             found, done, last_news, climbing, screening, bool(symmetries)
         )
         budget.report("climbing", done / wanted, f"{done:,} climbs, {len(found.relevant())} modes")
-        size = min(wanted - done, 3 * done, 2048, LANES + _LARGEST_BATCH_VALUES // layout.size)
+        size = min(
+            wanted - done, _GROWTH * done, 2048, LANES + _LARGEST_BATCH_VALUES // layout.size
+        )
         crowded = not limit and _is_crowded(found)
-        if size < (1 if limit else LANES) or crowded:
+        if size < (1 if limit else LANES) or crowded or Flag.CUT_CLIMBS in budget.cuts:
             break
         batch, parents = _next_starts(workers, found, starts, rng, size, screening * size)
     cut_short = len(found.relevant()) > 1 and last_gain > _LATE * done

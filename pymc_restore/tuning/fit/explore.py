@@ -7,15 +7,17 @@ import numpy as np
 
 from pymc_restore._jit import Array
 from pymc_restore.errors import RestoreError
+from pymc_restore.flags import Flag
 from pymc_restore.regeneration.component import Component
 from pymc_restore.regeneration.fit import Sample
+from pymc_restore.target.meter import OutOfCalls
 from pymc_restore.tuning.budget import Budget
 from pymc_restore.tuning.discover.discovery import Discovery
 from pymc_restore.tuning.fit.draft import Draft, adopt, revive, reweigh
 from pymc_restore.tuning.fit.importance import RELIABLE, Round
 from pymc_restore.tuning.fit.refine import refine
 from pymc_restore.tuning.fit.walk import walk
-from pymc_restore.tuning.fit.witnesses import Witnesses, count_sightings, cover, find_gap
+from pymc_restore.tuning.fit.witnesses import Coverage, Witnesses, count_sightings, cover, find_gap
 from pymc_restore.workers import Workers
 
 _MOST_LOOKS = 4
@@ -96,7 +98,11 @@ def explore(
             return Exploration(*mu, refined.round, draft, lost=True, has_gap=False)
         # Tables, not components, cover the countless tops that integers have.
         restored = revive(draft) if draft.parts and not budget.layout.n_discrete else draft
-        coverage = cover(workers, budget, restored, witnesses, widths, rng)
+        coverage = Coverage(restored, witnesses, lost=False)
+        with budget.optional(Flag.CUT_CHECKS, None if refined else budget.search_calls):
+            coverage = cover(workers, budget, restored, witnesses, widths, rng)
+        if budget.cuts and not coverage.draft.parts:
+            coverage = replace(coverage, draft=Draft.of([discovery.guess], budget.layout))
         witnesses = coverage.witnesses
         news = coverage.draft.walks > draft.walks or restored is not draft
         if refined:
@@ -108,9 +114,12 @@ def explore(
             )
             if coverage.lost or not (news or gap):
                 break
-            if gap and (found := walk(workers, budget, *gap, rng)):
-                coverage = replace(coverage, draft=adopt(draft, found, workers.evaluate))
+            with budget.optional(Flag.CUT_CHECKS):
+                if gap and (found := walk(workers, budget, *gap, rng)):
+                    coverage = replace(coverage, draft=adopt(draft, found, workers.evaluate))
         draft = coverage.draft
+    if result is None and budget.cuts:
+        raise OutOfCalls
     if result is None:
         raise RestoreError(
             "No distribution could be fitted that lands where the density is positive. The "

@@ -10,6 +10,7 @@ from pymc_restore.regeneration.mixture import TAIL_SHARE, Mixture
 from pymc_restore.target.density import INFINITIES
 from pymc_restore.target.fingerprint import Fingerprint
 from pymc_restore.target.model import Target, evaluate, infinite_density
+from pymc_restore.tuning.budget import CLOSING_CALLS, Budget
 from pymc_restore.tuning.discover.discovery import Discovery
 from pymc_restore.tuning.fit.explore import Exploration
 from pymc_restore.tuning.fit.importance import Round, fits_well
@@ -65,7 +66,11 @@ def _has_nans(target: Target, mixture: Mixture, result: Round) -> bool:
 
 
 def conclude(
-    target: Target, discovery: Discovery, exploration: Exploration, rng: np.random.Generator
+    target: Target,
+    budget: Budget,
+    discovery: Discovery,
+    exploration: Exploration,
+    rng: np.random.Generator,
 ) -> Learned:
     """Freeze mu, list the modes, and raise the flags."""
     layout, result, draft = target.layout, exploration.round, exploration.draft
@@ -77,7 +82,9 @@ def conclude(
     flat = layout.to_flat(np.array([region.centre for region in regions]))
     modes = Modes(flat, draft.masses[order], np.array([region.hits for region in regions]))
     flags = Flag.SEARCH_UNFINISHED * bool(_is_unfinished(discovery, exploration))
-    nans = _has_nans(target, mixture, result)
+    nans = True
+    with budget.optional(Flag.CUT_CHECKS, budget.meter.left - CLOSING_CALLS):
+        nans = _has_nans(target, mixture, result)
     flags |= Flag.NAN_IN_SEARCH * (nans and discovery.nan_share > _MUCH_OF_THE_PRIOR)
     # Local moves can find a gap, but where mu seems to fit they are few.
     flags |= Flag.UNSETTLED * (

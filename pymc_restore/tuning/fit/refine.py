@@ -5,16 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_restore.flags import Flag
 from pymc_restore.regeneration.fit import enough_to_fit
 from pymc_restore.tuning.budget import SMALL, Budget
 from pymc_restore.tuning.discover.symmetry import Symmetry
 from pymc_restore.tuning.fit.copies import adopt_with_copies
 from pymc_restore.tuning.fit.draft import Draft, add_plateaus, refit, reweigh
 from pymc_restore.tuning.fit.importance import RELIABLE, Round, fits_well, importance_round
+from pymc_restore.tuning.fit.recycle import recycle
 from pymc_restore.tuning.fit.walk import Walk, walk
 from pymc_restore.workers import LANES, Workers
 
 _MOST_ROUNDS = 14
+_SMALLEST_ROUND = 30
 _GOOD, _EXCELLENT = 0.75, 0.88  # efficiencies
 _SPLIT_BELOW = 0.45
 _GRADIENTS_BELOW = 0.5  # with more than a few dimensions they beat a refit from draws
@@ -117,12 +120,18 @@ def refine(
 
     With `far`, the first round has very heavy tails, and serves only to improve the draft.
     """
+    far &= budget.meter.left > 4 * budget.round_size(len(draft.parts), 1.0)
     best: Refined | None = None
     first, effort, idle, drawn, splits_left = None, 1.0, 0, 0, draft.splits_left
     # Where a round costs next to nothing, larger ones fit the tails better.
     cheap = budget.cheap and draft.layout.size * len(draft.parts) <= 60
     for index in range(_MOST_ROUNDS):
         n, far = budget.round_size(len(draft.parts), effort), far and not index
+        # Short of calls, several small rounds make more of them than one large one.
+        n = min(n, max(budget.meter.left // 2, min(budget.meter.left, 2 * _SMALLEST_ROUND)))
+        if n < (_SMALLEST_ROUND if best else 1):
+            budget.cuts.add(Flag.CUT_FIT)
+            break
         result = importance_round(workers, draft.components, draft.weights, rng, n, far)
         if result is None:
             break
@@ -152,20 +161,23 @@ def refine(
         old, weighed = draft, reweigh(draft, result)
         wanted, growth = _to_walk(workers, weighed, result)
         draft = refit(weighed, result, may_split=not far and result.efficiency < _SPLIT_BELOW)
+        draft, advanced = recycle(workers.target, weighed, draft, result)
+        wanted = [mode for mode in wanted if mode not in advanced]
         for mode in wanted:
             # By now the first walks have absorbed what they can.
             if draft.walks == old.walks + _FEW_WALKS and _is_hopeless(budget, old, draft, wanted):
                 return Refined(old, result, first, hopeless=True)
             copied = draft.regions[mode].walk is not old.regions[mode].walk
             if draft.walks < budget.walks and draft.masses[mode] > _WORTH_A_WALK and not copied:
-                found = _walk_region(workers, budget, weighed, result, mode, rng)
-                draft = adopt_with_copies(workers, draft, found, symmetries, rng)
+                with budget.optional(Flag.CUT_FIT, budget.search_calls):
+                    found = _walk_region(workers, budget, weighed, result, mode, rng)
+                    draft = adopt_with_copies(workers, draft, found, symmetries, rng)
         if draft.walks > old.walks or len(draft.parts) > len(old.parts):
             idle = 0
         elif best and growth == 1 and _is_same(old, draft):
             break
         needed = min(effort * growth, _MOST_GROWTH) if growth > 1 else 1.0
-        effort = 1.0 if far else float(np.clip(0.4 / result.efficiency, 1, 3))
+        effort = 1.0 if far or advanced else float(np.clip(0.4 / result.efficiency, 1, 3))
         effort = max(needed, 4.0 if cheap and result.efficiency < 0.85 else effort)
     return best
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from pymc_restore._jit import Array
+from pymc_restore.flags import Flag
 from pymc_restore.local.kernel import HAMILTONIAN, LocalKernel
 from pymc_restore.regeneration.component import Component
 from pymc_restore.regeneration.fit import Sample, fit_component
@@ -152,7 +153,11 @@ def walk(
         else:
             growth = min(3.0, 1.1 * budget.walk_draws / sample.n_effective)
             done = sample.n_effective > 0.7 * budget.walk_draws
-        if (calm[-1] and done) or spent + trail.calls > allowed:
+        if calm[-1] and done:
+            break
+        if spent + trail.calls > allowed:
+            if budget.meter.left < 2 * spent:
+                budget.cuts.add(Flag.CUT_FIT)
             break
         growth = min(growth if calm[-1] else 1.3, (allowed - spent) / trail.calls)
         if not with_gradients:

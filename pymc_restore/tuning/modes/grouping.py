@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from pymc_restore._jit import Array
+from pymc_restore.flags import Flag
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.tuning.budget import Budget
 from pymc_restore.tuning.fit.learned import Learned
@@ -84,8 +85,9 @@ def group_modes(workers: Workers, budget: Budget, learned: Learned) -> tuple[Mod
     rng = np.random.default_rng(0)  # of its own, so that the draws owe nothing to the labels
     modes, labels, states = _joined(learned, rng)
     draws = _independent_draws(learned, rng)
-    modes, labels = _cut(workers, learned, modes, labels, draws)
-    if len(modes.mass) > 1:
-        states = np.vstack([rng.permutation(draws), states])
-        labels = labels._replace(copy_of=find_copies(workers, budget, labels, states))
+    with budget.optional(Flag.CUT_CHECKS):
+        modes, labels = _cut(workers, learned, modes, labels, draws)
+        if len(modes.mass) > 1:
+            states = np.vstack([rng.permutation(draws), states])
+            labels = labels._replace(copy_of=find_copies(workers, budget, labels, states))
     return modes, labels

@@ -1,0 +1,88 @@
+"""Count the likelihood calls that samplers need for a plain function, tuning included.
+
+    python benchmarks/calls.py --posteriordb FOLDER
+
+Restore and nautilus run to an ESS of 4,000, and dynesty's static sampler to its own end. The ESS
+is the worst variable's for Restore, and Kish's for the weighted draws of the others.
+"""
+
+import argparse
+import logging
+import warnings
+
+import numpy as np
+from posteriors.plain import CASES
+from scipy import special
+
+import pymc_restore as pmr
+
+ESS = 4000
+
+
+def kish(log_weights):
+    return 1 / (special.softmax(log_weights) ** 2).sum()
+
+
+def restore(case, function, seed):
+    options = dict(cores=1, rng=seed, random_seed=seed, progressbar=False)
+    idata = pmr.sample(target_ess=ESS, model=case.model(function), **options)
+    ess = min(x.values.min() for x in pmr.ess(idata).values())
+    return ess, pmr.evidence(idata).log_evidence
+
+
+def nautilus(case, function, seed):
+    from nautilus import Sampler
+
+    sampler = Sampler(case.from_cube, function, n_dim=case.size, seed=seed)
+    sampler.run(n_eff=ESS)
+    return kish(sampler.posterior()[1]), sampler.log_z
+
+
+def dynesty(case, function, seed):
+    from dynesty import NestedSampler
+
+    def finite(x):
+        return max(function(x), -1e300)
+
+    sampler = NestedSampler(finite, case.from_cube, case.size, rstate=np.random.default_rng(seed))
+    sampler.run_nested(print_progress=False)
+    return kish(sampler.results.logwt), sampler.results.logz[-1]
+
+
+def measure(sampler, case, seed):
+    calls = 0
+
+    def counted(x):
+        nonlocal calls
+        calls += 1
+        return case.log_like(x)
+
+    ess, log_evidence = sampler(case, counted, seed)
+    return calls, ess, abs(log_evidence - case.log_evidence), log_evidence
+
+
+def main():
+    samplers = {f.__name__: f for f in (restore, nautilus, dynesty)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--samplers", nargs="+", choices=samplers, default=list(samplers))
+    parser.add_argument("--cases", nargs="+", choices=CASES)
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--posteriordb", help="folder with the data of lynx_and_hare")
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    for name in args.cases or list(CASES)[: 2 + bool(args.posteriordb)]:
+        case = CASES[name](args.posteriordb)
+        for sampler in args.samplers:
+            runs = np.array([measure(samplers[sampler], case, s + 1) for s in range(args.seeds)])
+            calls, ess, _, log_evidence = np.median(runs, axis=0)
+            print(
+                f"{name:14} {sampler:9} calls {calls:9,.0f} ({runs[:, 0].min():,.0f} to "
+                f"{runs[:, 0].max():,.0f})  ESS {ess:6,.0f}  log Z {log_evidence:.3f}, "
+                f"worst error {runs[:, 2].max():.3f}",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()

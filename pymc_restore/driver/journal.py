@@ -1,0 +1,118 @@
+"""A checkpoint while tuning is under way: the results of its calls, appended as they come.
+
+Tuning depends on its seed and on those results alone. So a run that was killed starts again, finds
+its calls answered, and soon is where it was.
+"""
+
+import json
+import struct
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pymc_restore._jit import Array
+from pymc_restore.driver.checkpoint import refusal
+from pymc_restore.errors import warn
+from pymc_restore.target.calls import CallBook, Request
+from pymc_restore.target.identity import differences
+
+FORMAT = 1
+_MAGIC = b"pymc-restore tuning journal\n"
+_HEAD, _CHECKSUM = struct.Struct("<16sI"), struct.Struct("<I")  # a key and a number of floats
+_REPEATED = 2  # calls, which are all that can show a change to the data inside a function
+_ROUNDING = 1e-9
+
+
+def is_journal(path: Path) -> bool:
+    """Whether a checkpoint was left in the middle of tuning."""
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(len(_MAGIC)) == _MAGIC
+    return False
+
+
+def read_journal(path: Path) -> tuple[dict[str, Any], dict[bytes, Array], int]:
+    """Return the header, the results by key, and the length of the part that is whole."""
+    content, results = path.read_bytes(), {}
+    try:
+        end = content.index(b"\n", len(_MAGIC)) + 1
+        header = json.loads(content[len(_MAGIC) : end])
+        later = header["format"] > FORMAT
+    except (ValueError, KeyError, TypeError) as error:
+        raise refusal(path, "is damaged") from error
+    if later:
+        raise refusal(path, f"has format {header['format']}, from a later release of pymc-restore")
+    with suppress(struct.error):  # a kill can cut the last record short
+        while True:
+            key, size = _HEAD.unpack_from(content, end)
+            stop = end + _HEAD.size + 8 * size
+            if _CHECKSUM.unpack_from(content, stop)[0] != zlib.crc32(content[end:stop]):
+                break
+            results[key] = np.frombuffer(content, "<f8", size, end + _HEAD.size)
+            end = stop + _CHECKSUM.size
+    return header, results, end
+
+
+class FileJournal:
+    """A journal at a checkpoint's path. The file is made when there is something to keep."""
+
+    def __init__(self, path: Path, identity: dict[str, Any]) -> None:
+        self._path, self._results, self._whole = path, dict[bytes, Array](), 0
+        self._header = json.dumps({"format": FORMAT, "identity": identity}).encode() + b"\n"
+        self._file: Any = None
+        self._to_repeat, self._failed = _REPEATED, False
+        if path.exists():
+            header, self._results, self._whole = read_journal(path)
+            if names := differences(header["identity"], identity):
+                raise self._another_model(f" (see {', '.join(names[:5])})")
+
+    def _another_model(self, detail: str = "") -> Exception:
+        return refusal(self._path, f"was written for a different model or different data{detail}")
+
+    def recall(self, requests: list[Request]) -> list[Array] | None:
+        """Return the results of all of these calls, or None to have them made."""
+        if not all(request.key in self._results for request in requests):
+            return None
+        results = [self._results[request.key] for request in requests]
+        if self._to_repeat and np.isfinite(results[0]).all():
+            self._to_repeat -= 1
+            with np.errstate(all="ignore"):
+                (again,) = requests[0].callee.call([requests[0].arguments])
+            if not np.allclose(again, results[0], _ROUNDING, _ROUNDING):
+                raise self._another_model()
+        return results
+
+    def record(self, requests: list[Request], results: Sequence[Array]) -> None:
+        """Append results. The system has them at once, so they outlive this process."""
+        parts = [] if self._whole else [_MAGIC, self._header]
+        for request, result in zip(requests, results):
+            record = _HEAD.pack(request.key, result.size) + result.astype("<f8").tobytes()
+            parts += record, _CHECKSUM.pack(zlib.crc32(record))
+        try:
+            if not self._failed:
+                if self._file is None:
+                    self._file = self._path.open("ab", buffering=0)
+                    self._file.truncate(self._whole)
+                self._whole += self._file.write(b"".join(parts))
+        except OSError as error:  # the run is still worth finishing
+            self._failed = True
+            warn(f"The checkpoint {self._path} could not be written, and is out of date: {error}")
+
+    def close(self) -> None:
+        """Let go of the file."""
+        if self._file:
+            self._file.close()
+
+
+@contextmanager
+def journalled(book: CallBook, path: Path, identity: dict[str, Any]) -> Iterator[None]:
+    """Keep a book's calls at a path, and answer from those that are there."""
+    journal = book.journal = FileJournal(path, identity)
+    try:
+        yield
+    finally:
+        book.journal = None
+        journal.close()
