@@ -34,7 +34,7 @@ class Shape(NamedTuple):
     def of(cls, pace: Pace, seed: int, keep_path: bool) -> "Shape":
         """Size the blocks. Where tours may never end, each chain is a single block."""
         interval = pace.dense_interval()
-        # Calls to Python may be far slower than they are taken to be, so many blocks share them out.
+        # Calls to Python may be far slower than they are taken to be, so small blocks share them.
         native = pace.work < pace.calls * INTERPRETED_COST
         draws = int(np.clip(_BLOCK_WORK / (pace.work * interval), 25, 32_768)) if native else 16
         if not pace.regenerates:

@@ -99,7 +99,7 @@ def call_piece(callee: Callee, rows: list, tolerant: bool) -> tuple[Sequence[Arr
 class Helpers(NamedTuple):
     """Other workers. `each(function, tasks)` yields the results of calls there, in order."""
 
-    count: int
+    workers: int
     each: Callable[[Callable, Sequence[tuple]], Iterator[Any]]
     fewest: int = 2  # calls that are worth sending; a single one is quicker here
 
@@ -169,7 +169,7 @@ class CallBook:
             self.helpers if slow and self.helpers and len(pieces) >= self.helpers.fewest else None
         )
         if helpers and not (callee.vectorized or tolerant):
-            pieces = _cut([x for (x,) in pieces], self._piece_rows(len(pieces), helpers.count))
+            pieces = _cut([x for (x,) in pieces], self._piece_rows(len(pieces), helpers.workers))
         tasks = [(callee, [x.arguments for x in piece], tolerant) for piece in pieces]
         done = helpers.each(call_piece, tasks) if helpers else (call_piece(*x) for x in tasks)
         for piece, (results, seconds) in zip(pieces, done, strict=True):

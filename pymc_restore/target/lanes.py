@@ -78,7 +78,7 @@ def in_step(jobs: Sequence[Callable[[], Any]]) -> list:
     lanes = live = [_Lane(job) for job in jobs]
     try:
         while live:
-            asked = defaultdict(list)
+            asked: dict[Prepare, list[Array]] = defaultdict(list)
             for lane in live:
                 lane.advance()
                 if lane.asked:

@@ -52,7 +52,7 @@ class Allowance(NamedTuple):
 # Climbs, by what the search has found so far.
 ONE_PEAK = Allowance(2.5e8, 32, 2000)
 SEVERAL_PEAKS = Allowance(1.5e9, 48, 12_000)
-SEVERAL_DEAR_PEAKS = Allowance(0, 40, 40)  # more only while new ones turn up
+SEVERAL_DEAR_PEAKS = Allowance(6e8, 40, 200)  # where a climb is many calls to Python
 STILL_FINDING = Allowance(1e10, 256, 150_000)
 SUMMITS = Allowance(2e8, 8, 256)  # in too many dimensions to describe a peak
 # Density calls.
@@ -109,10 +109,10 @@ class Budget:
     cuts: set[Flag] = field(default_factory=set)  # what a limit on calls has cut short so far
 
     @classmethod
-    def of(cls, target: Target, *show: Callable[[str, float, str], None]) -> "Budget":
+    def of(cls, target: Target, show: Callable[[str, float, str], None] = show) -> "Budget":
         """Return the budget for a target."""
         parts = target.layout, target.cost, target.native, target.terms.sweep_calls
-        return cls(*parts, *show, meter=target.meter)  # type: ignore[misc]
+        return cls(*parts, show, target.meter)
 
     @contextmanager
     def optional(self, cut: Flag, calls: float | None = None) -> Iterator[None]:

@@ -74,7 +74,7 @@ def discover(
             return summits(workers, budget, starts, rng, given, climbs)
         return Survey(found.peaks, given[:0])
 
-    # Side by side they fill the workers. A limit, or the check of an improper prior, needs an order.
+    # Side by side they fill the workers. A limit, or the check of a flat prior, needs an order.
     if budget.native or budget.meter.is_limited or workers.target.unnormalised:
         population = cool()
         survey = climb(

@@ -20,13 +20,17 @@ _RUNAWAY = 1e30
 _ABYSS = 1e7
 
 
+def is_thrifty(target: Target) -> bool:
+    """Whether climbs are kept short, since each step is many calls to Python."""
+    return not (target.native or target.has_gradient or target.layout.n_discrete)
+
+
 def terrain(target: Target, axes: Array, peaks: list[Peak]) -> Terrain:
     """Prepare climbs along some axes that end when they reach one of the peaks."""
     size = axes.shape[1]
     if len(axes) > 1 and size**2 > 2500 + target.cost:
         axes = np.linalg.norm(axes, axis=0)[None]
     centres = np.array([peak.centre for peak in peaks]).reshape(-1, target.layout.size)
-    thrifty = not (target.native or target.has_gradient or target.layout.n_discrete)
     return Terrain(
         np.array(axes, order="C"),
         centres,
@@ -36,7 +40,7 @@ def terrain(target: Target, axes: Array, peaks: list[Peak]) -> Terrain:
         target.precision,
         1e-5 if target.native else 1e-3,  # a numerical solver's output is rough
         Budget.of(target).climb_steps(target.has_gradient),
-        *((1, 1.0 + size / 2, _LEAST_GAIN) if thrifty else ()),
+        *((1, 1.0 + size / 2, _LEAST_GAIN) if is_thrifty(target) else ()),
     )
 
 

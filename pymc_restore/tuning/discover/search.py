@@ -21,7 +21,7 @@ from pymc_restore.tuning.discover.climb import CONVERGED, DEAD, Climbs, Terrain,
 from pymc_restore.tuning.discover.improper import refuse_flat_directions
 from pymc_restore.tuning.discover.laplace import Peak, Surveyor
 from pymc_restore.tuning.discover.needles import needle_starts
-from pymc_restore.tuning.discover.peaks import PeakSet, terrain
+from pymc_restore.tuning.discover.peaks import PeakSet, is_thrifty, terrain
 from pymc_restore.tuning.discover.scatter import Landmarks, Scattered, scatter, screen
 from pymc_restore.tuning.discover.symmetry import Symmetry, find_symmetries, images_of
 from pymc_restore.workers import LANES, Workers
@@ -131,7 +131,7 @@ def _climbs_wanted(
     needles = (with_copies < _NEEDLE_SHARE * done).any()
     if found.target.native and not found.target.layout.n_discrete and needles:
         return limit
-    usual = SEVERAL_PEAKS if found.target.native else SEVERAL_DEAR_PEAKS
+    usual = SEVERAL_DEAR_PEAKS if is_thrifty(found.target) else SEVERAL_PEAKS
     return max(usual.buys(climbing), min(2 * last_news, limit))
 
 
