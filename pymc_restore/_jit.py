@@ -1,9 +1,11 @@
 """How this package's functions are compiled and cached, and how they call a pointer."""
 
+import gc
 import hashlib
 import re
-from collections.abc import Callable
-from contextlib import suppress
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -11,9 +13,10 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import binding, ir
-from numba.core import caching
+from numba.core import caching, cgutils
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 from pymc_restore._compat import compile_folder
@@ -29,7 +32,7 @@ def _imports_and_code(module: str) -> tuple[list[bytes], bytes]:
     """Return the modules of ours that one imports, and its text if it has compiled code."""
     path = Path(__file__).parent.parent.joinpath(*module.split(".")).with_suffix(".py")
     text = path.read_bytes() if path.exists() else b""
-    compiled = re.search(rb"@(inner|inlined|entry)", text)
+    compiled = re.search(rb"@(inner|inlined|entry|plugin)", text)
     return re.findall(rb"^from (pymc_restore\.[\w.]+)", text, re.M), text if compiled else b""
 
 
@@ -62,6 +65,14 @@ class _PackageCache(caching.FunctionCache):
     """Numba's own cache misses an edit to a callee that lives in another file."""
 
     _impl_class = _CacheAnywhere
+    is_coming: Callable[[], bool] | None = None  # whether another process is compiling this
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        while True:
+            coming = self.is_coming and self.is_coming()
+            if (found := super().load_overload(sig, target_context)) or not coming:
+                return found
+            time.sleep(0.1)
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError):  # a full disk only costs the next process a compilation
@@ -71,12 +82,42 @@ class _PackageCache(caching.FunctionCache):
         return (*super()._index_key(sig, codegen), _digest(self._py_func))
 
 
-class _PrivateCallees(JITCodeLibrary):
+class PrivateCallees(JITCodeLibrary):
+    """A library that keeps its callees to itself, and drops those that it has inlined."""
+
     def _optimize_final_module(self) -> None:
-        super()._optimize_final_module()
         for function in self._final_module.functions:
             if function.linkage == binding.Linkage.linkonce_odr:
                 function.linkage = binding.Linkage.internal
+        super()._optimize_final_module()
+
+
+class _OnlyForLinking(JITCodeLibrary):
+    """Numba would optimise and assemble a callee by itself, and again within each of its callers."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+        whole = self._get_module_for_linking()
+        # Numba still looks up where the function's environment is kept.
+        kept = (str(x) for x in whole.global_variables if x.name.startswith("_ZN08NumbaEnv"))
+        self._final_module = binding.parse_assembly("\n".join(kept))
+        self._final_module.triple, self._final_module.name = whole.triple, whole.name
+        super()._finalize_final_module()
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Put off garbage collection. A compiler's many new objects would set it off again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 class SelfContained(Compiler):
@@ -87,11 +128,21 @@ class SelfContained(Compiler):
     after loading from the cache it is not. Fast math lets the two add in different orders.
     """
 
+    library: type = PrivateCallees
+
     def compile_extra(self, func: Callable) -> Any:
         """Compile into a library that calls only its own copies."""
-        self.state.library = _PrivateCallees(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library = self.library(self.state.targetctx.codegen(), func.__qualname__)
         self.state.library.enable_object_caching()
-        return super().compile_extra(func)
+        with collector_paused():
+            return super().compile_extra(func)
+
+
+class _Callee(SelfContained):
+    library = _OnlyForLinking
+
+
+_CALLEE = dict(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)
 
 
 def inner(function: Callable) -> Any:
@@ -100,21 +151,73 @@ def inner(function: Callable) -> Any:
     Reference counting is off: counting each array of each argument costs more than a cheap
     density call, and threads would contend for the counters.
     """
-    return numba.njit(function, _nrt=False, no_cpython_wrapper=True, **_OPTIONS)
+    return numba.njit(function, pipeline_class=_Callee, **_CALLEE)
 
 
 def inlined(function: Callable) -> Any:
     """Like `inner`, for a small function whose arguments would cost more to pass than it does."""
-    return numba.njit(function, _nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    return numba.njit(function, pipeline_class=_Callee, forceinline=True, **_CALLEE)
+
+
+def _cached(dispatcher: Any) -> Any:
+    if not numba.config.DISABLE_JIT:
+        with suppress(RuntimeError):  # no folder can be written to, so it runs uncached
+            dispatcher._cache = _PackageCache(dispatcher.py_func)
+    return dispatcher
 
 
 def entry(function: Callable) -> Any:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    dispatcher = numba.njit(function, nogil=True, pipeline_class=SelfContained, **_OPTIONS)
-    if not numba.config.DISABLE_JIT:
-        with suppress(RuntimeError):  # no folder can be written to, so it runs uncached
-            dispatcher._cache = _PackageCache(function)
-    return dispatcher
+    return _cached(numba.njit(function, nogil=True, pipeline_class=SelfContained, **_OPTIONS))
+
+
+def plugin(function: Callable) -> Any:
+    """Like `inner`, for a function that few runs need. It returns nothing.
+
+    It is compiled and cached by itself, when `plugin_address` asks, for use by `call_plugin`.
+    """
+    return _cached(numba.njit(function, pipeline_class=SelfContained, **_CALLEE))
+
+
+def plugin_address(dispatcher: Any, example: Callable[[], tuple]) -> int:
+    """Return where a plugin is. Its arguments must always have the types of `example()`'s."""
+    if not hasattr(dispatcher, "address"):
+        with global_compiler_lock:
+            types = tuple(map(numba.typeof, example()))
+            dispatcher.compile(types)
+            result = dispatcher.overloads[types]
+            name = result.fndesc.llvm_func_name
+            dispatcher.address = result.library.get_pointer_to_function(name)
+    return dispatcher.address
+
+
+def is_on_disk(dispatcher: Any) -> bool | None:
+    """Whether an entry will need no compiling. None if it has no cache."""
+    if not isinstance(getattr(dispatcher, "_cache", None), _PackageCache):
+        return None
+    digest = _digest(dispatcher.py_func)
+    return any(key[-1] == digest for key in dispatcher._cache._cache_file._load_index())
+
+
+def expect(dispatcher: Any, is_coming: Callable[[], bool]) -> None:
+    """Have an entry wait for its cache to be filled, for as long as `is_coming()`."""
+    dispatcher._cache.is_coming = is_coming
+
+
+def _call_plugin(typingctx: Any, address: Any, arguments: Any) -> Any:
+    """Call a plugin at an address with a tuple of arguments, and pass on what it raises."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        convention, types = context.call_conv, tuple(arguments)
+        pointer = convention.get_function_type(numba.none, types).as_pointer()
+        values = cgutils.unpack_tuple(builder, args[1])
+        callee = builder.inttoptr(args[0], pointer)
+        status, _ = convention.call_function(builder, callee, numba.none, types, values)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return context.get_dummy_value()
+
+    return numba.void(numba.int64, arguments), codegen
 
 
 def _call_pointer(typingctx: Any, address: Any, first: Any, second: Any, third: Any) -> Any:
@@ -142,6 +245,7 @@ def _as_pointer(typingctx: Any, address: Any) -> Any:
     return numba.types.voidptr(numba.int64), codegen
 
 
+call_plugin: Any = intrinsic(_call_plugin)
 call_pointer: Any = intrinsic(_call_pointer)
 as_pointer: Any = intrinsic(_as_pointer)
 

@@ -26,6 +26,7 @@ from pymc_restore.errors import RestoreError, check_count, check_flag, check_num
 from pymc_restore.output.memory import bytes_needed, check_size, too_large, usable_memory
 from pymc_restore.output.results import Results
 from pymc_restore.output.stats import all_stats, constant_stats
+from pymc_restore.planning.head_start import start_compiling
 from pymc_restore.planning.plans import build_target, make_plan, public_plan, reuse_plan
 from pymc_restore.planning.resume import checkpoint_path, identified, new_checkpoint, resume
 from pymc_restore.target.identity import identify
@@ -151,6 +152,8 @@ def sample(
         start_points,
         tuning_calls,
     )
+    if cores > 1:
+        start_compiling()
     target = build_target(model, compile_kwargs)
     results = Results(model, target.layout, var_names)
     tuned = None if plan is None else reuse_plan(plan, target, target, settings)

@@ -26,6 +26,7 @@ from pymc_restore.driver.executors import exit_with_parent
 from pymc_restore.errors import RestoreError, check_flag, warn
 from pymc_restore.flags import Flag
 from pymc_restore.output.stats import DRAW_NAMES, constant_stats, mode_stats, stored_type
+from pymc_restore.planning.head_start import start_compiling
 from pymc_restore.planning.plans import build_target, make_plan, public_plan, reuse_plan
 from pymc_restore.process.feed import Feed
 from pymc_restore.process.tallies import DRAW
@@ -153,6 +154,8 @@ class RestoreStep(BlockedStep):
         self._compile_kwargs, self._seed = compile_kwargs, search_seed(rng)
         self._progressbar = check_flag("progressbar", progressbar)
         self.blocked, self.tune = blocked, True
+        if default_cores() > 1:
+            start_compiling()
         self._prepare(plan)
         self._restart(np.random.default_rng(self._seed), None, None)
         self._running_feed()  # loads the compiled loop once, and not in each forked worker
@@ -193,7 +196,7 @@ class RestoreStep(BlockedStep):
         self._batch = int(np.clip(_BATCH_WORK / (tuned.pace.work * self._interval), 1, 100))
         self.default_tune_steps = tuned.pace.warmup
         dtypes: dict[str, type] = {name: DRAW[i].type for i, name in enumerate(DRAW_NAMES)}
-        dtypes |= {name: stored_type(value) for name, value in self._constants.items()}
+        dtypes |= {name: stored_type(name, value) for name, value in self._constants.items()}
         dtypes |= dict.fromkeys(self._mode_stats.get(UNLISTED, ()), np.int32)
         dtypes |= {"restore_ess": np.float64, "warning": SamplerWarning}
         self.stats_dtypes = [dtypes]

@@ -84,8 +84,8 @@ class Workers:
         """Return the log density of each state, NaN included."""
         if self._is_one_task(states):
             return self.target.evaluate(states)
-        most = max(self.target.calls_per_slice, 1)
-        pieces = np.array_split(states, max(min(self.count, len(states)), len(states) // most))
+        slices = min(len(states) // self.target.calls_per_slice, self.tasks_each * self.count)
+        pieces = np.array_split(states, max(min(self.count, len(states)), slices))
         return np.concatenate(self.map(Target.evaluate, [(piece,) for piece in pieces]))
 
     def gradients(self, states: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_restore._jit import Array, inlined, inner
 from pymc_restore.local.kernel import Kernel, accepts
-from pymc_restore.regeneration.compiled import log_mixture
+from pymc_restore.regeneration.compiled import NO_PART, log_mixture
 from pymc_restore.regeneration.transport import SCALE, Packed, Scratch
 from pymc_restore.target.density import Density, log_density
 
@@ -58,7 +58,7 @@ def discrete_sweep(
     beta: float,
 ) -> None:
     """Propose a symmetric change to each integer in turn, but for any that are `grouped`."""
-    log_mu = log_mixture(mixture, scratch, x, -1) if beta < 1 else 0.0
+    log_mu = log_mixture(mixture, scratch, x, NO_PART) if beta < 1 else 0.0
     starts = kernel.groups.starts
     for i in range(density.n_discrete):
         j = density.n_discrete - 1 - i if backwards else i
@@ -73,7 +73,7 @@ def discrete_sweep(
         if quick:
             moved_mu = _change_cell(mixture, scratch.parts, j, old, x[j])
         elif tempered:
-            moved_mu = log_mixture(mixture, scratch, x, -1)
+            moved_mu = log_mixture(mixture, scratch, x, NO_PART)
         if accepts(rng, beta * (logp - state["logp"]) + (1 - beta) * (moved_mu - log_mu)):
             state["logp"], log_mu = logp, moved_mu
             continue

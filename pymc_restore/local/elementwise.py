@@ -12,7 +12,7 @@ import numpy as np
 from pymc_restore._jit import Array, copy, inner
 from pymc_restore.local.discrete import LAZINESS, proposed_value
 from pymc_restore.local.kernel import LATENT, PROPOSED, SPARE, Kernel, accepts, chance_of
-from pymc_restore.regeneration.compiled import choose_component, log_mixture
+from pymc_restore.regeneration.compiled import NO_PART, choose_component, log_mixture
 from pymc_restore.regeneration.transport import Packed, Scratch
 from pymc_restore.target.callback import try_call
 from pymc_restore.target.density import CALLS, Density, log_density, spend_call
@@ -71,7 +71,7 @@ def group_move(
     work, k, log_mu, log_share = kernel.work, 0, 0.0, 0.0
     own, other, exchanged = work[_OWN], work[_OTHER], work[_EXCHANGED]
     if beta < 1:
-        log_mu = log_mixture(mixture, scratch, x, -1)
+        log_mu = log_mixture(mixture, scratch, x, NO_PART)
         k = choose_component(scratch, rng, log_mu)
         log_share = scratch.parts[k] - log_mu
     copy(x, own)
@@ -90,7 +90,7 @@ def group_move(
     logp = log_density(density, own)
     log_ratio = beta * (logp - state["logp"]) + _log_chance(work, members) - forth
     if beta < 1 and logp > -np.inf:
-        moved_mu = log_mixture(mixture, scratch, own, -1)
+        moved_mu = log_mixture(mixture, scratch, own, NO_PART)
         log_ratio += (1 - beta) * (moved_mu - log_mu) + scratch.parts[k] - moved_mu - log_share
     if accepts(rng, log_ratio):
         copy(own, x)

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_restore._jit import Array, copy, inner
 from pymc_restore.local.discrete import LAZINESS, proposed_value
 from pymc_restore.local.kernel import LATENT, PROPOSED, Kernel, accepts
-from pymc_restore.regeneration.compiled import choose_component, log_mixture
+from pymc_restore.regeneration.compiled import NO_PART, choose_component, log_mixture
 from pymc_restore.regeneration.transport import Packed, Scratch, from_latent, to_latent
 from pymc_restore.target.density import Density, log_density
 
@@ -28,7 +28,7 @@ def joint_sweep(
     """Try changes of random tables: alone, or by exchanging values with a rival."""
     first, z, moved = density.n_discrete, kernel.work[LATENT], kernel.work[PROPOSED]
     needs_mu = beta < 1 or scratch.parts.size > 1
-    log_mu = log_mixture(mixture, scratch, x, -1) if needs_mu else 0.0
+    log_mu = log_mixture(mixture, scratch, x, NO_PART) if needs_mu else 0.0
     k = choose_component(scratch, rng, log_mu)
     log_share = scratch.parts[k] - log_mu if needs_mu else 0.0
     log_jacobian = to_latent(mixture, scratch, k, x, z, first)
@@ -43,7 +43,7 @@ def joint_sweep(
         moved_jacobian = from_latent(mixture, scratch, k, z, moved, first)
         logp, moved_mu, moved_share = log_density(density, moved), 0.0, 0.0
         if needs_mu and logp > -np.inf:
-            moved_mu = log_mixture(mixture, scratch, moved, -1)
+            moved_mu = log_mixture(mixture, scratch, moved, NO_PART)
             moved_share = scratch.parts[k] - moved_mu
         log_ratio = beta * (logp - state["logp"]) + (1 - beta) * (moved_mu - log_mu)
         if accepts(rng, log_ratio + moved_jacobian - log_jacobian + moved_share - log_share):

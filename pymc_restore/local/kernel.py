@@ -10,7 +10,7 @@ from pymc_restore._jit import Array, inner
 from pymc_restore.target.density import Pointer
 from pymc_restore.target.terms import Groups
 
-WALK, HAMILTONIAN, PROPOSAL, FOREIGN = range(4)
+WALK, HAMILTONIAN, PROPOSAL, FOREIGN, INTEGERS = range(5)  # the last is a part of the first two
 NORMAL, UNIFORM, CAUCHY, LAPLACE, CORRELATED, CUSTOM = range(6)
 DEEPEST = 10  # doublings of a trajectory
 PROPOSED, LATENT, SPARE = range(3)  # rows of `Kernel.work`
@@ -65,6 +65,7 @@ class Kernel(NamedTuple):
     """A `LocalKernel` as compiled code sees it, with one thread's working space."""
 
     kind: int
+    moves: Array  # the address of each kind's plugin, if it is needed
     depth: int
     rung_depth: int
     family: int

@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from pymc_restore._jit import Array, copy, dot, inner
+from pymc_restore._jit import Array, copy, dot, inner, plugin
 from pymc_restore.local.kernel import LATENT, PROPOSED, Kernel, accepts, adapt, chance_of
 from pymc_restore.local.nuts import trajectory
 from pymc_restore.local.tempered import Frame, latent_density
-from pymc_restore.regeneration.compiled import choose_component, log_mixture, radial_law
+from pymc_restore.regeneration.compiled import NO_PART, choose_component, log_mixture, radial_law
 from pymc_restore.regeneration.transport import Packed, Scratch, to_latent
 from pymc_restore.target.density import Density
 
@@ -38,13 +38,44 @@ def _walk(
     step = state["step"] * (math.exp(1.5 * rng.standard_normal()) if rng.random() < 0.25 else 1.0)
     for j in range(frame.first, z.size):
         z[j] += step * kernel.scales[j] * rng.standard_normal()
-    logp, after = latent_density(density, mixture, scratch, frame, z, kernel.work[PROPOSED], z[:0])
+    logp, after = latent_density(density, mixture, scratch, frame, z, kernel.work[PROPOSED], None)
     adapt(state, chance_of(after - before), 0.25 + 0.2 / moved.size, 1e15)
     return logp, after - before
 
 
 @inner
-def latent_move(
+def _enter(
+    density: Density,
+    mixture: Packed,
+    scratch: Scratch,
+    kernel: Kernel,
+    rng: np.random.Generator,
+    x: Array,
+    beta: float,
+) -> tuple[int, float, float]:
+    """Choose a component and map `x` into it. Return it, its log share, and the log Jacobian."""
+    for j in range(kernel.stiffness.size):
+        kernel.scales[j] = 1 / math.sqrt(1 - beta + beta * kernel.stiffness[j])
+    k, log_share = 0, 0.0
+    if scratch.parts.size > 1:
+        total = log_mixture(mixture, scratch, x, NO_PART)
+        k = choose_component(scratch, rng, total)
+        log_share = scratch.parts[k] - total
+    copy(x, kernel.work[PROPOSED])
+    return k, log_share, to_latent(mixture, scratch, k, x, kernel.work[LATENT], density.n_tables)
+
+
+@inner
+def _log_share(mixture: Packed, scratch: Scratch, kernel: Kernel, k: int, logp: float) -> float:
+    """Return the log chance that the proposal would choose the same component."""
+    if scratch.parts.size == 1 or logp == -np.inf:
+        return 0.0
+    total = log_mixture(mixture, scratch, kernel.work[PROPOSED], NO_PART)
+    return scratch.parts[k] - total
+
+
+@plugin
+def walk_move(
     density: Density,
     mixture: Packed,
     scratch: Scratch,
@@ -52,33 +83,40 @@ def latent_move(
     rng: np.random.Generator,
     state: np.void,
     x: Array,
-    hamiltonian: bool,
     beta: float,
+    backwards: bool,
 ) -> None:
-    """Make one random-walk or Hamiltonian move of `x`, and keep `state["logp"]` up to date."""
-    first = density.n_discrete if hamiltonian else density.n_tables
-    if first == x.size:
+    """Make one random-walk move of `x`, and keep `state["logp"]` up to date."""
+    if density.n_tables == x.size:
         return
-    for j in range(kernel.stiffness.size):
-        kernel.scales[j] = 1 / math.sqrt(1 - beta + beta * kernel.stiffness[j])
-    k, log_share, several = 0, 0.0, scratch.parts.size > 1
-    if several:
-        total = log_mixture(mixture, scratch, x, -1)
-        k = choose_component(scratch, rng, total)
-        log_share = scratch.parts[k] - total
-    proposal, frame = kernel.work[PROPOSED], Frame(k, first, beta)
-    copy(x, proposal)
-    log_jacobian = to_latent(mixture, scratch, k, x, kernel.work[LATENT], density.n_tables)
-    if hamiltonian:
-        logp, diverged = trajectory(density, mixture, scratch, kernel, frame, rng, state)
-        log_ratio = 0.0
-        # It means nothing from a state that is about to be left, or in another mode's space.
-        state["divergences"] += diverged and beta == 1 and state["chance"] < 0.9 and log_share > -1
-    else:
-        logp, log_ratio = _walk(density, mixture, scratch, kernel, frame, rng, state, log_jacobian)
-    if several and logp > -np.inf:
-        total = log_mixture(mixture, scratch, proposal, -1)
-        log_ratio += beta * (scratch.parts[k] - total - log_share)
-    if accepts(rng, log_ratio):
-        copy(proposal, x)
+    k, log_share, log_jacobian = _enter(density, mixture, scratch, kernel, rng, x, beta)
+    frame = Frame(k, density.n_tables, beta)
+    logp, log_ratio = _walk(density, mixture, scratch, kernel, frame, rng, state, log_jacobian)
+    if accepts(rng, log_ratio + beta * (_log_share(mixture, scratch, kernel, k, logp) - log_share)):
+        copy(kernel.work[PROPOSED], x)
+        state["logp"] = logp
+
+
+@plugin
+def hamiltonian_move(
+    density: Density,
+    mixture: Packed,
+    scratch: Scratch,
+    kernel: Kernel,
+    rng: np.random.Generator,
+    state: np.void,
+    x: Array,
+    beta: float,
+    backwards: bool,
+) -> None:
+    """Make one Hamiltonian move of `x`, and keep `state["logp"]` up to date."""
+    if density.n_discrete == x.size:
+        return
+    k, log_share, _ = _enter(density, mixture, scratch, kernel, rng, x, beta)
+    frame = Frame(k, density.n_discrete, beta)
+    logp, diverged = trajectory(density, mixture, scratch, kernel, frame, rng, state)
+    # It means nothing from a state that is about to be left, or in another mode's space.
+    state["divergences"] += diverged and beta == 1 and state["chance"] < 0.9 and log_share > -1
+    if accepts(rng, beta * (_log_share(mixture, scratch, kernel, k, logp) - log_share)):
+        copy(kernel.work[PROPOSED], x)
         state["logp"] = logp

@@ -1,17 +1,27 @@
 """One local move, of whichever kind."""
 
+from collections.abc import Collection
+
 import numpy as np
 
-from pymc_restore._jit import Array, inner
+from pymc_restore._jit import Array, call_plugin, inlined, plugin, plugin_address
 from pymc_restore.local.discrete import discrete_sweep
 from pymc_restore.local.elementwise import group_move
 from pymc_restore.local.joint import joint_sweep
-from pymc_restore.local.kernel import FOREIGN, HAMILTONIAN, PROPOSAL, Kernel, LocalKernel
-from pymc_restore.local.latent import latent_move
+from pymc_restore.local.kernel import (
+    FOREIGN,
+    HAMILTONIAN,
+    INTEGERS,
+    PROPOSAL,
+    WALK,
+    Kernel,
+    LocalKernel,
+)
+from pymc_restore.local.latent import hamiltonian_move, walk_move
 from pymc_restore.local.nuts import WORK_ROWS
 from pymc_restore.local.proposal import foreign_move, proposal_move
 from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.regeneration.transport import Packed, Scratch
+from pymc_restore.regeneration.transport import Packed, Scratch, make_scratch
 from pymc_restore.target.callback import Callback
 from pymc_restore.target.density import Density, Pointer
 from pymc_restore.target.model import Target
@@ -25,14 +35,20 @@ def open_kernel(
     target: Target,
     mixture: Mixture,
     rng: np.random.Generator,
+    scalars: Array,
+    kinds: Collection[int],
     scales: Array | None = None,
 ) -> tuple[Kernel, Callback | None]:
-    """Prepare one thread's use of a kernel. The callback must be kept for as long as it."""
+    """Prepare one thread's use of a kernel, with moves of these `kinds`, on a chain's `scalars`.
+
+    The callback must be kept for as long as the kernel.
+    """
     callback, layout, terms = None, target.layout, target.terms
     if (move := local.python) is not None:
         callback = Callback(lambda flat: move(flat, rng), layout.flat_size, layout.flat_size)
     kernel = Kernel(
         local.kind,
+        np.zeros(len(_PLUGINS), np.int64),
         local.depth,
         local.rung_depth,
         local.family,
@@ -49,10 +65,18 @@ def open_kernel(
         terms.function.pointer() if terms.function else Pointer(0, 0, np.zeros(1, np.int64)),
         np.zeros((2, terms.size)),
     )
+
+    def example() -> tuple:
+        parts = target.density(), mixture.packed, make_scratch(mixture.packed), kernel
+        return *parts, rng, scalars[0], np.zeros(layout.size), 1.0, False
+
+    integers = layout.n_discrete > 0 and (WALK in kinds or HAMILTONIAN in kinds)
+    for kind in [*kinds, *[INTEGERS] * integers]:
+        kernel.moves[kind] = plugin_address(_PLUGINS[kind], example)
     return kernel, callback
 
 
-@inner
+@plugin
 def _move_integers(
     density: Density,
     mixture: Packed,
@@ -61,8 +85,8 @@ def _move_integers(
     rng: np.random.Generator,
     state: np.void,
     x: Array,
-    backwards: bool,
     beta: float,
+    backwards: bool,
 ) -> None:
     members, ends = kernel.groups.members, kernel.groups.ends
     # A group's terms say nothing of how the rest of mu answers to its members.
@@ -83,7 +107,17 @@ def _move_integers(
             group_move(density, mixture, scratch, kernel, rng, state, x, group, beta)
 
 
-@inner
+# All take the same arguments. Only those that a run uses are compiled.
+_PLUGINS = {
+    WALK: walk_move,
+    HAMILTONIAN: hamiltonian_move,
+    PROPOSAL: proposal_move,
+    FOREIGN: foreign_move,
+    INTEGERS: _move_integers,
+}
+
+
+@inlined
 def local_move(
     density: Density,
     mixture: Packed,
@@ -99,17 +133,10 @@ def local_move(
 
     Only the latent kinds can take a `beta` below one.
     """
-    if kind == FOREIGN:
-        foreign_move(density, kernel, state, x)
-    elif kind == PROPOSAL:
-        proposal_move(density, kernel, rng, state, x)
-    else:
-        # Running the updates backwards half of the time makes the whole move reversible.
-        backwards = rng.random() < 0.5
-        for reals in (backwards, not backwards):
-            if reals:
-                latent_move(
-                    density, mixture, scratch, kernel, rng, state, x, kind == HAMILTONIAN, beta
-                )
-            elif density.n_discrete:
-                _move_integers(density, mixture, scratch, kernel, rng, state, x, backwards, beta)
+    latent = kind in (WALK, HAMILTONIAN)
+    # Running the updates backwards half of the time makes the whole move reversible.
+    backwards = latent and rng.random() < 0.5
+    both = latent and density.n_discrete > 0
+    for part in range(1 + both):
+        move = kernel.moves[INTEGERS if both and part == backwards else kind]
+        call_plugin(move, (density, mixture, scratch, kernel, rng, state, x, beta, backwards))

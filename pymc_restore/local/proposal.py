@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_restore._jit import Array, copy, dot, inner
+from pymc_restore._jit import Array, copy, dot, inner, plugin
 from pymc_restore.local.kernel import (
     CAUCHY,
     CORRELATED,
@@ -16,6 +16,7 @@ from pymc_restore.local.kernel import (
     adapt,
     chance_of,
 )
+from pymc_restore.regeneration.transport import Packed, Scratch
 from pymc_restore.target.callback import call
 from pymc_restore.target.density import Density, log_density
 
@@ -31,9 +32,17 @@ def _increment(family: int, spread: float, rng: np.random.Generator) -> float:
     return spread * (rng.standard_exponential() - rng.standard_exponential())
 
 
-@inner
+@plugin
 def proposal_move(
-    density: Density, kernel: Kernel, rng: np.random.Generator, state: np.void, x: Array
+    density: Density,
+    mixture: Packed,
+    scratch: Scratch,
+    kernel: Kernel,
+    rng: np.random.Generator,
+    state: np.void,
+    x: Array,
+    beta: float,
+    backwards: bool,
 ) -> None:
     """Add a scaled increment to the whole state, and accept or reject it."""
     proposal, noise = kernel.work[0], kernel.work[1]
@@ -59,8 +68,18 @@ def proposal_move(
         state["logp"] = logp
 
 
-@inner
-def foreign_move(density: Density, kernel: Kernel, state: np.void, x: Array) -> None:
+@plugin
+def foreign_move(
+    density: Density,
+    mixture: Packed,
+    scratch: Scratch,
+    kernel: Kernel,
+    rng: np.random.Generator,
+    state: np.void,
+    x: Array,
+    beta: float,
+    backwards: bool,
+) -> None:
     """Let Python move the state."""
     proposal = kernel.work[0]
     for j in range(x.size):

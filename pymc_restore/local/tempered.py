@@ -26,15 +26,18 @@ def latent_density(
     frame: Frame,
     z: Array,
     x: Array,
-    force: Array,
+    force: Array | None,
 ) -> tuple[float, float]:
     """Set `x` from `z`, and return log p(x) and the tempered log density of `z`.
 
-    Unless `force` is empty, fill it with the gradient of the latter less that of a unit normal.
+    Unless `force` is None, fill it with the gradient of the latter less that of a unit normal.
     """
     k, first, beta = frame
     log_jacobian = from_latent(mixture, scratch, k, z, x, first)
-    logp = log_density_and_gradient(density, x, force) if force.size else log_density(density, x)
+    if force is None:
+        logp = log_density(density, x)
+    else:
+        logp = log_density_and_gradient(density, x, force)
     if logp == -np.inf:
         return logp, logp
     value, stiffness = beta * (logp + log_jacobian), 1.0
@@ -42,7 +45,7 @@ def latent_density(
         latent = z[density.n_tables :]
         log_radial, slope = radial_law(mixture.heads[k], dot(latent, latent), latent.size)
         value, stiffness = value + (1 - beta) * log_radial, 1 + 2 * (1 - beta) * slope
-    if force.size:
+    if force is not None:
         pull_back(mixture, scratch, k, force, first)
         for j in range(first, z.size):
             force[j] = beta * force[j] + stiffness * z[j]

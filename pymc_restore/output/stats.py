@@ -28,7 +28,7 @@ def constant_stats(
 ) -> dict[str, Any]:
     """Return the stats that are the same for every draw."""
     stats: dict[str, Any] = {"format": FORMAT, "flags": int(flags), "log_c": float(log_c)}
-    stats |= {} if tuning_calls is None else {"tuning_calls": np.int64(tuning_calls)}
+    stats |= {} if tuning_calls is None else {"tuning_calls": tuning_calls}
     stats |= {UNNORMALISED + name: True for name in unnormalised}
     for trait, names in (traits or Traits())._asdict().items():
         stats |= {f"{trait}_{name}": True for name in names}
@@ -45,16 +45,18 @@ def mode_stats(labels: Labels, modes: Array) -> dict[str, Array]:
     return {PREFIX + name: x.astype(np.int32) for name, x in stats.items()}
 
 
-def stored_type(constant: Any) -> type:
+def stored_type(name: str, constant: Any) -> type:
     """Return the NumPy type in which a constant stat is kept."""
-    return {int: np.int16, float: np.float64, bool: np.bool_}.get(type(constant), np.int64)
+    whole = np.int64 if name.endswith("_calls") else np.int16
+    return {int: whole, float: np.float64, bool: np.bool_}[type(constant)]
 
 
 def all_stats(draws: Array, constants: dict[str, Any]) -> dict[str, Array]:
     """Return every stat for an array of draw records."""
     stats = {name: draws[name.removeprefix(PREFIX)] for name in DRAW_NAMES}
     return stats | {
-        name: np.full(draws.shape, value, stored_type(value)) for name, value in constants.items()
+        name: np.full(draws.shape, value, stored_type(name, value))
+        for name, value in constants.items()
     }
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore._jit import Array, collector_paused
 from pymc_restore.arguments.kernels import Steps
 from pymc_restore.arguments.settings import DEFAULT_SEED, Settings
 from pymc_restore.errors import RestoreError
@@ -35,7 +35,8 @@ def build_target(model: Any, compile_kwargs: Any) -> Target:
     if not isinstance(compile_kwargs, Mapping | None):
         raise TypeError(f"`compile_kwargs` must be a dict, not {compile_kwargs!r}.")
     refuse_size(sum(math.prod(n or 1 for n in x.type.shape) for x in model.value_vars))
-    return Target(model, dict(compile_kwargs or {}))
+    with collector_paused():
+        return Target(model, dict(compile_kwargs or {}))
 
 
 def public_plan(tuned: Tuned, model: Any) -> Plan:

@@ -21,6 +21,8 @@ from pymc_restore.regeneration.transport import (
     to_latent,
 )
 
+NO_PART = np.int64(-1)  # a plain -1 is a type of its own to numba, and would be compiled for
+
 
 @inlined
 def _log_radial(law: Array, squared: float, size: int) -> float:
@@ -68,7 +70,7 @@ def _log_part(mixture: Packed, k: int, x: Array, z: Array, log_jacobian: float) 
 def log_mixture(mixture: Packed, scratch: Scratch, x: Array, known: int) -> float:
     """Return log mu(x), and leave each component's part in `scratch.parts`.
 
-    The part of component `known` is there already; -1 means that none is.
+    The part of component `known` is there already; NO_PART means that none is.
     """
     parts, largest = scratch.parts, -np.inf
     for k in range(parts.size):
@@ -172,6 +174,6 @@ def residuals_many(
 def log_parts_many(mixture: Packed, scratch: Scratch, states: Array, parts: Array) -> None:
     """Fill `parts` with each component's weighted log density at each state."""
     for i in range(len(states)):
-        log_mixture(mixture, scratch, states[i], -1)
+        log_mixture(mixture, scratch, states[i], NO_PART)
         for k in range(scratch.parts.size):
             parts[i, k] = scratch.parts[k]

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pymc_restore._jit import Array, inlined
-from pymc_restore.regeneration.compiled import draw_mixture, log_mixture
+from pymc_restore.regeneration.compiled import NO_PART, draw_mixture, log_mixture
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.transport import Packed, Scratch, make_scratch
 from pymc_restore.target.callback import Callback, call
@@ -86,5 +86,5 @@ def draw_mu(source: Source, rng: np.random.Generator, state: np.void, x: Array) 
 def log_mu(source: Source, x: Array) -> float:
     """Return log mu(x)."""
     if source.refill == 0:
-        return log_mixture(source.mixture, source.scratch, x, -1)
+        return log_mixture(source.mixture, source.scratch, x, NO_PART)
     return log_density(source.density, x)

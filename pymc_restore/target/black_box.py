@@ -143,20 +143,20 @@ def boxes_in(outputs: list[Any]) -> list[Apply]:
     return [x.owner for x in ancestors(outputs) if x.owner and isinstance(x.owner.op, BlackBox)]
 
 
-def _is_opaque(op: Any) -> bool:
+def is_opaque(op: Any) -> bool:
     """Whether an operation runs any code but PyTensor's and PyMC's."""
     op = getattr(op, "core_op", op)
     inner = op.fgraph.apply_nodes if hasattr(op, "fgraph") else ()
     theirs = type(op).__module__.split(".")[0] in ("pytensor", "pymc")
     wrapper = type(op).__name__ in ("FromFunctionOp", "JAXOp")
-    return not theirs or wrapper or any(_is_opaque(node.op) for node in inner)
+    return not theirs or wrapper or any(is_opaque(node.op) for node in inner)
 
 
 def separable_boxes(logp: Any) -> list[BlackBox]:
     """List a graph's boxes, if nothing else in it can be slow and none of them feeds another."""
     boxes = boxes_in([logp])
     others = (x.owner for x in ancestors([logp]) if x.owner and x.owner not in boxes)
-    if boxes_in([x for box in boxes for x in box.inputs]) or any(_is_opaque(x.op) for x in others):
+    if boxes_in([x for box in boxes for x in box.inputs]) or any(is_opaque(x.op) for x in others):
         return []
     return [box.op for box in boxes]
 

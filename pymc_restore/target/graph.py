@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from pymc_restore.target.density import Pointer
 from pymc_restore.target.dims import lowered
 from pymc_restore.target.layout import Layout
 from pymc_restore.target.native import compile_native
+from pymc_restore.target.rewritten import remembered
 
 # PyTensor's compiler is not safe to enter from two threads.
 COMPILE_LOCK = threading.RLock()
@@ -91,7 +93,13 @@ class FlatFunction:
         if isinstance(mode.linker, NumbaLinker):
             self._mode = None
             with COMPILE_LOCK:
-                self.native = compile_native(lambda: self._compile(mode).maker.fgraph, *self.sizes)
+                build = partial(
+                    compile_native, lambda: self._compile(mode).maker.fgraph, *self.sizes
+                )
+                plain = not compile_kwargs
+                self.native = (
+                    remembered([self._flat], self._outputs, n_out, build) if plain else build()
+                )
         if self.native is None:
             self._python_function()
         self.cost = self.native.cost if self.native else INTERPRETED_COST

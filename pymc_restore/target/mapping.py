@@ -1,6 +1,7 @@
 """Many points at once, between the transformed scale and the model's own variables."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from pymc_restore._jit import Array
 from pymc_restore.target.dims import lowered, stand_ins
 from pymc_restore.target.graph import COMPILE_LOCK, freeze, python_mode
 from pymc_restore.target.layout import Layout
+from pymc_restore.target.rewritten import remembered
 
 _CHUNK_VALUES = 500_000
 
@@ -37,8 +39,9 @@ class _InBulk:
         self._batched: Any = None
 
     def _compile(self, inputs: list[Any], outputs: list[Any]) -> Any:
+        build = partial(pytensor.function, inputs, outputs, python_mode(), on_unused_input="ignore")
         with COMPILE_LOCK:
-            return pytensor.function(inputs, outputs, mode=python_mode(), on_unused_input="ignore")
+            return remembered(inputs, outputs, "in bulk", build)
 
     def _chunk(self, arrays: list[Array]) -> list[Array]:
         if self._batched is not False:
@@ -61,7 +64,7 @@ class _InBulk:
 
     def __call__(self, n: int, rows: Any) -> list[Array]:
         """Return the outputs for `n` rows. `rows(slice)` gives the inputs for some of them."""
-        with np.errstate(all="ignore"):
+        with COMPILE_LOCK, np.errstate(all="ignore"):  # other threads may have the same functions
             first = self._single(*(x[0, ...] for x in rows(slice(1))))
             results = [np.empty((n, *np.shape(x)), np.asarray(x).dtype) for x in first]
             step = max(1, _CHUNK_VALUES // (sum(map(np.size, first)) + 100))

@@ -11,7 +11,7 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace
 
-from pymc_restore._jit import Array
+from pymc_restore._jit import Array, collector_paused
 from pymc_restore.errors import RestoreError
 from pymc_restore.target.atoms import refuse_point_masses
 from pymc_restore.target.black_box import are_terms, separable_boxes
@@ -21,9 +21,11 @@ from pymc_restore.target.calls import CallBook
 from pymc_restore.target.checks import refuse_random_density, unnormalised_variables
 from pymc_restore.target.density import Density, InfiniteDensity, Pointer, evaluate_many
 from pymc_restore.target.dims import lowered, stand_ins
-from pymc_restore.target.graph import FlatFunction, freeze, shared_data
+from pymc_restore.target.graph import COMPILE_LOCK, FlatFunction, freeze, shared_data
 from pymc_restore.target.layout import Layout
 from pymc_restore.target.meter import Meter
+from pymc_restore.target.plain import is_plain
+from pymc_restore.target.rewritten import remembered
 from pymc_restore.target.support import guarded_logp, read_layout
 from pymc_restore.target.terms import Terms, compile_terms
 
@@ -63,6 +65,7 @@ class Target:
         refuse_random_density(logp)
         self.initial = self.layout.flatten(point)
         self.unnormalised = unnormalised_variables(model)
+        self.plain = is_plain(model)
         self.data = DataWatch(logp)
         (self.logp,) = freeze([logp])
         single = logp.dtype == "float32" or any(v.dtype == "float32" for v in self.values)
@@ -118,19 +121,28 @@ class Target:
         if self._gradient_tried:
             return self.has_gradient
         self._gradient_tried = True
+        if self.native and not self._compile_kwargs:
+            shapes = tuple(v.shape for v in self.layout.variables), self.layout.flat_limit.tobytes()
+            with COMPILE_LOCK:
+                gradient = remembered(self.values, [self.logp], shapes, self._compile_gradient)
+        else:
+            gradient = self._compile_gradient()
+        if gradient and (gradient.native or not self.native):
+            self._gradient = self._booked(gradient, "gradient")
+        return self.has_gradient
+
+    def _compile_gradient(self) -> FlatFunction | None:
         real = [x for x, v in zip(self.values, self.layout.variables) if not v.discrete]
         if not real:
-            return False
+            return None
         logp = rewrite_pregrad(clone_replace(self.logp))
         try:
             found = dict(zip(real, pytensor.grad(logp, real, disconnected_inputs="ignore")))
         except (NotImplementedError, NullTypeGradError):
-            return False
+            return None
         parts = [found.get(x, pt.zeros(v.size)) for x, v in zip(self.values, self.layout.variables)]
-        gradient = self.compile([logp, *parts], 1 + self.layout.flat_size)
-        if gradient.native or not self.native:
-            self._gradient = self._booked(gradient, "gradient")
-        return self.has_gradient
+        with collector_paused():
+            return self.compile([logp, *parts], 1 + self.layout.flat_size)
 
     def with_extras(self, extras: list[Any]) -> "Target":
         """Return a target that leaves two more scalars in `Density.out[1:]` at each call."""

@@ -13,9 +13,10 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.tensor.math import Dot
 
-from pymc_restore._jit import Array, SelfContained, as_pointer
+from pymc_restore._jit import Array, PrivateCallees, SelfContained, as_pointer, collector_paused
 from pymc_restore.target.callback import DONE
 from pymc_restore.target.cost import estimate_cost
+from pymc_restore.target.vector_math import VERSION, inline_elementary_functions
 
 _log = logging.getLogger("pymc_restore")
 
@@ -51,6 +52,16 @@ _COPY_SCALAR = """
     out[filled] = results[{index}].item()
     filled += 1
 """
+
+
+class _VectorisedLibrary(PrivateCallees):
+    def _optimize_final_module(self) -> None:
+        inline_elementary_functions(self._final_module, self._codegen._tm_features)
+        super()._optimize_final_module()
+
+
+class _Vectorised(SelfContained):
+    library = _VectorisedLibrary
 
 
 def _is_data(variable: Any) -> bool:
@@ -110,14 +121,14 @@ class NativeFunction:
             for i, x in enumerate(self._outputs)
         )
         source = _WRAPPER.format(n_in=n_in, n_out=n_out, data=data, copies=copies, done=DONE)
-        recipe = f"{graph_key}{source}{pytensor.config.numba__fastmath}"
+        recipe = f"{graph_key}{source}{pytensor.config.numba__fastmath}{VERSION}"
         key = graph_key and hashlib.sha256(recipe.encode()).hexdigest()
         names = dict(__name__=__name__, np=np, as_pointer=as_pointer)
         names |= dict(carray=numba.carray, farray=numba.farray)
         function = compile_numba_function_src(
             source, "evaluate", names | {"graph": graph}, cache_key=key
         )
-        self._cfunc = numba.cfunc(_SIGNATURE, cache=key is not None, pipeline_class=SelfContained)(
+        self._cfunc = numba.cfunc(_SIGNATURE, cache=key is not None, pipeline_class=_Vectorised)(
             function
         )
         self.address: int = self._cfunc.address
@@ -136,7 +147,7 @@ class NativeFunction:
 
 def compile_native(rewrite: Any, n_in: int, n_out: int) -> NativeFunction | None:
     """Compile the graph that `rewrite()` returns, or give None if it needs the interpreter."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), collector_paused():
         warnings.filterwarnings("error", _OBJECT_MODE)
         warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)  # no user can act on it
         try:

@@ -51,6 +51,7 @@ class Allowance(NamedTuple):
 
 # Climbs, by what the search has found so far.
 ONE_PEAK = Allowance(2.5e8, 32, 2000)
+ONE_PLAIN_PEAK = Allowance(2e7, 32, 200)  # of a model that can have no narrow basins
 SEVERAL_PEAKS = Allowance(1.5e9, 48, 12_000)
 SEVERAL_DEAR_PEAKS = Allowance(6e8, 40, 200)  # where a climb is many calls to Python
 STILL_FINDING = Allowance(1e10, 256, 150_000)
@@ -65,7 +66,8 @@ _SYMMETRIES = Allowance(2e7, 60, 600)
 _HESSIAN = Allowance(5e9, 1000, 10**9)
 _REFIT_WORK, _SPLIT_WORK = 700.0, 6e8  # of Python: for each number drawn, and for each split
 _REFITS = {False: 2e10, True: 2.5e9}
-_ROUND_WORK = 1e8
+PLAIN_EFFORT = 0.15  # on the population of a plain model, whose climbs find any other modes
+_ROUND_WORK, _FEWEST_TO_JUDGE = 1e8, 500
 _WALK = Allowance(6e9, 25_000, 10**8)
 _BRIDGE_CALLS = 1.5e6
 _PILOT = Allowance(6e8, 6000, 10**8)
@@ -223,11 +225,12 @@ class Budget:
         moves = min(self.moves_to_forget(kind), 10)
         visits = calls / (moves * self.calls_per_move(kind))
         price = moves * self.calls_per_move(kind) * self.work(kind)
-        visits = max(visits, min(_FULL_POPULATION.buys(price), _ISLANDS * _STAGES) * self.native)
+        if self.native and effort >= 1:
+            visits = max(visits, min(_FULL_POPULATION.buys(price), _ISLANDS * _STAGES))
         islands = int(np.clip(visits / _STAGES, 8, _ISLANDS))
         stages = int(np.clip(visits / islands, 12, 25 + 2 * np.sqrt(self.layout.size)))
         most = self.most_states() // islands
-        each = int(np.clip(visits / (islands * stages), 1, min(6 * effort, most)))
+        each = int(np.clip(visits / (islands * stages), 1, max(min(6 * effort, most), 1)))
         return Cooling(islands, each, stages, moves)
 
     def round_size(self, components: int, effort: float) -> int:
@@ -237,6 +240,11 @@ class Budget:
         least += 20 * min(size + 1, 10) * (components - 1)
         n = effort * np.clip(_ROUND_WORK / self.call, least, max(least, 4000 + 600 * components))
         return int(min(n, max(self.most_states(components), 500)))
+
+    def trial_size(self, components: int) -> int:
+        """Return the size of a round that can show a draft to be good, though not improve it."""
+        enough = max(_ROUND_WORK / self.call, _FEWEST_TO_JUDGE * components)
+        return int(min(self.round_size(components, 1.0), enough))
 
     def refits_spent(self, draws: int, parts: int, splits: int, good: bool) -> float:
         """Return the share of their budget that refits have used, given the draws of all rounds.

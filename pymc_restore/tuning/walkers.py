@@ -72,7 +72,9 @@ def _move_lane(
 ) -> Trail:
     rng, density, scalars = np.random.default_rng(seed), target.density(), new_state()
     scalars["chance"] = 0.0
-    kernel, _callback = open_kernel(stroll.kernel, target, stroll.mixture, rng, stroll.scales)
+    kernel, _callback = open_kernel(
+        stroll.kernel, target, stroll.mixture, rng, scalars, [stroll.kernel.kind], stroll.scales
+    )
     states, logp = (np.repeat(x[:, None], stroll.draws, axis=1) for x in (starts, logp))
     trail, packed = Trail(states, logp, steps.copy(), 0, 0), stroll.mixture.packed
     parts = packed, make_scratch(packed), kernel, rng, scalars, trail

@@ -213,9 +213,10 @@ def _climb_integers(density: Density, x: Array, logp: float) -> float:
 
 
 @entry
-def _climb_many(
+def climb_many(
     density: Density, terrain: Terrain, points: Array, heights: Array, ends: Array, work: Array
 ) -> None:
+    """Move each point to the end of its climb, and fill `heights` and `ends`."""
     for i in range(len(points)):
         x = points[i]
         logp, end = log_density(density, x), DEAD
@@ -247,5 +248,5 @@ def climb(target: Target, terrain: Terrain, starts: Array) -> Climbs:
     points, density = np.array(starts, dtype=float, order="C"), target.density()
     heights, ends = np.empty(len(points)), np.empty(len(points), np.int64)
     work = np.zeros((_CHANGES + _MEMORY, max(target.layout.size, _MEMORY)))
-    run_with_density(target.layout, _climb_many, density, terrain, points, heights, ends, work)
+    run_with_density(target.layout, climb_many, density, terrain, points, heights, ends, work)
     return Climbs(points, heights, ends, int(density.counts[CALLS]))

@@ -11,7 +11,7 @@ from pymc_restore.regeneration.component import Component
 from pymc_restore.target.lanes import in_step
 from pymc_restore.target.meter import OutOfCalls
 from pymc_restore.target.prior import Starts
-from pymc_restore.tuning.budget import Budget, refuse_size
+from pymc_restore.tuning.budget import PLAIN_EFFORT, Budget, refuse_size
 from pymc_restore.tuning.discover.laplace import Peak, rough_peak
 from pymc_restore.tuning.discover.peaks import PeakSet
 from pymc_restore.tuning.discover.population import Population, prior_reference, temper
@@ -59,9 +59,12 @@ def discover(
     reference = prior_reference(starts, rng)
     found, cooling_rng = PeakSet(workers), rng if budget.native else rng.spawn(1)[0]
 
+    described = budget.describes_peaks(workers.target.has_gradient)
+    climbs_suffice = workers.target.plain and described
+
     def cool() -> Population | None:
         with budget.optional(Flag.CUT_POPULATION, budget.population_calls):
-            cooling = budget.cooling(kind)
+            cooling = budget.cooling(kind, PLAIN_EFFORT if climbs_suffice else 1.0)
             if cooling.visits * budget.calls_per_move(kind) > budget.meter.left:
                 raise OutOfCalls
             return temper(workers, budget, reference, kind, cooling, cooling_rng)
@@ -69,7 +72,7 @@ def discover(
 
     def climb(typical: Array) -> Survey:
         with budget.optional(Flag.CUT_CLIMBS, budget.search_calls):
-            if budget.describes_peaks(workers.target.has_gradient):
+            if described:
                 return search(found, budget, starts, rng, given, feasible, values, typical, climbs)
             return summits(workers, budget, starts, rng, given, climbs)
         return Survey(found.peaks, given[:0])

@@ -11,10 +11,12 @@ from pymc_restore.target.model import Target
 from pymc_restore.target.prior import Starts, snap
 from pymc_restore.tuning.budget import (
     ONE_PEAK,
+    ONE_PLAIN_PEAK,
     SEVERAL_DEAR_PEAKS,
     SEVERAL_PEAKS,
     STILL_FINDING,
     SUMMITS,
+    Allowance,
     Budget,
 )
 from pymc_restore.tuning.discover.climb import CONVERGED, DEAD, Climbs, Terrain, climb
@@ -111,6 +113,13 @@ def _is_crowded(found: PeakSet) -> bool:
     return len(hits) + (hits == 1).sum() ** 2 / (2 * (hits == 2).sum() + 2) > _MOST_PEAKS
 
 
+def _usual(found: PeakSet) -> Allowance:
+    if len(found.relevant()) > 1:
+        return SEVERAL_DEAR_PEAKS if is_thrifty(found.target) else SEVERAL_PEAKS
+    tops = sum(peak.converged for peak in found.peaks)
+    return ONE_PLAIN_PEAK if found.target.plain and tops <= 1 else ONE_PEAK
+
+
 def _climbs_wanted(
     found: PeakSet, done: int, last_news: int, climbing: float, screening: float, symmetric: bool
 ) -> int:
@@ -121,7 +130,7 @@ def _climbs_wanted(
     """
     relevant, tops = found.relevant(), sum(peak.converged for peak in found.peaks)
     if len(relevant) < 2:
-        return ONE_PEAK.buys(climbing / (2 if tops > 1 else 1))
+        return _usual(found).buys(climbing / (2 if tops > 1 else 1))
     if any(peak.is_rare(3) for peak in relevant):
         last_news = done
     limit = STILL_FINDING.buys(climbing + screening)
@@ -131,8 +140,7 @@ def _climbs_wanted(
     needles = (with_copies < _NEEDLE_SHARE * done).any()
     if found.target.native and not found.target.layout.n_discrete and needles:
         return limit
-    usual = SEVERAL_DEAR_PEAKS if is_thrifty(found.target) else SEVERAL_PEAKS
-    return max(usual.buys(climbing), min(2 * last_news, limit))
+    return max(_usual(found).buys(climbing), min(2 * last_news, limit))
 
 
 def _climb_all(workers: Workers, ground: Terrain, starts: Array) -> Climbs:
@@ -299,8 +307,7 @@ def search(
         log_mass = mass
         climbing = budget.climbing_work(climbs.calls / len(batch), target.has_gradient)
         climbing += found.cost / done
-        usual = SEVERAL_PEAKS if len(found.relevant()) > 1 else ONE_PEAK
-        screening = budget.screening_work(usual, climbing)
+        screening = budget.screening_work(_usual(found), climbing)
         wanted = limit or _climbs_wanted(
             found, done, last_news, climbing, screening, bool(symmetries)
         )

@@ -122,11 +122,14 @@ def refine(
     """
     far &= budget.meter.left > 4 * budget.round_size(len(draft.parts), 1.0)
     best: Refined | None = None
+    hopeful = False  # that a small round will show the draft to be good
     first, effort, idle, drawn, splits_left = None, 1.0, 0, 0, draft.splits_left
     # Where a round costs next to nothing, larger ones fit the tails better.
     cheap = budget.cheap and draft.layout.size * len(draft.parts) <= 60
     for index in range(_MOST_ROUNDS):
         n, far = budget.round_size(len(draft.parts), effort), far and not index
+        trial = budget.native and (far or hopeful) and 2 * budget.trial_size(len(draft.parts)) < n
+        n = budget.trial_size(len(draft.parts)) if trial else n
         # Short of calls, several small rounds make more of them than one large one.
         n = min(n, max(budget.meter.left // 2, min(budget.meter.left, 2 * _SMALLEST_ROUND)))
         if n < (_SMALLEST_ROUND if best else 1):
@@ -142,6 +145,7 @@ def refine(
         )
         spent = budget.refits_spent(drawn, len(draft.parts), splits, good)
         budget.report("refining", max(spent, (index + 1) / _MOST_ROUNDS), news)
+        hopeful = far and result.efficiency > _SPLIT_BELOW
         first, record = first or result, best.round.efficiency if best else 0.0
         missed = best is not None and result.log_z > best.round.log_z + _MORE_MASS
         unsure = best is None or best.round.effective() < RELIABLE
@@ -149,7 +153,9 @@ def refine(
             best = Refined(draft, result, first)
         idle = 0 if result.efficiency > 1.1 * record or (missed and not unsure) else idle + 1
         enough = spent > 1 or idle >= (1 if result.efficiency > _SPLIT_BELOW else 3)
-        if best and (enough or result.efficiency > (_EXCELLENT if cheap else _GOOD)):
+        if best and (
+            (enough and not trial) or result.efficiency > (_EXCELLENT if cheap else _GOOD)
+        ):
             break
         if draft.walks > 3 * _FEW_WALKS and result.effective() < RELIABLE:  # walks did not help
             return Refined(draft, result, first, hopeless=True)
@@ -157,6 +163,9 @@ def refine(
             return Refined(draft, result, first, hopeless=True)
         if len((raised := add_plateaus(draft, result)).parts) > len(draft.parts):
             draft, idle = raised, 0
+            continue
+        if trial:  # too few draws to refit from
+            draft, idle = reweigh(draft, result), 0
             continue
         old, weighed = draft, reweigh(draft, result)
         wanted, growth = _to_walk(workers, weighed, result)

@@ -1,0 +1,83 @@
+"""What is done for speed changes no answer: inlined mathematics, remembered graphs, plugins."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from helpers import environment, normal_mean
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from pymc_restore.target.model import Target, evaluate, make_density
+
+SIZE = 67  # a vectorised loop, and a remainder
+FUNCTIONS = {"exp": pt.exp, "log": pt.log, "log1p": pt.log1p, "sin": pt.sin, "cos": pt.cos}
+SPECIAL = [0.0, -1.0, 1.0, 5e-324, 1e-310, 1e-17, -745.0, -800.0, 709.7, 710.0, np.pi, 1e308]
+
+
+@pytest.fixture(scope="module")
+def compiled():
+    with pm.Model() as model:
+        pm.Flat("x", shape=SIZE)
+    target = Target(model)
+    (x,) = model.value_vars
+    # The last element is for the infinities and NaN, which a state cannot hold.
+    extended = pt.concatenate([x, pt.as_tensor([np.inf, -np.inf, np.nan]) * (1 + x[0] ** 2)])
+    function = target.compile([f(extended) for f in FUNCTIONS.values()], 5 * (SIZE + 3))
+    assert function.native
+
+    def call(values):
+        density = make_density(target.layout, function, None, target.initial)
+        density = density._replace(out=np.zeros(5 * (SIZE + 3)))
+        evaluate(target.layout, density, values[None])
+        return density.out.reshape(5, -1)
+
+    return call
+
+
+@given(st.integers(0, 2**32), st.sampled_from([-300, -20, -3, 0, 1, 2, 6, 12, 300]))
+def test_inlined_functions_are_within_rounding_of_numpys(compiled, seed, power):
+    values = np.random.default_rng(seed).normal(size=SIZE) * 10.0**power
+    values[: len(SPECIAL)] = SPECIAL
+    extended = np.append(values, [np.inf, -np.inf, np.nan])
+    for name, found in zip(FUNCTIONS, compiled(values)):
+        with np.errstate(all="ignore"):
+            truth = getattr(np, name)(extended)
+        lost = np.isfinite(extended) & (np.abs(extended) > 1e15) & (name in ("sin", "cos"))
+        np.testing.assert_allclose(found[~lost], truth[~lost], 1e-15, 1e-323, err_msg=name)
+        assert (np.abs(found[lost]) <= 1).all()
+
+
+def test_a_graph_is_remembered_only_if_every_number_is_the_same():
+    y = (1.2, 0.4, 2.1, 1.7)
+    model = normal_mean(y)
+    first = Target(model)
+    assert Target(model)._value.native is first._value.native
+    pm.set_data({"data": np.add(y, [0, 0, 0, 1e-9])}, model=model)
+    assert Target(model)._value.native is not first._value.native
+    for sd in (2.0, 3.0):
+        with pm.Model() as model:
+            pm.Normal("x", 0, sd)
+        assert Target(model).evaluate(np.ones((1, 1))) == pytest.approx(stats.norm.logpdf(1, 0, sd))
+
+
+FIRST_RUN = """
+from helpers import assert_normal_mean, normal_mean, run
+from pymc_restore.local.move import _PLUGINS
+from pymc_restore.process.jump import advance
+
+assert_normal_mean(run(normal_mean(), cores=2))
+compiled = [f.__name__ for f in _PLUGINS.values() if f.signatures]
+print(compiled, sum(advance.stats.cache_hits.values()))
+"""
+
+
+@pytest.mark.slow
+def test_a_first_run_compiles_one_kernel_and_is_helped_by_another_core(tmp_path):
+    empty = environment(NUMBA_CACHE_DIR=str(tmp_path))
+    child = subprocess.run([sys.executable, "-c", FIRST_RUN], env=empty, capture_output=True)
+    assert child.stdout.decode().strip() == f"['walk_move'] {int(sys.platform == 'linux')}"
