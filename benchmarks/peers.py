@@ -44,7 +44,7 @@ def _restore(call, module):
     seconds = {"gradient": 0}
     with (
         timed(module, "build_target", seconds, "compile"),
-        timed(pmr.target.mapping._InBulk, "_compile", seconds, "compile"),
+        timed(pmr.target.mapping.InBulk, "_compile", seconds, "compile"),
         timed(module, "make_plan", seconds, "search"),
         timed(pmr.target.model.Target, "enable_gradient", seconds, "gradient"),
     ):

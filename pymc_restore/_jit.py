@@ -93,7 +93,7 @@ class PrivateCallees(JITCodeLibrary):
 
 
 class _OnlyForLinking(JITCodeLibrary):
-    """Numba would optimise and assemble a callee by itself, and again within each of its callers."""
+    """Numba would optimise and assemble a callee by itself, and again within each caller."""
 
     def _optimize_final_module(self) -> None:
         pass
@@ -110,7 +110,7 @@ class _OnlyForLinking(JITCodeLibrary):
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """Put off garbage collection. A compiler's many new objects would set it off again and again."""
+    """Put off garbage collection. A compiler's many new objects would keep setting it off."""
     enabled = gc.isenabled()
     gc.disable()
     try:

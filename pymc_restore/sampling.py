@@ -27,7 +27,7 @@ from pymc_restore.output.memory import bytes_needed, check_size, too_large, usab
 from pymc_restore.output.results import Results
 from pymc_restore.output.stats import all_stats, constant_stats
 from pymc_restore.planning.head_start import start_compiling
-from pymc_restore.planning.plans import build_target, make_plan, public_plan, reuse_plan
+from pymc_restore.planning.plans import build_target, make_plan, public_plan, reuse_plan, sums_out
 from pymc_restore.planning.resume import checkpoint_path, identified, new_checkpoint, resume
 from pymc_restore.target.identity import identify
 from pymc_restore.tuning.plan import Plan
@@ -154,18 +154,19 @@ def sample(
     )
     if cores > 1:
         start_compiling()
-    target = build_target(model, compile_kwargs)
+    resumed = path if path and path.exists() and not is_journal(path) else None
+    target = build_target(model, compile_kwargs, sums_out(model, settings, resumed or plan))
     results = Results(model, target.layout, var_names)
     tuned = None if plan is None else reuse_plan(plan, target, target, settings)
     saved = None
-    if path and path.exists() and not is_journal(path):
+    if resumed:
         asked = dict(
             chains=chains,
             keep_path=keep_path or None,
             random_seed=None if random_seed is None else seed,
             rng=None if rng is None else tuning_seed,
         )
-        tuned, saved = resume(path, target, model, settings, tuned, asked)
+        tuned, saved = resume(resumed, target, model, settings, tuned, asked)
     elif path and path.exists() and tuned:
         raise refusal(path, "was left in the middle of tuning, so it cannot go on with a `plan`")
     needs_python = (

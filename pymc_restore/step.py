@@ -27,7 +27,7 @@ from pymc_restore.errors import RestoreError, check_flag, warn
 from pymc_restore.flags import Flag
 from pymc_restore.output.stats import DRAW_NAMES, constant_stats, mode_stats, stored_type
 from pymc_restore.planning.head_start import start_compiling
-from pymc_restore.planning.plans import build_target, make_plan, public_plan, reuse_plan
+from pymc_restore.planning.plans import build_target, make_plan, public_plan, reuse_plan, sums_out
 from pymc_restore.process.feed import Feed
 from pymc_restore.process.tallies import DRAW
 from pymc_restore.tuning.modes.labels import UNLISTED, Labels
@@ -172,11 +172,12 @@ class RestoreStep(BlockedStep):
     def _prepare(self, plan: Plan | None) -> None:
         """Compile the model as it is now, and learn or adopt a plan for it."""
         model, settings = self._model, self._settings
-        whole = build_target(model, self._compile_kwargs)
+        names = [x.name for x in self._vars]
+        alone = len(set(names)) == len(model.value_vars)
+        whole = build_target(model, self._compile_kwargs, alone and sums_out(model, settings, plan))
         if plan is None and settings.local is not None and hasattr(self, "_plan"):
             self._refuse_new_shapes(whole.layout.signature)
-        names = [x.name for x in self._vars]
-        target = whole if len(set(names)) == len(model.value_vars) else whole.block(names)
+        target = whole if alone else whole.block(names)
         if plan is None:
             with local_workers(whole, default_cores()) as workers:
                 tuned = make_plan(workers, target, model, settings, self._seed, self._progressbar)

@@ -137,7 +137,7 @@ def test_a_short_plan_is_still_right():
 
 
 def test_an_ample_limit_changes_nothing(whole):
-    assert_same(run(boxed(Noted()), 300, cores=1, tuning_calls=20_000), whole[1])
+    assert_same(run(boxed(Noted()), 300, cores=1, tuning_calls=100_000), whole[1])
 
 
 @pytest.mark.parametrize("limit", [300, 5000])

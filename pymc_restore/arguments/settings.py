@@ -108,6 +108,10 @@ class Settings:
         """Whether local moves will run in Python, which threads cannot share."""
         return self.local is not None or not is_compiled_proposal(self.proposal_dist)
 
+    def fixes_no_state(self) -> bool:
+        """Whether nothing here speaks of all the variables, so that some may be summed out."""
+        return self.local is None and self.regeneration is None and not self._has_proposal()
+
     def given(self) -> list[str]:
         """Name the settings that the user changed."""
         return [f.name for f in fields(self) if getattr(self, f.name) is not f.default]

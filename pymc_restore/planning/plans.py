@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from pymc_restore._jit import Array, collector_paused
 from pymc_restore.arguments.kernels import Steps
 from pymc_restore.arguments.settings import DEFAULT_SEED, Settings
+from pymc_restore.driver.checkpoint import load
 from pymc_restore.errors import RestoreError
 from pymc_restore.flags import Flag, Traits
 from pymc_restore.output.stats import mode_stats
@@ -30,13 +32,22 @@ from pymc_restore.tuning.planner import Choices, Learned, complete, learn
 from pymc_restore.workers import Workers
 
 
-def build_target(model: Any, compile_kwargs: Any) -> Target:
+def sums_out(model: Any, settings: Settings, earlier: Any) -> bool:
+    """Whether to sum out labels: as an `earlier` plan or checkpoint did, and else where we may."""
+    if isinstance(earlier, Plan):
+        return unwrap(earlier).layout.complete is not None
+    if isinstance(earlier, Path) and model.discrete_value_vars:
+        return len(load(earlier).fingerprint.signature) < len(model.value_vars)
+    return settings.fixes_no_state()
+
+
+def build_target(model: Any, compile_kwargs: Any, sum_out: bool = False) -> Target:
     """Compile a model, after checking the options for it."""
     if not isinstance(compile_kwargs, Mapping | None):
         raise TypeError(f"`compile_kwargs` must be a dict, not {compile_kwargs!r}.")
     refuse_size(sum(math.prod(n or 1 for n in x.type.shape) for x in model.value_vars))
     with collector_paused():
-        return Target(model, dict(compile_kwargs or {}))
+        return Target(model, dict(compile_kwargs or {}), sum_out)
 
 
 def public_plan(tuned: Tuned, model: Any) -> Plan:

@@ -26,8 +26,10 @@ class Feed:
 
     def _stock(self, states: Array, records: Array) -> None:
         self._states, self._records, self._used = states, records, 0
-        values = self._layout.to_point(self._layout.to_flat(states))
-        self._values = {v.name: values[v.name] for v in self._layout.sampled}
+        layout = self._layout
+        values = layout.to_point(layout.completed(layout.to_flat(states)))
+        own = layout.variables if layout.complete else layout.sampled
+        self._values = {v.name: values[v.name] for v in own}
 
     def _take(self) -> Draw:
         i, self._used = self._used, self._used + 1

@@ -1,7 +1,7 @@
 """Where each of a model's values sits in a flat vector."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,9 +46,18 @@ class Layout:
 
     Reals are ordered by the size of their variable. Mu conditions each coordinate on earlier
     ones, and small variables tend to govern large ones.
+
+    Where the variables that are not sampled were summed out, `complete` draws them into flat
+    vectors.
     """
 
-    def __init__(self, variables: Sequence[Variable], sampled: Collection[str] = ()) -> None:
+    def __init__(
+        self,
+        variables: Sequence[Variable],
+        sampled: Collection[str] = (),
+        complete: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self.complete = complete
         self.variables = tuple(variables)
         self.sampled = tuple(v for v in variables if not sampled or v.name in sampled)
         ends = np.cumsum([v.size for v in variables]).tolist()
@@ -105,6 +114,10 @@ class Layout:
         if self.n_discrete:
             flat[..., self.order[: self.n_discrete]] = np.rint(states[..., : self.n_discrete])
         return flat
+
+    def completed(self, flat: Array) -> Array:
+        """Return flat vectors with any variables that were summed out."""
+        return self.complete(flat) if self.complete else flat
 
     def to_point(self, flat: Array) -> dict[str, Array]:
         """Turn flat vectors into a PyMC point, keeping any leading axes."""

@@ -29,7 +29,7 @@ def _without_views(outputs: list[Any]) -> list[Any]:
     return fgraph.outputs
 
 
-class _InBulk:
+class InBulk:
     """Evaluates a graph over a leading axis: as NumPy arrays if it vectorises, else in a loop."""
 
     def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
@@ -91,14 +91,14 @@ class ToVariables:
 
     def __init__(self, model: Any, layout: Layout, names: Sequence[str]) -> None:
         self._model, self._layout, self._names = model, layout, list(names)
-        self._function: _InBulk | None = None
+        self._function: InBulk | None = None
 
     def __call__(self, flat: Array) -> dict[str, Array]:
         """Return an array for each name, with the same leading axes as `flat`."""
         if self._function is None:
             outputs = self._model.replace_rvs_by_values([self._model[name] for name in self._names])
-            self._function = _InBulk(self._model.value_vars, outputs)
-        table = flat.reshape(-1, flat.shape[-1])
+            self._function = InBulk(self._model.value_vars, outputs)
+        table = self._layout.completed(flat.reshape(-1, flat.shape[-1]))
         results = self._function(
             len(table), lambda rows: list(self._layout.to_point(table[rows]).values())
         )
@@ -117,7 +117,7 @@ def from_variables(model: Any, values: Mapping[str, Array]) -> Array:
     for rv in model.free_RVs:
         transform = model.rvs_to_transforms.get(rv)
         outputs.append(rv if transform is None else transform.forward(rv, *rv.owner.inputs))
-    function = _InBulk(list(inputs.values()), clone_replace([x + 0 for x in outputs], inputs))
+    function = InBulk(list(inputs.values()), clone_replace([x + 0 for x in outputs], inputs))
     arrays = [np.asarray(values[rv.name]).astype(rv.dtype) for rv in model.free_RVs]
     n = len(arrays[0])
     results = function(n, lambda rows: [x[rows] for x in arrays])

@@ -26,6 +26,7 @@ from pymc_restore.target.layout import Layout
 from pymc_restore.target.meter import Meter
 from pymc_restore.target.plain import is_plain
 from pymc_restore.target.rewritten import remembered
+from pymc_restore.target.summed import sum_out_labels
 from pymc_restore.target.support import guarded_logp, read_layout
 from pymc_restore.target.terms import Terms, compile_terms
 
@@ -52,18 +53,28 @@ def _equal(a: Any, b: Any) -> bool:
 
 
 class Target:
-    """An unnormalised log density over states, with the data as they were when it was built."""
+    """An unnormalised log density over states, with the data as they were when it was built.
 
-    def __init__(self, model: Any, compile_kwargs: dict[str, Any] | None = None) -> None:
+    With `sum_out`, any labels that can be are left out of the states.
+    """
+
+    def __init__(
+        self, model: Any, compile_kwargs: dict[str, Any] | None = None, sum_out: bool = False
+    ) -> None:
         if not model.value_vars:
             raise ValueError("The model has no free variables to sample.")
         refuse_point_masses(model)
         point = model.initial_point(random_seed=0)
         self.layout = read_layout(model, point)
         self._model_values, self.values = list(model.value_vars), stand_ins(model.value_vars)
+        self.initial = self.layout.flatten(point)
         (logp,) = lowered([guarded_logp(model, self.layout, point)], model.value_vars, self.values)
         refuse_random_density(logp)
-        self.initial = self.layout.flatten(point)
+        if sum_out and (summed := sum_out_labels(model, self.layout, self.initial)):
+            (logp,), self.layout = (
+                lowered([summed.logp], model.value_vars, self.values),
+                summed.layout,
+            )
         self.unnormalised = unnormalised_variables(model)
         self.plain = is_plain(model)
         self.data = DataWatch(logp)
