@@ -2,8 +2,8 @@
 
     python benchmarks/compare.py --posteriordb FOLDER
 
-Each sampler and case gets a process of its own: a short run that fills the caches, then warm ones,
-of which the medians are shown. With --cold the first is a full run from empty compiler caches.
+Each sampler and case gets a process of its own: a first run that fills the caches, then warm ones,
+of which the medians are shown. With --cold the first starts from empty compiler caches.
 """
 
 import argparse
@@ -63,7 +63,7 @@ def worker(args):
         signal.alarm(args.timeout)  # its default action ends the process, even in compiled code
         return measure(case, args.samplers[0], seed, draws)
 
-    first = limited(0, args.draws if args.cold or not args.runs else 100)
+    first = limited(0, args.draws if args.cold else min(args.draws, 1000))
     runs = [limited(seed + 1, args.draws) for seed in range(args.runs)]
     row = dict(pd.DataFrame(runs).median()) if runs else first
     print(
@@ -118,13 +118,12 @@ def print_ratios(table):
     def column(name):
         return table.pivot(index="case", columns="sampler", values=name)
 
-    samplers, ratios = set(table["sampler"]), {}
-    if {"restore", "nutpie"} <= samplers:
-        ratios["whole call, restore / nutpie"] = column("ess_per_s").eval("restore / nutpie")
-    if {"restore_native", "nutpie", "nutpie_low_rank"} <= samplers:
-        speed = column("ess_per_sampling_s")
-        best = speed[["nutpie", "nutpie_low_rank"]].max(axis=1)
-        ratios["sampling phase, restore_native / better nutpie"] = speed["restore_native"] / best
+    ratios, nutpies = {}, [x for x in ("nutpie", "nutpie_low_rank") if x in set(table["sampler"])]
+    phases = {"whole call": "ess_per_s", "sampling phase": "ess_per_sampling_s"}
+    for phase, name in phases.items():
+        speed = column(name)
+        for ours in {"restore", "restore_native"} & set(speed) if nutpies else ():
+            ratios[f"{phase}, {ours} / better nutpie"] = speed[ours] / speed[nutpies].max(axis=1)
     for title, ratio in ratios.items():
         mean = np.exp(np.log(ratio[ratio.index.isin(REAL)]).mean())
         print(f"\nESS per second, {title}: geometric mean {mean:.2f} on real data")

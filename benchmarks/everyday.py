@@ -2,7 +2,7 @@
 
     python benchmarks/everyday.py --posteriordb FOLDER --reference MOMENTS.json
 
-A time is that of the whole `pm.sample` call, after one that fills the compiler's caches. Errors
+A time is that of the whole call, after one that fills the compiler's caches. Errors
 are in posterior sds: against the reference, a JSON map from a model to [mean, sd] pairs for its
 `watch`, or else against nutpie's runs.
 """
@@ -31,8 +31,16 @@ def restore(seed, draws=1000):
     return pm.sample(draws, step=step, random_seed=seed, **RUN)
 
 
-def nutpie(seed, draws=1000):
-    return pm.sample(draws, tune=draws, nuts_sampler="nutpie", random_seed=seed, **RUN)
+def restore_native(seed, draws=1000):
+    return pmr.sample(draws, chains=4, cores=2, rng=seed, random_seed=seed, progressbar=False)
+
+
+def nutpie(seed, draws=1000, **nuts):
+    return pm.sample(draws, tune=draws, nuts_sampler="nutpie", nuts=nuts, random_seed=seed, **RUN)
+
+
+def low_rank(seed, draws=1000):
+    return nutpie(seed, draws, adaptation="low_rank")
 
 
 def load(folder, name):
@@ -48,13 +56,14 @@ def measure(sampler, seed):
     seconds = time.perf_counter() - start
     watched, verdict = idata.posterior["watch"].values, ""
     ess = min(float(az.ess(x)) for x in np.moveaxis(watched, -1, 0))
-    if sampler is restore:
+    if sampler in (restore, restore_native):
         verdict = f"{pmr.evidence(idata)} {[p[:50] for p in pmr.diagnose(idata).problems]}"
     return watched, f"{seconds:6.1f} s  ESS {ess:5.0f}  {ess / seconds:6.1f} a second  {verdict}"
 
 
 def main():
-    models, samplers = {f.__name__: f for f in MODELS}, {"nutpie": nutpie, "restore": restore}
+    models = {f.__name__: f for f in MODELS}
+    samplers = {f.__name__: f for f in (nutpie, low_rank, restore, restore_native)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=models, default=list(models))
     parser.add_argument("--samplers", nargs="+", choices=samplers, default=list(samplers))
@@ -72,7 +81,7 @@ def main():
         moments, by_nutpie = references.get(name), []
         with models[name](partial(load, args.posteriordb), **size):
             for sampler in (samplers[s] for s in samplers if s in args.samplers):
-                if sampler is nutpie and name == "lynx_and_hare":  # it has no gradient
+                if sampler in (nutpie, low_rank) and name == "lynx_and_hare":  # it has no gradient
                     continue
                 if not args.warm:
                     sampler(0, draws=10)
@@ -84,7 +93,7 @@ def main():
                     by_nutpie.append(watched)
                     means, sds = np.transpose(moments or [[np.nan] * 2])
                     error = np.abs((watched.mean(axis=(0, 1)) - means) / sds).max()
-                    label = f"{name:16} {sampler.__name__:8} seed {seed}"
+                    label = f"{name:16} {sampler.__name__:14} seed {seed}"
                     print(f"{label}  error {error:.3f}  {figures}", flush=True)
     print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
 

@@ -158,7 +158,9 @@ class RestoreStep(BlockedStep):
             start_compiling()
         self._prepare(plan)
         self._restart(np.random.default_rng(self._seed), None, None)
-        self._running_feed()  # loads the compiled loop once, and not in each forked worker
+        # Compiled code is loaded once, here, and not in each forked worker.
+        self._running_feed()
+        self._monitor.load()
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         """Let `vars=None` mean every variable, which PyMC's constructor does not."""
@@ -194,7 +196,7 @@ class RestoreStep(BlockedStep):
         self._labelled: tuple[Array | None, Array] = None, np.empty(0)
         self._mode_stats = _stats_by_mode(tuned.labels)
         self._interval = tuned.pace.step_interval()
-        self._batch = int(np.clip(_BATCH_WORK / (tuned.pace.work * self._interval), 1, 100))
+        self._batch = int(np.clip(_BATCH_WORK / (tuned.pace.work * self._interval), 1, 250))
         self.default_tune_steps = tuned.pace.warmup
         dtypes: dict[str, type] = {name: DRAW[i].type for i, name in enumerate(DRAW_NAMES)}
         dtypes |= {name: stored_type(name, value) for name, value in self._constants.items()}
@@ -240,8 +242,9 @@ class RestoreStep(BlockedStep):
     def setup_chain(self, rng: Any, tune: int | None = None, draws: int | None = None) -> None:
         """Start a new chain. PyMC 6 calls this."""
         self._refresh()
-        if self._target.native and multiprocessing.parent_process() is not None:
-            single_threaded_blas()  # the other chains are using the other cores
+        # The other chains are using the other cores. A limit takes long to set after a fork.
+        if self._target.keeps_blas_busy and multiprocessing.parent_process() is not None:
+            single_threaded_blas()
         if multiprocessing.current_process().name.startswith("worker_chain_"):  # PyMC's own
             exit_with_parent()
         self._restart(np.random.default_rng(rng), tune, draws)

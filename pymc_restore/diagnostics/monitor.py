@@ -25,11 +25,16 @@ class Monitor:
         self._flags, self._traits = flags, traits or Traits()
         self._constants = {"log_c": log_c, "flags": flags}
         self._length = draws
-        self._records: list[tuple] = []
-        self._values: list[Array] = []
+        self._records, self._values = np.empty(0, DRAW), list[Array]()
+        self._count = 0
+        self._waiting: list[tuple[tuple, Array]] = []
         self._next_ess = 10
         self._reported: set[str] = set()
         self.ess = 0.0
+
+    def load(self) -> None:
+        """Load the compiled code that `add` needs."""
+        mean_errors(np.arange(8.0).reshape(1, 4, 2), np.arange(4)[None])
 
     def _is_due(self, n: int) -> bool:
         if self._length is not None:
@@ -38,14 +43,16 @@ class Monitor:
 
     def add(self, record: tuple, x: Array) -> list[str]:
         """Take a draw, and return any problems that have just come to light."""
-        self._records.append(record)
-        self._values.append(x[-_WATCHED:].copy())
-        n = len(self._records)
+        # A view would keep a large state alive.
+        self._waiting.append((record, x if x.size <= _WATCHED else x[-_WATCHED:].copy()))
+        n = self._count = self._count + 1
         if n < self._next_ess and not self._is_due(n):
             return []
-        records = np.array(self._records, DRAW)[None]
-        self._next_ess = int(1.25 * n) + 10
-        values = np.column_stack([records["logp"][0], np.array(self._values)])
+        new_records, new_values = zip(*self._waiting)
+        self._records = np.concatenate([self._records, np.array([*new_records], DRAW)])
+        self._values.append(np.array(new_values))
+        records, self._waiting, self._next_ess = self._records[None], [], 2 * n + 10
+        values = np.column_stack([self._records["logp"], np.concatenate(self._values)])
         self.ess = float(np.fmin.reduce(mean_errors(values[None], records["tour"])[1]))
         if not self._is_due(n):
             return []

@@ -26,6 +26,7 @@ class Feed:
 
     def _stock(self, states: Array, records: Array) -> None:
         self._states, self._records, self._used = states, records, 0
+        self._tuples = records.tolist()
         layout = self._layout
         values = layout.to_point(layout.completed(layout.to_flat(states)))
         own = layout.variables if layout.complete else layout.sampled
@@ -36,7 +37,7 @@ class Feed:
         return (
             {name: x[i, ...] for name, x in self._values.items()},
             self._states[i],
-            self._records[i].item(),
+            self._tuples[i],
         )
 
     @property

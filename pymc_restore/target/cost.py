@@ -12,6 +12,7 @@ from pytensor.graph.fg import FunctionGraph
 # What a model that runs in Python is taken to cost: enough to make every budget thrifty.
 INTERPRETED_COST = 300_000.0
 
+_SHARED = 8000  # elements
 _SLOW_SCALAR_OPS = ("exp", "log", "pow", "gamma", "erf", "psi", "sig", "soft")
 _TRIGONOMETRIC_OPS = ("sin", "cos", "tan")
 _CUBIC_OPS = ("Cholesky", "Solve", "Det", "Inverse", "Eig", "LU", "QR", "SVD", "Expm")
@@ -50,6 +51,12 @@ def _node_cost(node: Any, unknown: int) -> float:
     if any(word in name for word in _CUBIC_OPS):
         return 500 + 0.1 * size**1.5
     return 30 + 0.2 * size
+
+
+def has_large_matrix(fgraph: FunctionGraph) -> bool:
+    """Whether a graph has a matrix so large that BLAS might share its work between threads."""
+    unknown = max(_size(variable, 1) for variable in fgraph.variables)
+    return any(getattr(x, "ndim", 0) > 1 and _size(x, unknown) > _SHARED for x in fgraph.variables)
 
 
 def estimate_cost(fgraph: FunctionGraph) -> float:

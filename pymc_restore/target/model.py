@@ -97,6 +97,11 @@ class Target:
         return self._value.native is not None
 
     @property
+    def keeps_blas_busy(self) -> bool:
+        """Whether native calls might make BLAS start threads of its own."""
+        return self._value.native is not None and self._value.native.large_matrix
+
+    @property
     def vectorized(self) -> bool:
         """Whether a batch of points costs less than its points would one by one."""
         return any(box.vectorized for box in self._boxes)

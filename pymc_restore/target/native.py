@@ -15,7 +15,7 @@ from pytensor.tensor.math import Dot
 
 from pymc_restore._jit import Array, PrivateCallees, SelfContained, as_pointer, collector_paused
 from pymc_restore.target.callback import DONE
-from pymc_restore.target.cost import estimate_cost
+from pymc_restore.target.cost import estimate_cost, has_large_matrix
 from pymc_restore.target.vector_math import VERSION, inline_elementary_functions
 
 _log = logging.getLogger("pymc_restore")
@@ -91,7 +91,7 @@ class NativeFunction:
     def __init__(self, rewritten: FunctionGraph, n_in: int, n_out: int) -> None:
         constants = [x for node in rewritten.toposort() for x in node.inputs if _is_data(x)]
         lifted = {constant: constant.type() for constant in dict.fromkeys(constants)}
-        self.cost = estimate_cost(rewritten)
+        self.cost, self.large_matrix = estimate_cost(rewritten), has_large_matrix(rewritten)
         # Any further input is a generator that the rewrites left unused.
         self._inputs = [rewritten.inputs[0], *lifted.values()]
         self._outputs = clone_replace(rewritten.outputs, lifted)

@@ -9,7 +9,7 @@ from pymc_restore.process.chain import Process
 from pymc_restore.target.model import Target
 
 USUAL_DRAWS = 4000
-_FREE_WORK_PER_DRAW = 1e5
+_FREE_WORK_PER_DRAW = 2e4
 
 
 @dataclass(frozen=True)
