@@ -193,7 +193,12 @@ def sample(
         row_bytes = results.row_bytes(tuned.modes.flat[0, target.layout.order])
         _check_ess(least_ess, row_bytes)
         scheduler = Scheduler(
-            workers.for_sampling(needs_python), pace, saved.ledgers, max_seconds, max_calls
+            workers.for_sampling(needs_python),
+            pace,
+            saved.ledgers,
+            max_seconds,
+            max_calls,
+            bool(path),
         )
         outcome = run(
             scheduler, draws, goals, results.values, row_bytes, Saver(path, saved), progressbar

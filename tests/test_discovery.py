@@ -16,6 +16,7 @@ from pymc_restore.regeneration.component import gaussian
 from pymc_restore.regeneration.fit import Sample
 from pymc_restore.target.layout import Layout, Variable
 from pymc_restore.target.model import Target
+from pymc_restore.target.plain import is_plain
 from pymc_restore.target.prior import Starts
 from pymc_restore.tuning.budget import Budget, Cooling
 from pymc_restore.tuning.discover.laplace import Surveyor
@@ -136,3 +137,22 @@ def test_a_walk_is_carried_only_across_a_true_symmetry(prior_mean, carried):
     if carried:
         assert copied.log_mass == pytest.approx(-3)
         assert (np.abs(copied.component.loc + mean) < LIMIT * np.sqrt(covariance[0, 0] / 400)).all()
+
+
+@pytest.mark.parametrize(
+    ("observe", "plain"),
+    [
+        (lambda x: pm.Poisson("y", pm.math.exp(np.sin([[1, 2.0]]) @ x), observed=[1]), True),
+        (lambda x: pm.Normal("y", x[0] * x[[0, 1]], pm.HalfCauchy("s", 1), observed=[1, 2]), True),
+        (lambda x: pm.Normal("y", pm.math.sin(x), observed=[1, 2]), False),
+        (lambda x: pm.Normal("y", pm.math.switch(x > 0, 1, 0), observed=[1, 2]), False),
+        (lambda x: pm.Cauchy("y", x, 0.01, observed=[1, 2]), False),
+        (lambda x: pm.NormalMixture("y", [0.5, 0.5], x, 1, observed=[1, 2]), False),
+        (lambda x: pm.NormalMixture("spiked", [0.5, 0.5], 0, [0.01, 1]), False),
+        (lambda x: pm.Potential("own", x.sum()), False),
+    ],
+)
+def test_only_models_without_narrow_basins_get_the_short_search(observe, plain):
+    with pm.Model() as model:
+        observe(pm.Normal("x", shape=2))
+    assert is_plain(model) == plain

@@ -31,6 +31,7 @@ from scipy import stats
 
 import pymc_restore as pmr
 from pymc_restore.driver.journal import read_journal
+from pymc_restore.driver.run import Saver
 from pymc_restore.regeneration.component import gaussian
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.values import fit_to_values
@@ -182,6 +183,14 @@ def test_a_kill_in_tuning_costs_two_calls(whole, tmp_path):
         file.write(b"a record that was cut short")
     assert_same(run(boxed(function), 300, cores=1, checkpoint=path), whole[1])
     assert len(function.points) == len(whole[0].points) - 600 + 2
+
+
+def test_a_saved_run_samples_in_short_rounds(tmp_path, monkeypatch):
+    monkeypatch.setattr("pymc_restore.driver.schedule._TASK_SECONDS", 1e-9)  # every call is dear
+    function, at_saves = Noted(), []
+    monkeypatch.setattr(Saver, "__call__", lambda *_, **__: at_saves.append(len(function.points)))
+    run(boxed(function), 30, cores=1, checkpoint=tmp_path / "run.npz")
+    assert 0 < np.diff(at_saves).max() <= 4  # one for each chain
 
 
 def test_the_calls_of_another_model_are_refused(tmp_path):

@@ -24,7 +24,10 @@ class Scheduler:
         ledgers: list[Ledger],
         max_seconds: float | None,
         max_calls: int | None,
+        saved: bool = False,
     ) -> None:
+        # A kill loses the round that is under way, so with dear calls a `saved` run keeps it short.
+        self._short_rounds = saved and not workers.target.native
         self.workers, self.pace, self.ledgers = workers, pace, ledgers
         self._deadline = time.monotonic() + (max_seconds or np.inf)
         self._calls_left = max_calls or np.inf
@@ -51,7 +54,10 @@ class Scheduler:
         if self._calls_left < np.inf:  # work far ahead of a gap would be wasted
             affordable = self._calls_left / (self.pace.calls * shape.interval * len(self.ledgers))
             draws = min(draws, self.count + int(0.7 * affordable) + 1)
-        each = -(-self.workers.tasks_each * self.workers.count // len(self.ledgers))
+        waves = self.workers.tasks_each
+        if self._short_rounds:
+            waves = int(np.clip(_TASK_SECONDS / self._seconds_per_call, 1, waves))
+        each = -(-waves * self.workers.count // len(self.ledgers))
         each = 1 if self._deadline < np.inf and self.workers.count <= len(self.ledgers) else each
         wanted = [
             (chain, index, most)
@@ -64,7 +70,8 @@ class Scheduler:
         """Run one round, unless a limit is met."""
         wanted, start = self._wanted(draws), time.monotonic()
         waves = -(-len(wanted) // self.workers.count)
-        seconds = min(_TASK_SECONDS, (self._deadline - start) / waves)
+        seconds = _TASK_SECONDS / (waves if self._short_rounds else 1)
+        seconds = min(seconds, (self._deadline - start) / waves)
         allowance = self._calls_left / len(wanted) - (
             self.pace.most_calls_per_jump(self.workers.target) - 1
         )
