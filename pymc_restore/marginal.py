@@ -39,12 +39,14 @@ def _has_density_of(record: Record, model: Any) -> bool:
     shapes = model.eval_rv_shapes()
     if any(values[name].shape[1:] != tuple(shapes[name]) for name in names):
         return False
-    target = Target(model, {"mode": python_mode()})
-    found = target.evaluate(from_variables(model, values)[:, target.layout.order])
-    absolute, relative = _SAME_DENSITY
-    relative = max(relative, 100 * target.precision)
-    # A draw that was rounded onto a bound has no way back.
-    return bool(np.isclose(found, logp[rows], relative, absolute).mean() > 0.5)
+    flat, (absolute, relative) = from_variables(model, values), _SAME_DENSITY
+    for sum_out in (False, True)[: 1 + bool(model.discrete_value_vars)]:
+        target = Target(model, {"mode": python_mode()}, sum_out)
+        found = target.evaluate(flat[:, target.layout.order])
+        close = np.isclose(found, logp[rows], max(relative, 100 * target.precision), absolute)
+        if close.mean() > 0.5:  # a draw that was rounded onto a bound has no way back
+            return True
+    return False
 
 
 def _prior_integral(part: Any) -> tuple[Evidence, list[str]]:

@@ -96,6 +96,7 @@ def test_the_output_has_the_joint_posterior(case, door):
     model, log_evidence, (shift, z, product) = case
     idata = door(model)
     assert_evidence(idata, log_evidence)
+    assert pmr.evidence(idata, model=model).log_evidence == pmr.evidence(idata).log_evidence
     assert_mean(values(idata, "shift"), shift)
     for j in (2, 6, 8):
         assert_mean(values(idata, "z")[..., j], z[j])

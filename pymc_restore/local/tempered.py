@@ -34,7 +34,7 @@ def latent_density(
     """
     k, first, beta = frame
     log_jacobian = from_latent(mixture, scratch, k, z, x, first)
-    if force is None:
+    if force is None:  # noqa: SIM108
         logp = log_density(density, x)
     else:
         logp = log_density_and_gradient(density, x, force)
