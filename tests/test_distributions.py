@@ -14,7 +14,7 @@ import pymc_restore as pmr
 from pymc_restore._compat import LKJ_IS_NORMALISED, PYMC_MAJOR
 from pymc_restore.target.atoms import refuse_point_masses
 from pymc_restore.target.checks import unnormalised_variables
-from pymc_restore.target.mapping import _InBulk
+from pymc_restore.target.mapping import InBulk
 from pymc_restore.target.support import read_layout
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:pymc", "ignore::FutureWarning")
@@ -29,7 +29,7 @@ def integral(model, n=6000):
     point = model.initial_point(0)
     layout, rng = read_layout(model, point), np.random.default_rng(0)
     (logp,) = rewrite_graph([model.logp()], (), in2out(local_check_parameter_to_ninf_switch))
-    logp = _InBulk(model.value_vars, [logp])
+    logp = InBulk(model.value_vars, [logp])
     mean, cov = layout.flatten(point)[layout.order], 2 * np.eye(layout.size)
     for size in (n // 6, n // 6, n // 3, n):
         proposal = stats.multivariate_t(mean, cov, df=3)
