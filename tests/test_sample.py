@@ -42,11 +42,11 @@ def test_a_dask_cluster_agrees_though_a_worker_is_killed(bimodal, monkeypatch):
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         victim, submit, blocks = next(iter(client.run(os.getpid).values())), client.submit, []
 
-        def sabotage(task, function, *args, **kwargs):
-            blocks.append(function.__name__ == "run_block")
+        def sabotage(task, *args, **kwargs):
+            blocks.append(any(getattr(x, "__name__", "") == "run_block" for x in args))
             if blocks[-1] and sum(blocks) == 4:
                 os.kill(victim, signal.SIGKILL)
-            return submit(task, function, *args, **kwargs)
+            return submit(task, *args, **kwargs)
 
         monkeypatch.setattr(client, "submit", sabotage)
         assert_same(run(bimodal, 100_000, executor=client), expected)

@@ -34,8 +34,9 @@ KEEPS_WORKERS = """
 import time
 from types import SimpleNamespace
 from pymc_restore.driver.executors import open_workers
-target = SimpleNamespace(native=False)
-with open_workers(target, 2, None, True) as workers:
+target = SimpleNamespace(native=False, vectorized=False, book=SimpleNamespace(seconds_per_call=0))
+with open_workers(target, 2, None, True) as in_step:
+    workers = in_step.for_sampling(python_moves=True)
     for future in [workers._executor.submit(time.sleep, 0.1) for _ in range(4)]:
         future.result()
     workers._executor.submit(time.sleep, 60)

@@ -189,7 +189,7 @@ def test_a_saved_run_samples_in_short_rounds(tmp_path, monkeypatch):
     monkeypatch.setattr("pymc_restore.driver.schedule._TASK_SECONDS", 1e-9)  # every call is dear
     function, at_saves = Noted(), []
     monkeypatch.setattr(Saver, "__call__", lambda *_, **__: at_saves.append(len(function.points)))
-    run(boxed(function), 30, cores=1, checkpoint=tmp_path / "run.npz")
+    run(boxed(function), 60, cores=1, checkpoint=tmp_path / "run.npz")
     assert 0 < np.diff(at_saves).max() <= 4  # one for each chain
 
 
