@@ -17,6 +17,7 @@ import cloudpickle
 
 from pymc_restore.errors import RestoreError
 from pymc_restore.process.chain import Process
+from pymc_restore.target.calls import Callee
 from pymc_restore.target.graph import COMPILE_LOCK
 from pymc_restore.target.model import Target
 from pymc_restore.workers import LANES, InStep, Workers, local_workers, single_threaded_blas
@@ -73,7 +74,7 @@ class Remote(Workers):
             if self._process_parcel is None or self._process_parcel[0] is not item:
                 self._process_parcel = item, _parcel(item, item.kernel.python is None)
             return self._process_parcel[1]
-        if hasattr(item, "vectorized"):
+        if isinstance(item, Callee):
             if item not in self._callee_parcels:
                 self._callee_parcels[item] = _parcel(item, False)
             return self._callee_parcels[item]

@@ -5,7 +5,7 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -18,6 +18,7 @@ _WORTH_SHARING, _LONGEST_PIECE = 0.01, 0.5  # seconds
 _JOURNALLED_PIECE, _JOURNALLED_ROWS = 0.05, 8  # what a kill may cost each worker
 
 
+@runtime_checkable
 class Callee(Protocol):
     """A function that may be slow."""
 
