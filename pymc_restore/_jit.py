@@ -88,7 +88,9 @@ class PrivateCallees(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if function.linkage == binding.Linkage.linkonce_odr:
-                function.linkage = binding.Linkage.internal
+                # An internal one would still have a symbol. The JIT would link other code's calls
+                # to that, though the optimiser may have changed its arguments.
+                function.linkage = binding.Linkage.private
         super()._optimize_final_module()
 
 

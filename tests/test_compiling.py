@@ -81,3 +81,12 @@ def test_a_first_run_compiles_one_kernel_and_is_helped_by_another_core(tmp_path)
     empty = environment(NUMBA_CACHE_DIR=str(tmp_path))
     child = subprocess.run([sys.executable, "-c", FIRST_RUN], env=empty, capture_output=True)
     assert child.stdout.decode().strip() == f"['walk_move'] {int(sys.platform == 'linux')}"
+
+
+def test_callees_leave_no_symbol_for_other_code_to_link_to():
+    with pm.Model() as model:
+        pm.NormalMixture("y", [0.3, 0.7], pm.Normal("centre", shape=2), 1, observed=[0.5, 1, 2])
+    library = Target(model)._value.native._cfunc._library
+    module = library._get_module_for_linking()
+    linkages = {f.linkage.name for f in module.functions if not f.is_declaration}
+    assert "private" in linkages and "internal" not in linkages
