@@ -1,6 +1,6 @@
 """How often is a run wrong without saying so?
 
-    python benchmarks/calibration.py --seeds 20 --posteriordb FOLDER
+    python benchmarks/calibration.py --seeds 20 --posteriordb FOLDER --data FOLDER
 
 Each run has its own search seed and 4 x 1000 draws. It is wrong if a mean or the log evidence
 lies more than four reported standard errors from the truth.
@@ -11,12 +11,10 @@ import logging
 import time
 import warnings
 
-import arviz as az
-import numpy as np
 import pandas as pd
 import pymc as pm
-import xarray as xr
 from posteriors import builders
+from scoring import accuracy, honesty
 
 import pymc_restore as pmr
 
@@ -32,26 +30,9 @@ def run(case, seed, native):
 def score(case, seed, native):
     start = time.perf_counter()
     idata = run(case, seed, native)
-    seconds = time.perf_counter() - start
-    problems = pmr.diagnose(idata).problems
-    series = {name: q.of(idata.posterior) * 1.0 for name, q in case.quantities.items()}
-    derived = xr.Dataset({name: (("chain", "draw"), x) for name, x in series.items()})
-    stats = xr.Dataset(dict(idata.sample_stats.data_vars))
-    derived = derived.assign_coords(chain=stats["chain"], draw=stats["draw"])
-    errors = pmr.mcse(xr.DataTree.from_dict({"posterior": derived, "sample_stats": stats}))
-    misses = {name: abs(series[name].mean() - q.mean) for name, q in case.quantities.items()}
-    scores = [misses[n] / np.hypot(errors[n].item(), q.error) for n, q in case.quantities.items()]
-    row = dict(seconds=seconds, error_sd=max(misses[n] / q.sd for n, q in case.quantities.items()))
-    row |= dict(
-        min_ess=min(float(az.ess(x)) for x in series.values()), logz_error=np.nan, logz_se=np.nan
-    )
-    if case.log_evidence is not None:
-        evidence = pmr.evidence(idata)
-        row["logz_error"] = abs(evidence.log_evidence - case.log_evidence)
-        row["logz_se"] = row["logz_error"] / evidence.se
-        scores.append(row["logz_se"])
-    wrong = not max(scores) <= 4
-    return row | dict(warned=bool(problems), silently_wrong=wrong and not problems), problems
+    row = dict(seconds=time.perf_counter() - start) | accuracy(case, idata)
+    verdict, problems = honesty(case, idata)
+    return row | verdict, problems
 
 
 def main():
@@ -60,12 +41,13 @@ def main():
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--posteriordb", help="folder with the six real-data files")
+    parser.add_argument("--data", help="folder with the published data sets")
     parser.add_argument("--native", action="store_true", help="use pymc_restore.sample")
     parser.add_argument("--verbose", action="store_true", help="print every run")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    cases, totals = builders(args.posteriordb), []
+    cases, totals = builders(args.posteriordb, args.data), []
     print("Worst run of each case; `warned` and `silently_wrong` are counts.")
     for name in args.cases or cases:
         case, rows = cases[name](), []

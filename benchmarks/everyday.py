@@ -19,7 +19,7 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 import pymc as pm
-from posteriors.everyday import MODELS
+from posteriors.everyday import MODELS, load
 
 import pymc_restore as pmr
 
@@ -41,13 +41,6 @@ def nutpie(seed, draws=1000, **nuts):
 
 def low_rank(seed, draws=1000):
     return nutpie(seed, draws, adaptation="low_rank")
-
-
-def load(folder, name):
-    if folder is None:
-        raise SystemExit(f"This model needs {name}.json: pass its folder as --posteriordb.")
-    record = json.loads((Path(folder) / f"{name}.json").read_text())
-    return {key: np.asarray(value) for key, value in record["data"].items()}
 
 
 def measure(sampler, seed):

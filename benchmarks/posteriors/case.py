@@ -20,6 +20,7 @@ class Case:
     model: pm.Model
     quantities: dict[str, Quantity]
     log_evidence: float | None = None
+    evidence_error: float = 0.0  # standard error of `log_evidence` itself
 
 
 def element(name, *index):

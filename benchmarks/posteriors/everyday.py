@@ -3,12 +3,18 @@
 `data(name)` gives a posteriordb data set.
 """
 
+import itertools
+import json
+from functools import partial
+from pathlib import Path
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from matplotlib import cbook
 from scipy import integrate, stats
 
+from posteriors.case import Case, Quantity, element, event
 from posteriors.simulated import BlackBox
 
 
@@ -65,6 +71,26 @@ def horseshoe(data):
         logit = pm.Normal("level", 0, 5) + stats.zscore(d["x"]) @ beta
         pm.Bernoulli("y", logit_p=logit, observed=d["y"])
         watch(pt.log(tau), logit[:5], beta[:5])
+    return model
+
+
+def mixture(data):
+    """Four unordered normals on 1,701 points: every mode has 24 copies."""
+    with pm.Model() as model:
+        w, centre = pm.Dirichlet("w", np.ones(4)), pm.Normal("centre", 0, 10, shape=4)
+        sigma = pm.HalfNormal("sigma", 5, shape=4)
+        pm.NormalMixture("y", w, centre, sigma, observed=data("normal_5")["y"])
+    return model
+
+
+def factors(data, rank=2):
+    """Factors with free scores, so that the posterior is two rings of rotations."""
+    rng = np.random.default_rng(1)
+    y = rng.normal(rng.normal(size=(100, rank)) @ rng.normal(size=(rank, 10)), 0.5)
+    with pm.Model() as model:
+        loadings, sigma = pm.Normal("loadings", shape=(rank, 10)), pm.HalfNormal("sigma")
+        pm.Normal("y", pm.Normal("scores", shape=(100, rank)) @ loadings, sigma, observed=y)
+        watch(sigma, (loadings.T @ loadings)[0, :5])
     return model
 
 
@@ -166,5 +192,39 @@ def seasonal_counts(data):
     return model
 
 
-MODELS = [radon, irt, volatility, horseshoe, tall_logistic, wide_hierarchy, lynx_and_hare]
-MODELS += [ratings, frailty, seasonal_counts]
+_UNIMODAL = [radon, irt, volatility, horseshoe, tall_logistic, wide_hierarchy, lynx_and_hare]
+MODELS = [*_UNIMODAL, ratings, frailty, seasonal_counts]
+_REFERENCE_ERROR = 0.025  # in sds
+_BY_SYMMETRY = {
+    "mixture": {
+        f"order {order}": event(
+            lambda p, o=order: (np.argsort(p["centre"].values) == o).all(-1), 1 / 24
+        )
+        for order in itertools.permutations(range(4))
+    },
+    "factors": {"mirrored": event(lambda p: np.linalg.det(p["loadings"].values[..., :2]) > 0, 0.5)},
+}
+
+
+def load(folder, name, part="data"):
+    if folder is None:
+        raise SystemExit(f"This model needs {name}.json: pass its folder as --posteriordb.")
+    record = json.loads((Path(folder) / f"{name}.json").read_text())
+    return {key: np.asarray(value) for key, value in record[part].items()}
+
+
+def with_answers(build, posteriordb, reference):
+    """Make a case of a model. `reference` is a JSON map from names to [mean, sd] of `watch`."""
+    name = build.__name__
+    moments = json.loads(Path(reference).read_text()).get(name, [])
+    if build is lynx_and_hare:
+        known = load(posteriordb, "hudson_lynx_hare", "reference").values()
+        moments = [(x.item()["mean"], x.item()["sd"]) for x in known]
+    quantities = {
+        f"watch[{j}]": Quantity(element("watch", j), mean, sd, _REFERENCE_ERROR * sd)
+        for j, (mean, sd) in enumerate(moments)
+    }
+    return Case(build(partial(load, posteriordb)), quantities | _BY_SYMMETRY.get(name, {}))
+
+
+CASES = [*_UNIMODAL, mixture, factors]

@@ -49,9 +49,9 @@ def filter_labels(y, k, rng, particles=200_000):
     return log_evidence, rng.normal(sums * spread, np.sqrt(spread))
 
 
-def labelled_clusters():
+def labelled_clusters(k=3, n=100, seed=0):
     """The same with three components, and each point's label as an unknown."""
-    return clusters(k=3, labels=True)
+    return clusters(k, n, seed, labels=True)
 
 
 def two_tones(n=40, seed=0):
