@@ -30,7 +30,7 @@ from pymc_restore.flags import Flag
 
 OK, DOUBTFUL, UNKNOWN, UNNORMALISED = "ok", "doubtful", "unknown", "not normalised"
 UNLISTED_MODES = (
-    "Tuning could not list the modes, and crossed a tempered bridge in their place, so the draws "
+    "The modes are too many to list, so tuning folded their copies or crossed a bridge. The draws "
     "are not labelled. They still weigh the modes: for a region's mass, take the mean of a "
     "`pm.Deterministic` that is true in it."
 )

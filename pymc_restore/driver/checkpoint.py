@@ -22,7 +22,9 @@ from pymc_restore.process.ladder import Ladder
 from pymc_restore.process.tallies import DRAW, JUMP, STATE, new_state
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.transport import Packed
+from pymc_restore.target.families import KINDS
 from pymc_restore.target.fingerprint import Fingerprint
+from pymc_restore.target.fold import Fold
 from pymc_restore.tuning.modes.labels import Labels
 from pymc_restore.tuning.pace import Pace
 from pymc_restore.tuning.plan import Modes
@@ -125,6 +127,8 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
         "kernel": {name: getattr(process.kernel, name) for name in _KERNEL_ARRAYS},
         "ladder": {name: getattr(process.ladder, name) for name in _LADDER_ARRAYS},
     }
+    for index, family in enumerate(process.fold.families):
+        groups[f"fold{index}"] = vars(family)
     if labels := checkpoint.labels:
         groups["labels"] = {name: getattr(labels, name) for name in _LABEL_ARRAYS}
         groups["labelling"] = labels.mixture.packed._asdict() if labels.mixture else {}
@@ -138,6 +142,7 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
         "pace": {name: getattr(pace, name) for name in _PACE_FIELDS},
         "kernel": {name: getattr(process.kernel, name) for name in _KERNEL_FIELDS},
         "ladder": {name: getattr(process.ladder, name) for name in _LADDER_FIELDS},
+        "fold": [family.kind for family in process.fold.families],
         "rates": process.rates._asdict(),
         "shape": checkpoint.ledgers[0].shape._asdict(),
         "flags": checkpoint.flags,
@@ -190,6 +195,9 @@ def _parse(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
     kernel = LocalKernel(**header["kernel"] | group("kernel"))
     process = Process(Mixture(Packed(**group("mixture"))), kernel, Rates(**header["rates"]))
     process = replace(process, ladder=Ladder(**group("ladder") | header.get("ladder", {})))
+    kinds = enumerate(header.get("fold", ()))
+    fold = Fold(tuple(KINDS[kind](**group(f"fold{index}")) for index, kind in kinds))
+    process = replace(process, fold=fold)
     if given := group("given"):
         process = replace(process, given=Mixture(Packed(**given)))
     shape = Shape(**header["shape"])
@@ -204,7 +212,7 @@ def _parse(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
         [_read_chain(group(f"chain{c}"), index, shape) for c, index in enumerate(header["blocks"])],
         header["identity"] if header["format"] > 1 else None,
         header["digests"] if header["format"] > 1 else {},
-        Labels(labelling, **group("labels")) if group("labels") else None,
+        Labels(labelling, **group("labels"), frame=fold.continuous) if group("labels") else None,
         tuple(header.get("failing", ())),
         header.get("tuning_calls"),
     )

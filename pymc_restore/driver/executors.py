@@ -60,16 +60,16 @@ class Remote(Workers):
         self._executor, self.count = executor, count
         # Dask would take two tasks with equal arguments for one.
         self._options = {"pure": False} if hasattr(executor, "scheduler_info") else {}
-        self._target_parcels: dict[bool, _Parcel] = {}
+        self._target_parcels: dict[tuple, _Parcel] = {}
         self._process_parcel: tuple[Process, _Parcel] | None = None
         self._callee_parcels: dict[Any, _Parcel] = {}
         self._pack(target)
 
     def _pack(self, item: Any) -> Any:
         if isinstance(item, Target):
-            if item.has_gradient not in self._target_parcels:
-                self._target_parcels[item.has_gradient] = _parcel(item, item.native)
-            return self._target_parcels[item.has_gradient]
+            if (key := (item.has_gradient, item.fold)) not in self._target_parcels:
+                self._target_parcels[key] = _parcel(item, item.native)
+            return self._target_parcels[key]
         if isinstance(item, Process):
             if self._process_parcel is None or self._process_parcel[0] is not item:
                 self._process_parcel = item, _parcel(item, item.kernel.python is None)

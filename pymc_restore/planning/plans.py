@@ -25,8 +25,7 @@ from pymc_restore.target.prior import Starts
 from pymc_restore.target.traits import model_traits
 from pymc_restore.tuning.budget import Budget, refuse_size
 from pymc_restore.tuning.failures import failing_variables
-from pymc_restore.tuning.modes.grouping import group_modes
-from pymc_restore.tuning.modes.labels import Labels
+from pymc_restore.tuning.modes.grouping import group_modes, unlisted_modes
 from pymc_restore.tuning.plan import Plan, Tuned, unwrap
 from pymc_restore.tuning.planner import Choices, Learned, complete, learn
 from pymc_restore.workers import Workers
@@ -84,13 +83,18 @@ def learn_target(
 
 
 def _learn(
-    workers: Workers, budget: Budget, model: Any, settings: Settings, rng: np.random.Generator
+    workers: Workers,
+    budget: Budget,
+    model: Any,
+    settings: Settings,
+    rng: np.random.Generator,
+    may_fold: bool = False,
 ) -> Learned:
     target = workers.target
     refuse_size(target.layout.size)  # shapes that depend on data are known only now
     given = settings.start_states(target, model)
     starts = Starts(model, target.layout, target.initial, rng)
-    return learn(workers, budget, starts, rng, given, settings.search_starts)
+    return learn(workers, budget, starts, rng, given, settings.search_starts, may_fold)
 
 
 def learned_traits(model: Any, learned: Learned) -> Traits:
@@ -132,14 +136,15 @@ def make_plan(
     choices = settings.choices(sampled, model)
     start = target.meter.spent
     with _tuning(target, settings.tuning_calls, progressbar) as budget:
-        learned = _learn(workers, budget, model, settings, rng)
+        may_fold = budget.may_fold and settings.fixes_no_state() and not compound
+        learned = _learn(workers, budget, model, settings, rng, may_fold)
         tune_steps(choices, learned.modes.flat[0])
         tuned = complete(workers, budget, learned, choices, sampled.layout, rng)
         if not compound and _replaced_the_fit(tuned, learned):
-            tuned = replace(tuned, labels=Labels.of_none())
+            modes, labels = unlisted_modes(learned)
         else:
             modes, labels = group_modes(workers, budget, learned)
-            tuned = replace(tuned, modes=modes, labels=labels)
+        tuned = replace(tuned, modes=modes, labels=labels)
         with budget.optional(Flag.CUT_CHECKS):
             check_reach(sampled, tuned)
     return replace(

@@ -15,6 +15,7 @@ from pymc_restore.process.tallies import JUMP, new_output, new_state
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.source import GivenMu, open_source
 from pymc_restore.regeneration.transport import make_scratch
+from pymc_restore.target.fold import UNFOLDED, Fold
 from pymc_restore.target.model import SLICE_COST, Target, run_with_density
 
 UNLIMITED = 2**62
@@ -26,7 +27,8 @@ _DIRECT = Ladder()
 class Process:
     """Everything but the target that defines a jump process.
 
-    `mixture` shapes the local moves, and is mu too unless one is `given`.
+    `mixture` shapes the local moves, and is mu too unless one is `given`. With a `fold`, the
+    process runs on that, and its draws are unfolded.
     """
 
     mixture: Mixture
@@ -34,6 +36,7 @@ class Process:
     rates: Rates
     given: Mixture | GivenMu | None = None
     ladder: Ladder = _DIRECT
+    fold: Fold = UNFOLDED
 
     @property
     def mu(self) -> Mixture | GivenMu:
@@ -86,7 +89,7 @@ class Chain:
         self._states = new_state()
         self.state: Any = self._states[0]
         self.state["step"] = process.kernel.first_step(size)
-        self.density = target.density()
+        self.density = target.density(process.fold)
         self._slice = max(1, int(SLICE_COST / (target.cost + process.cost)))
         self._source, self._refill = open_source(process.mu, self.density, rng)
         kinds = {process.kernel.kind, *[process.ladder.kind][: process.ladder.top]}
@@ -158,7 +161,12 @@ class Chain:
             if done == n or state["calls"] >= last_call or state["tour"] >= last_tour:
                 break
         path = map(np.concatenate, zip(*paths)) if keep_path else paths[0]
-        return Stretch(out.states[:done], out.draws[:done], *path)
+        stretch = Stretch(out.states[:done], out.draws[:done], *path)
+        if fold := self._process.fold:
+            stretch.draws["logp"] -= fold.log_weights(stretch.states)
+            for states in (stretch.states, stretch.path_states):
+                states[:] = fold.unfold(states)
+        return stretch
 
 
 def stalled(calls: float, process: Process) -> RestoreError:

@@ -8,6 +8,7 @@ from scipy import linalg
 from pymc_restore._jit import Array
 
 Term = tuple[int, int, float]
+MOST_DENSE = 300  # so that nothing grows with the square of a larger dimension
 
 
 @dataclass

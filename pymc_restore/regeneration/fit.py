@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_restore._jit import Array
-from pymc_restore.regeneration.component import Component, Row, safe_radius
+from pymc_restore.regeneration.component import MOST_DENSE, Component, Row, gaussian, safe_radius
 from pymc_restore.regeneration.mixture import Mixture, log_radial_constant, log_sum
 from pymc_restore.regeneration.rows import RowFitter
 from pymc_restore.target.layout import Layout
@@ -93,6 +93,16 @@ def blank_component(sample: Sample, layout: Layout) -> tuple[Component, Array]:
     seen = u[sample.weights > 0.01 * (sample.weights @ sample.weights)]
     clip = np.clip(1.3 * np.array([seen.min(axis=0), seen.max(axis=0)]), -8, 8)
     return Component(loc, scale, [Row() for _ in range(n_tables)], tables, clip), u
+
+
+def fit_normal(states: Array, layout: Layout, independence: float = 1.0) -> Component:
+    """Fit a normal to equally weighted states, with correlations if they are enough to show."""
+    n = len(states)
+    blank, _ = blank_component(Sample(states, np.full(n, 1 / n), independence), layout)
+    offsets = (states - blank.loc)[:, layout.n_discrete :] / np.sqrt(n)
+    correlated = 1 < offsets.shape[1] < min(n / 10, MOST_DENSE) and not layout.n_tables
+    basis = np.linalg.qr(offsets, mode="r").T if correlated else None
+    return gaussian(blank.loc, blank.scale, basis, blank.tables)
 
 
 def fit_component(sample: Sample, layout: Layout, hint: Component | None = None) -> Component:

@@ -7,13 +7,19 @@ from scipy import linalg
 
 from pymc_restore._jit import Array
 from pymc_restore.regeneration import scores
-from pymc_restore.regeneration.component import Component, Row, gaussian, safe_radius, trimmed
+from pymc_restore.regeneration.component import (
+    MOST_DENSE,
+    Component,
+    Row,
+    gaussian,
+    safe_radius,
+    trimmed,
+)
 from pymc_restore.regeneration.fit import Sample, blank_component, fit_radial
 from pymc_restore.regeneration.warp import KNOTS
 from pymc_restore.target.layout import Layout
 
 MOST_PARENTS = 16
-MOST_DENSE = 300  # so that nothing grows with the square of a larger dimension
 _DRAWS_PER_DENSE_PARENT = 2.0
 _NEGLIGIBLE_VARIANCE = 0.03  # of log(p / mu), if every row leaves out a term
 _BATCHES = 12  # whose means show how slowly each coordinate mixed

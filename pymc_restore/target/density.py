@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array, copy, entry, inlined, inner
+from pymc_restore._jit import Array, call_plugin, copy, entry, inlined, inner
 from pymc_restore.target.callback import CallFailed, call, try_call
+from pymc_restore.target.fold_weight import ADDRESS, LOG_WEIGHT, POINT
 from pymc_restore.target.meter import OutOfCalls
 
 CALLS, NANS, INFINITIES = range(3)
@@ -40,6 +41,7 @@ class Density(NamedTuple):
     failed: Array  # the last state whose log density was NaN or +inf
     halt: Array  # set by another thread, after an error or Ctrl-C
     purse: Array  # the calls left, as a `Meter` has them
+    fold: Array  # a `Fold`'s table, if there is one
 
 
 @inlined
@@ -59,9 +61,13 @@ def _overflows(density: Density, x: Array) -> bool:
 
 
 @inlined
-def _evaluate(density: Density, pointer: Pointer, x: Array) -> float:
+def _evaluate(density: Density, pointer: Pointer, state: Array, with_gradient: bool) -> float:
     if density.halt[0]:
         raise CallFailed
+    x, log_weight = state, 0.0
+    if density.fold.size:
+        call_plugin(int(density.fold[ADDRESS]), (density.fold, state, with_gradient))
+        x, log_weight = density.fold[POINT : POINT + state.size], density.fold[LOG_WEIGHT]
     density.counts[CALLS] += 1  # also outside the bounds, so that every budget runs out
     for i in range(x.size):
         value = np.rint(x[i]) if i < density.n_discrete else x[i]
@@ -77,9 +83,9 @@ def _evaluate(density: Density, pointer: Pointer, x: Array) -> float:
             call(pointer.python, density.flat, density.out, pointer.link)
     logp = density.out[0]
     if logp < np.inf:
-        return logp if logp > _REJECTION else -np.inf
+        return logp + log_weight if logp > _REJECTION else -np.inf
     density.counts[NANS if np.isnan(logp) else INFINITIES] += 1
-    copy(x, density.failed)
+    copy(state, density.failed)
     return -np.inf
 
 
@@ -89,15 +95,18 @@ def log_density(density: Density, x: Array) -> float:
 
     Far from the mass they are mere overflow.
     """
-    return _evaluate(density, density.value, x)
+    return _evaluate(density, density.value, x, False)
 
 
 @inner
 def log_density_and_gradient(density: Density, x: Array, gradient: Array) -> float:
     """Like `log_density`, and fill `gradient`."""
-    logp = _evaluate(density, density.gradient, x)
+    logp = _evaluate(density, density.gradient, x, True)
     for i in range(x.size):
         gradient[i] = density.out[1 + density.order[i]]
+    for i in range(x.size if density.fold.size else 0):
+        stretch, pull = density.fold[POINT + x.size + i], density.fold[POINT + 2 * x.size + i]
+        gradient[i] = gradient[i] * stretch + pull
     return logp
 
 

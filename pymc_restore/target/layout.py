@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -25,6 +26,7 @@ class Variable:
     transformed: bool = False
     lower: float | Array = -math.inf
     upper: float | Array = math.inf
+    interval: bool = False  # its transform is that of a bounded variable
 
     @property
     def size(self) -> int:
@@ -87,6 +89,13 @@ class Layout:
     def signature(self) -> list:
         """Names and shapes of the sampled variables, in a form that JSON keeps."""
         return [[v.name, list(v.shape), v.discrete] for v in self.sampled]
+
+    @cached_property
+    def places(self) -> dict[str, Array]:
+        """Where the elements of each sampled variable are in a state."""
+        flat = np.zeros(self.flat_size, int)
+        flat[self.order] = np.arange(self.size)
+        return {v.name: flat[self.slices[v.name]].reshape(v.shape) for v in self.sampled}
 
     def labels(self) -> list[str]:
         """Name each coordinate of a state."""

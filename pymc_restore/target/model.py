@@ -1,7 +1,8 @@
 """A PyMC model, frozen and compiled."""
 
 import copy
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from pymc_restore.target.calls import CallBook
 from pymc_restore.target.checks import refuse_random_density, unnormalised_variables
 from pymc_restore.target.density import Density, InfiniteDensity, Pointer, evaluate_many
 from pymc_restore.target.dims import lowered, stand_ins
+from pymc_restore.target.fold import UNFOLDED, Fold
 from pymc_restore.target.graph import COMPILE_LOCK, FlatFunction, freeze, shared_data
 from pymc_restore.target.layout import Layout
 from pymc_restore.target.meter import Meter
@@ -57,6 +59,8 @@ class Target:
 
     With `sum_out`, any labels that can be are left out of the states.
     """
+
+    fold = UNFOLDED
 
     def __init__(
         self, model: Any, compile_kwargs: dict[str, Any] | None = None, sum_out: bool = False
@@ -175,10 +179,21 @@ class Target:
         )
         return block
 
-    def density(self) -> Density:
-        """Return fresh buffers for one thread's calls from compiled code."""
+    @contextmanager
+    def folded(self, fold: Fold) -> Iterator[None]:
+        """Take states to be those of a fold, within a block of tuning."""
+        before, self.fold = self.fold, fold
+        try:
+            yield
+        finally:
+            self.fold = before
+
+    def density(self, fold: Fold = UNFOLDED) -> Density:
+        """Return fresh buffers for one thread's calls from compiled code, on any `fold`."""
         return make_density(self.layout, self._value, self._gradient, self.initial)._replace(
-            halt=self._halt, purse=self.meter.purse
+            halt=self._halt,
+            purse=self.meter.purse,
+            fold=(fold or self.fold).table(self.layout.size),
         )
 
     def halt(self, halted: bool) -> None:
@@ -256,4 +271,5 @@ def make_density(layout: Layout, value: Any, gradient: Any, flat: Array) -> Dens
         np.zeros(layout.size),
         np.zeros(1, np.bool_),
         Meter().purse,
+        np.empty(0),
     )

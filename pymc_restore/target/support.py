@@ -54,7 +54,8 @@ def read_layout(model: Any, point: dict[str, Array]) -> Layout:
             if has_dims(rv):
                 bounds = np.min(bounds[0]), np.max(bounds[1])
         shape, transformed = point[value.name].shape, transform is not None
-        variables.append(Variable(value.name, shape, value.dtype, transformed, *bounds))
+        interval = getattr(transform, "name", "") in ("interval", "logodds")
+        variables.append(Variable(value.name, shape, value.dtype, transformed, *bounds, interval))
     return Layout(variables)
 
 

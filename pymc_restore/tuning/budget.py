@@ -63,6 +63,7 @@ _DEAR_POPULATION = 125  # for each unknown, up to the usual
 _FULL_POPULATION = Allowance(8e8, 0, 10**9)  # on having every island, if that takes more
 _NEEDLES = Allowance(3e9, 0, 300_000)
 _SYMMETRIES = Allowance(2e7, 60, 600)
+_SYMMETRY_CHECKS = Allowance(1e8, 100, 4000)
 _HESSIAN = Allowance(5e9, 1000, 10**9)
 _REFIT_WORK, _SPLIT_WORK = 700.0, 6e8  # of Python: for each number drawn, and for each split
 _REFITS = {False: 2e10, True: 2.5e9}
@@ -192,6 +193,16 @@ class Budget:
     def symmetry_guesses(self) -> int:
         """Most symmetries to try."""
         return _SYMMETRIES.buys(self.call)
+
+    @property
+    def symmetry_checks(self) -> int:
+        """Draws of the posterior at which a fold must hold."""
+        return _SYMMETRY_CHECKS.buys(self.call)
+
+    @property
+    def may_fold(self) -> bool:
+        """Whether calls are free enough for a fold, whose checks cannot be cut short."""
+        return self.native and not self.meter.is_limited
 
     def needle_calls(self, climbed: float) -> int:
         """Return the most redraws around one peak, given the work of the climbs so far."""

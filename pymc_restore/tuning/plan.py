@@ -125,7 +125,8 @@ class Plan:
         dict
             An array for each free variable, on the model's own scale, with the draws first.
         """
-        states = self._tuned.pace.process.mu.draw(np.random.default_rng(random_seed), draws)
+        process = self._tuned.pace.process
+        states = process.fold.unfold(process.mu.draw(np.random.default_rng(random_seed), draws))
         return self._to_variables(self._tuned.layout.to_flat(states, self._tuned.modes.flat[0]))
 
     def _mode_count(self) -> str:

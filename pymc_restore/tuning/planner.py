@@ -1,16 +1,21 @@
 """From a target and the user's choices to a plan: discover, fit, bridge."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_restore._jit import Array
 from pymc_restore.flags import Flag
+from pymc_restore.target.fold import Fold
 from pymc_restore.target.layout import Layout
+from pymc_restore.target.model import Target
 from pymc_restore.target.prior import Starts
 from pymc_restore.tuning.bridge.block import block_pace
 from pymc_restore.tuning.bridge.choice import Choices, choose_pace
 from pymc_restore.tuning.budget import CLOSING_CALLS, Budget
 from pymc_restore.tuning.discover.discovery import discover
-from pymc_restore.tuning.fit.explore import explore
+from pymc_restore.tuning.discover.exact import keeps_density
+from pymc_restore.tuning.fit.explore import Exploration, explore
 from pymc_restore.tuning.fit.learned import Learned, conclude
 from pymc_restore.tuning.plan import Tuned
 from pymc_restore.workers import Workers
@@ -23,12 +28,27 @@ def learn(
     rng: np.random.Generator,
     start_points: Array,
     search_starts: int | None,
+    may_fold: bool = False,
 ) -> Learned:
-    """Find where the mass is, and fit a mixture to it."""
+    """Find where the mass is, and fit a mixture to it, or to one copy of it if that is allowed."""
+    target = workers.target
     with budget.meter.at_most(budget.meter.left - CLOSING_CALLS):
-        discovery = discover(workers, budget, starts, rng, start_points, search_starts)
-        exploration = explore(workers, budget, discovery, rng)
-    return conclude(workers.target, budget, discovery, exploration, rng)
+        discovery = discover(workers, budget, starts, rng, start_points, search_starts, may_fold)
+        with target.folded(discovery.fold):
+            exploration = explore(workers, budget, discovery, rng)
+    if discovery.fold and not _is_symmetric(target, budget, discovery.fold, exploration):
+        return learn(workers, budget, starts, rng, start_points, search_starts)
+    return conclude(target, budget, discovery, exploration, rng)
+
+
+def _is_symmetric(target: Target, budget: Budget, fold: Fold, exploration: Exploration) -> bool:
+    """Check a fold where the mass is, since its families were found far from there."""
+    sample, n = exploration.sample, budget.symmetry_checks
+    rows = np.unique(np.cumsum(sample.weights)[:-1].searchsorted((np.arange(n) + 0.5) / n))
+    states = sample.states[rows]
+    with target.folded(fold):
+        logp = target.evaluate(states) - fold.log_weights(states)
+    return keeps_density(target, logp, fold.unfold(states))
 
 
 def complete(
@@ -44,5 +64,7 @@ def complete(
         pace = block_pace(learned, choices, budget.layout, sampled, rng)
         flags = int(learned.flags & ~Flag.UNSETTLED | Flag.COMPOUND)
     else:
-        pace, flags = choose_pace(workers, budget, learned, choices, rng)
+        with workers.target.folded(fold := learned.discovery.fold):
+            pace, flags = choose_pace(workers, budget, learned, choices, rng)
+        pace = replace(pace, process=replace(pace.process, fold=fold))
     return Tuned(pace, flags, learned.modes, learned.fingerprint, sampled)

@@ -10,17 +10,17 @@ from pymc_restore.flags import Flag
 from pymc_restore.local.kernel import HAMILTONIAN, LocalKernel
 from pymc_restore.process.chain import Process
 from pymc_restore.process.jump import Rates
-from pymc_restore.regeneration.component import gaussian
-from pymc_restore.regeneration.fit import Sample, blank_component
+from pymc_restore.regeneration.fit import fit_normal
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.source import GivenMu
-from pymc_restore.regeneration.sparse import MOST_DENSE
+from pymc_restore.target.fold import UNFOLDED
 from pymc_restore.tuning.bridge.moves import find_rivals, measure_stiffness
 from pymc_restore.tuning.bridge.pilot import Pilot, Probe
 from pymc_restore.tuning.bridge.rungs import build_bridge
 from pymc_restore.tuning.bridge.trial import Trial
 from pymc_restore.tuning.budget import Budget
 from pymc_restore.tuning.discover.discovery import best_kernel
+from pymc_restore.tuning.discover.folding import fold_population
 from pymc_restore.tuning.discover.population import Population, temper
 from pymc_restore.tuning.fit.explore import Exploration
 from pymc_restore.tuning.fit.given import coverage_flags, fit_to_draws
@@ -91,19 +91,14 @@ def _broad_bridge(pilot: Pilot, learned: Learned, kernel: LocalKernel | None) ->
     workers, budget, rng = pilot.workers, pilot.budget, pilot.rng
     kind = best_kernel(workers, pilot.starts)
     cooling = budget.cooling(kind, _BROAD_EFFORT)
-    found = temper(workers, budget, learned.discovery.reference, kind, cooling, rng)
+    with workers.target.folded(UNFOLDED):
+        found = temper(workers, budget, learned.discovery.reference, kind, cooling, rng)
     if found is None:
         return None
+    if workers.target.fold:
+        found = fold_population(workers, found)
     # Islands count alike: their weights are noisy, and a mu that is too wide does no harm.
-    n = len(found.states)
-    blank, _ = blank_component(Sample(found.states, np.full(n, 1 / n), 0.3), budget.layout)
-    offsets = (found.states - blank.loc)[:, budget.layout.n_discrete :] / np.sqrt(n)
-    size = offsets.shape[1]
-    correlated = 1 < size < min(n / 10, MOST_DENSE) and not budget.layout.n_tables
-    basis = np.linalg.qr(offsets, mode="r").T if correlated else None
-    broad = Mixture.of(
-        [gaussian(blank.loc, blank.scale, basis, blank.tables)], np.ones(1), budget.layout
-    )
+    broad = Mixture.of([fit_normal(found.states, budget.layout, 0.3)], np.ones(1), budget.layout)
     starts = found.states[np.argsort(-found.log_mass)[:: cooling.each][:LANES]]
     pilot = replace(pilot, draft=replace(pilot.draft, mixture=broad), starts=starts)
     if kernel is None:

@@ -1,6 +1,6 @@
 """The first stage of tuning: two independent searches, each blind where the other sees."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,10 +8,15 @@ from pymc_restore._jit import Array
 from pymc_restore.flags import Flag
 from pymc_restore.local.kernel import HAMILTONIAN, WALK
 from pymc_restore.regeneration.component import Component
+from pymc_restore.target.families import Angles
+from pymc_restore.target.fold import UNFOLDED, Fold
 from pymc_restore.target.lanes import in_step
 from pymc_restore.target.meter import OutOfCalls
 from pymc_restore.target.prior import Starts
 from pymc_restore.tuning.budget import PLAIN_EFFORT, Budget, refuse_size
+from pymc_restore.tuning.discover.aim import aim
+from pymc_restore.tuning.discover.exact import find_families
+from pymc_restore.tuning.discover.folding import fold_population, fold_survey, sights_of
 from pymc_restore.tuning.discover.laplace import Peak, rough_peak
 from pymc_restore.tuning.discover.peaks import PeakSet
 from pymc_restore.tuning.discover.population import Population, prior_reference, temper
@@ -21,7 +26,10 @@ from pymc_restore.workers import LANES, Workers
 
 @dataclass(frozen=True)
 class Discovery:
-    """What the climbs and the population found, and where the population set out from."""
+    """What the climbs and the population found, and where the population set out from.
+
+    With a `fold`, all but the reference are on that.
+    """
 
     survey: Survey
     population: Population | None
@@ -29,6 +37,7 @@ class Discovery:
     origin: Array  # a state of positive density that owes nothing to either
     nan_share: float  # of the prior's starts
     guess: Peak  # to fall back on if the calls run out
+    fold: Fold = UNFOLDED
 
 
 def best_kernel(workers: Workers, states: Array, compile_gradient: bool = True) -> int:
@@ -42,6 +51,20 @@ def best_kernel(workers: Workers, states: Array, compile_gradient: bool = True) 
     return HAMILTONIAN if finite.any() else WALK
 
 
+def _folded(workers: Workers, budget: Budget, seen: Discovery, found: Fold) -> Discovery:
+    """Aim a fold of the families that were found, and move everything onto it."""
+    sights = sights_of(seen.survey, seen.population) if found else None
+    if sights is None or not (fold := aim(found, sights)):
+        return seen
+    kinds = ", ".join(f"{type(x).__name__} of {x.members.shape}" for x in fold.families)
+    budget.report("folding", 0.0, kinds.lower())
+    with workers.target.folded(fold):
+        survey = fold_survey(workers, seen.survey, seen.reference.scale)
+        population = seen.population and fold_population(workers, seen.population)
+    origin = fold.fold(seen.origin[None])[0]
+    return replace(seen, survey=survey, population=population, origin=origin, fold=fold)
+
+
 def discover(
     workers: Workers,
     budget: Budget,
@@ -49,6 +72,7 @@ def discover(
     rng: np.random.Generator,
     given: Array,
     climbs: int | None,
+    may_fold: bool = False,
 ) -> Discovery:
     """Search from the prior, and from `given` states. `climbs` overrides the budget's number."""
     feasible, values, nan_share = feasible_starts(workers, budget, starts, given, rng)
@@ -57,7 +81,9 @@ def discover(
         refuse_size(budget.reals, workers.target.enable_gradient())
     kind = best_kernel(workers, feasible, compile_gradient=False)
     reference = prior_reference(starts, rng)
-    found, cooling_rng = PeakSet(workers), rng if budget.native else rng.spawn(1)[0]
+    families = find_families(workers.target, feasible, values) if may_fold else UNFOLDED
+    copies = Fold(tuple(x for x in families.families if not isinstance(x, Angles)))
+    found, cooling_rng = PeakSet(workers, copies), rng if budget.native else rng.spawn(1)[0]
 
     described = budget.describes_peaks(workers.target.has_gradient)
     climbs_suffice = workers.target.plain and described
@@ -89,4 +115,5 @@ def discover(
     seen += [(population.states, population.logp)] if population else []
     states, logp = map(np.concatenate, zip(*seen))
     guess = rough_peak(states[logp.argmax()], logp.max(), starts)
-    return Discovery(survey, population, reference, feasible[0], nan_share, guess)
+    whole = Discovery(survey, population, reference, feasible[0], nan_share, guess)
+    return _folded(workers, budget, whole, families)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_restore._jit import Array
+from pymc_restore.target.fold import UNFOLDED, Fold
 from pymc_restore.target.model import Target
 from pymc_restore.target.prior import snap
 from pymc_restore.tuning.budget import Budget
@@ -16,7 +17,7 @@ _RELEVANT = np.log(2e3)
 _PYTHON_COST = 2e6  # of describing one peak, density calls aside
 _PATIENCE = 1e8  # the work to spend on stalled climbs that lead to no new top
 _LEAST_GAIN = 2e-4
-_RUNAWAY = 1e30
+RUNAWAY = 1e30
 _ABYSS = 1e7
 
 
@@ -78,10 +79,10 @@ def _ran_away(surveyor: Surveyor) -> bool:
 
 
 class PeakSet:
-    """Sorts the ends of climbs into known peaks and new ones."""
+    """Sorts the ends of climbs into known peaks and new ones. Exact `copies` count as one."""
 
-    def __init__(self, workers: Workers) -> None:
-        self.workers, self.target = workers, workers.target
+    def __init__(self, workers: Workers, copies: Fold = UNFOLDED) -> None:
+        self.workers, self.target, self.copies = workers, workers.target, copies
         self.peaks: list[Peak] = []
         self.cost = 0.0
         self._patience = _PATIENCE
@@ -117,14 +118,15 @@ class PeakSet:
                     return peak
         return None
 
-    def _admit(self, new: Peak) -> None:
+    def admit(self, new: Peak) -> None:
+        """Add a peak, or give its finds to the one that it turns out to be."""
         if not (np.isfinite(new.log_mass) and (new.widths < 1e100).all()):
             return
         old = self._same_hill(new.centre, new.height, new.converged)
         if old is None:
             self.peaks.append(new)
             return
-        old.hits += 1
+        old.hits, old.sightings = old.hits + new.hits, old.sightings + new.sightings
         # A climb that slid down a funnel is higher than the peak, but holds less mass.
         higher = new.height > old.height + 0.1
         if higher and (new.converged or (not old.converged and new.log_mass > old.log_mass)):
@@ -155,7 +157,7 @@ class PeakSet:
         """
         for k in climbs.ends[(climbs.ends >= 0) & (climbs.ends != parents)]:
             self.peaks[k].hits += 1
-        lost = (climbs.ends == DEAD) | (np.abs(climbs.points) > _RUNAWAY).any(axis=1)
+        lost = (climbs.ends == DEAD) | (np.abs(climbs.points) > RUNAWAY).any(axis=1)
         loose = np.flatnonzero((climbs.ends < 0) & ~lost)
         # Far below the top, rounding error alone can stop a climb.
         top = max(
@@ -179,7 +181,7 @@ class PeakSet:
                 cost = calls * self.target.cost + _PYTHON_COST + 30 * axes.size * len(axes) ** 0.5
                 self.cost, known = self.cost + cost, len(self.peaks)
                 if peak is not None and height > abyss:
-                    self._admit(peak)
+                    self.admit(peak)
                 if not (peak and peak.converged):
                     self.highest_stall = max(self.highest_stall, height)
                 new = len(self.peaks) > known

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_restore._jit import Array
+from pymc_restore.target.fold import Fold
 from pymc_restore.target.model import Target
 from pymc_restore.target.prior import Starts, snap
 from pymc_restore.tuning.discover.laplace import Peak
@@ -76,7 +77,7 @@ def scatter(
 
 
 def screen(
-    target: Target, peaks: Landmarks, starts: Starts, seed: int, n: int, keep: int
+    target: Target, peaks: Landmarks, starts: Starts, copies: Fold, seed: int, n: int, keep: int
 ) -> tuple[Scattered, Array]:
     """Of `n` scattered states, return the `keep` that the known peaks explain least.
 
@@ -93,6 +94,7 @@ def screen(
     for done in range(0, n, chunk):
         size = max(min(chunk, n - done) // keep, 1) * keep
         states, parents = scatter(peaks, starts, rng, size, 3 * size // 4)
+        states = copies.fold(states)
         predicted, nearest = np.full(size, np.inf), np.zeros(size, int)
         with np.errstate(over="ignore", invalid="ignore"):
             for k, (centre, _, height, whitener) in enumerate(zip(*peaks)):

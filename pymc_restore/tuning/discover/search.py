@@ -1,6 +1,7 @@
 """Find the modes: many climbs, from the prior and from around the peaks found so far."""
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from pymc_restore.tuning.discover.climb import CONVERGED, DEAD, Climbs, Terrain,
 from pymc_restore.tuning.discover.improper import refuse_flat_directions
 from pymc_restore.tuning.discover.laplace import Peak, Surveyor
 from pymc_restore.tuning.discover.needles import needle_starts
-from pymc_restore.tuning.discover.peaks import PeakSet, is_thrifty, terrain
+from pymc_restore.tuning.discover.peaks import RUNAWAY, PeakSet, is_thrifty, terrain
 from pymc_restore.tuning.discover.scatter import Landmarks, Scattered, scatter, screen
 from pymc_restore.tuning.discover.symmetry import Symmetry, find_symmetries, images_of
 from pymc_restore.workers import LANES, Workers
@@ -86,7 +87,7 @@ def _next_starts(
     known = Landmarks.of([found.peaks[k] for k in screened])
     keep = max(n // (4 * LANES), 1)
     each = int(work / (workers.target.cost + known.screening_cost) / LANES)
-    tasks = [(known, starts, rng.integers(2**63), each, keep) for _ in range(LANES)]
+    tasks = [(known, starts, found.copies, rng.integers(2**63), each, keep) for _ in range(LANES)]
     parts = []
     for part, sightings in workers.map(screen, tasks):
         parts.append(part)
@@ -149,6 +150,26 @@ def _climb_all(workers: Workers, ground: Terrain, starts: Array) -> Climbs:
     return Climbs(np.vstack(points), np.concatenate(heights), np.concatenate(ends), sum(calls))
 
 
+def _climb_to_peaks(found: PeakSet, ground: Terrain, starts: Array) -> Climbs:
+    """Climb, and go on from the kept copy of each end that is on no known peak."""
+    climbs = _climb_all(found.workers, ground, starts)
+    rows = np.flatnonzero((climbs.ends < 0) & (np.abs(climbs.points) < RUNAWAY).all(axis=1))
+    if not (found.copies and rows.size):
+        return climbs
+    brief = ground._replace(iterations=1, restarts=0)
+    moved = _climb_all(found.workers, brief, found.copies.fold(climbs.points[rows]))
+    climbs.points[rows] = moved.points
+    climbs.ends[rows] = np.where(moved.ends >= 0, moved.ends, climbs.ends[rows])
+    return climbs
+
+
+def _inexact(found: PeakSet, symmetries: list[Symmetry], peak: Peak) -> list[Symmetry]:
+    """Drop the symmetries that lead to a peak's exact copies."""
+    images = found.copies.fold(images_of(symmetries, found.target.layout, [peak.centre]))
+    moved = (np.abs(images - peak.centre) > peak.widths).any(axis=1)
+    return list(compress(symmetries, moved))
+
+
 def _affordable(budget: Budget, ground: Terrain, starts: Array) -> tuple[Terrain, Array]:
     """Make climbs fewer, and then shorter, until they fit half of the calls that are left."""
     step = 3 + budget.reals * (not ground.analytic) + budget.layout.n_discrete
@@ -166,7 +187,7 @@ def _add_copies(found: PeakSet, symmetries: list[Symmetry], axes: Array, known: 
         centres = [peak.centre for peak in fresh if id(peak) in relevant and peak.converged]
         known, images = len(found.peaks), images_of(symmetries, found.target.layout, centres)
         if len(images):
-            climbs = _climb_all(found.workers, terrain(found.target, axes, found.peaks), images)
+            climbs = _climb_to_peaks(found, terrain(found.target, axes, found.peaks), images)
             # A copy is no independent find, so it is credited to no peak.
             found.add(climbs, climbs.ends, axes, most_new=len(images))
             for peak in found.peaks[known:]:
@@ -197,7 +218,7 @@ def _seek_needles(
         calls = budget.needle_calls(climbed)
         batch = needle_starts(found.workers, last, starts, rng, calls, 2 * LANES)
         if len(batch):
-            climbs = _climb_all(found.workers, terrain(found.target, last.axes, found.peaks), batch)
+            climbs = _climb_to_peaks(found, terrain(found.target, last.axes, found.peaks), batch)
             own = [peak is last for peak in found.peaks].index(True)
             found.add(climbs, np.full(len(batch), own), last.axes, most_new=LANES)
     return last
@@ -279,7 +300,7 @@ def search(
     while True:
         known, before = sum(peak.converged for peak in found.relevant()), len(found.peaks)
         ground, batch = _affordable(budget, terrain(target, axes, found.peaks), batch)
-        climbs = _climb_all(workers, ground, batch)
+        climbs = _climb_to_peaks(found, ground, batch)
         found.add(
             climbs, parents[: len(batch)], axes, most_new=max(LANES, len(batch) // 8, len(given))
         )
@@ -295,8 +316,8 @@ def search(
                 refuse_flat_directions(target, heaviest, typical, spread)
             if heaviest.converged and heaviest.log_mass > tried + 1 and not limit:
                 top = heaviest.centre, heaviest.height, heaviest.widths
-                symmetries, tried = find_symmetries(workers, budget, *top), heaviest.log_mass
-                before = 0
+                symmetries = _inexact(found, find_symmetries(workers, budget, *top), heaviest)
+                tried, before = heaviest.log_mass, 0
             _add_copies(found, symmetries, axes, before)
             climbed += budget.climbing_work(climbs.calls, target.has_gradient)
             if not limit and (peak := _seek_needles(found, budget, starts, rng, sought, climbed)):

@@ -4,7 +4,7 @@ They only propose places to look, so a wrong guess costs a few calls and nothing
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ _MOST_LABELS = 8
 _NEARLY_EQUAL = 10.0  # in log density: priors may well favour one copy
 _ELSEWHERE = 3.0  # widths
 # How a variable takes part: along an axis, or in one of these ways.
-_WHOLE, _WEIGHTS, _LABELS = "whole", "weights", "labels"
+_WHOLE, WEIGHTS, _LABELS = "whole", "weights", "labels"
 
 
 class Symmetry(NamedTuple):
@@ -34,7 +34,7 @@ class Symmetry(NamedTuple):
         if role == _LABELS:
             one, other = np.min(variable.lower) + np.array(labels)
             return np.where(values == one, other, np.where(values == other, one, values))
-        if role == _WEIGHTS:  # PyMC's simplex transform leaves out the last of logs that sum to 0
+        if role == WEIGHTS:  # PyMC's simplex transform leaves out the last of logs that sum to 0
             values = np.atleast_1d(values)
             values = np.concatenate([values, -values.sum(axis=-1, keepdims=True)], axis=-1)
             values[..., labels] = values[..., labels[::-1]]
@@ -59,32 +59,46 @@ def _role(variable: Variable, count: int, last: bool) -> int | str | None:
         return axes[-1 if last else 0]
     if variable.discrete:
         return _LABELS if np.all(variable.upper - variable.lower + 1 == count) else None
-    return _WEIGHTS if variable.transformed and (variable.shape or (1,))[-1] == count - 1 else None
+    return WEIGHTS if variable.transformed and (variable.shape or (1,))[-1] == count - 1 else None
 
 
-def _most_of(members: list) -> Iterator[tuple]:
+def most_of(members: list) -> Iterator[tuple]:
     """Yield the members, less none, one or two whose shape may fit by chance."""
     for size in range(len(members), max(len(members) - 3, 0), -1):
         yield from itertools.combinations(members, size)
 
 
+def signed(variable: Variable) -> bool:
+    """Whether a variable may take either sign."""
+    return not (variable.discrete or variable.transformed)
+
+
+def casts(variables: Sequence[Variable], count: int) -> list[list[tuple[Variable, int | str]]]:
+    """List the variables that could carry `count` labels, by their last and by their first axes."""
+    return [
+        [(v, role) for v in variables if (role := _role(v, count, last)) is not None]
+        for last in (True, False)[: 1 + any(v.shape.count(count) > 1 for v in variables)]
+    ]
+
+
+def sign_changes(variables: Sequence[Variable]) -> Iterator[tuple[Variable, ...]]:
+    """Yield the sets of whole variables that might change sign together."""
+    for size in (1, 2, 3):
+        yield from itertools.combinations(filter(signed, variables), size)
+
+
 def _guesses(layout: Layout) -> Iterator[list[Symmetry]]:
     """Yield lists of rival guesses, of which at most one is wanted."""
-    signed = [v for v in layout.variables if not (v.discrete or v.transformed)]
     lengths = {length for v in layout.variables for length in v.shape}
     for count in sorted(lengths & set(range(2, _MOST_LABELS + 1))):
-        casts = [
-            [(v, role) for v in layout.variables if (role := _role(v, count, last)) is not None]
-            for last in (True, False)[: 1 + any(v.shape.count(count) > 1 for v in layout.variables)]
-        ]
+        options = casts(layout.variables, count)
         for labels in itertools.combinations(range(count), 2):
-            yield [Symmetry(labels, some) for cast in casts for some in _most_of(cast)]
-        cast = [(v, role) for v, role in casts[0] if any(v is other for other in signed)]
+            yield [Symmetry(labels, some) for cast in options for some in most_of(cast)]
+        cast = [(v, role) for v, role in options[0] if signed(v)]
         for label in range(count):
-            yield [Symmetry((label,), some) for some in _most_of(cast)]
-    for size in (1, 2, 3):
-        for some in itertools.combinations(signed, size):
-            yield [Symmetry((), tuple((v, _WHOLE) for v in some))]
+            yield [Symmetry((label,), some) for some in most_of(cast)]
+    for some in sign_changes(layout.variables):
+        yield [Symmetry((), tuple((v, _WHOLE) for v in some))]
 
 
 def find_symmetries(

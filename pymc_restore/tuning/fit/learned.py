@@ -12,6 +12,7 @@ from pymc_restore.target.fingerprint import Fingerprint
 from pymc_restore.target.model import Target, evaluate, infinite_density
 from pymc_restore.tuning.budget import CLOSING_CALLS, Budget
 from pymc_restore.tuning.discover.discovery import Discovery
+from pymc_restore.tuning.fit.draft import Draft
 from pymc_restore.tuning.fit.explore import Exploration
 from pymc_restore.tuning.fit.importance import Round, fits_well
 from pymc_restore.tuning.plan import Modes
@@ -65,6 +66,14 @@ def _has_nans(target: Target, mixture: Mixture, result: Round) -> bool:
     return True
 
 
+def list_modes(draft: Draft) -> Modes:
+    """Return the regions that have notable mass, the heaviest first."""
+    order = [k for k in np.argsort(-draft.masses, kind="stable") if draft.masses[k] > _LISTED_MASS]
+    regions = [draft.regions[k] for k in order]
+    flat = draft.layout.to_flat(np.array([region.centre for region in regions]))
+    return Modes(flat, draft.masses[order], np.array([region.hits for region in regions]))
+
+
 def conclude(
     target: Target,
     budget: Budget,
@@ -77,19 +86,18 @@ def conclude(
     # A fit that is less than excellent has pockets of high weight, which heavier tails fill in.
     tail_share = TAIL_SHARE * (1 if result.efficiency > _EXCELLENT else 3)
     mixture = Mixture.of(exploration.components, exploration.weights, layout, tail_share)
-    order = [k for k in np.argsort(-draft.masses, kind="stable") if draft.masses[k] > _LISTED_MASS]
-    regions = [draft.regions[k] for k in order]
-    flat = layout.to_flat(np.array([region.centre for region in regions]))
-    modes = Modes(flat, draft.masses[order], np.array([region.hits for region in regions]))
     flags = Flag.SEARCH_UNFINISHED * bool(_is_unfinished(discovery, exploration))
     nans = True
-    with budget.optional(Flag.CUT_CHECKS, budget.meter.left - CLOSING_CALLS):
+    with (
+        budget.optional(Flag.CUT_CHECKS, budget.meter.left - CLOSING_CALLS),
+        target.folded(discovery.fold),
+    ):
         nans = _has_nans(target, mixture, result)
     flags |= Flag.NAN_IN_SEARCH * (nans and discovery.nan_share > _MUCH_OF_THE_PRIOR)
     # Local moves can find a gap, but where mu seems to fit they are few.
     flags |= Flag.UNSETTLED * (
         exploration.has_gap if fits_well(result) else not exploration.settled
     )
-    probes = np.vstack([mixture.draw(rng, 6), discovery.origin])
+    probes = discovery.fold.unfold(np.vstack([mixture.draw(rng, 6), discovery.origin]))
     fingerprint = Fingerprint(layout.signature, probes, target.evaluate(probes))
-    return Learned(discovery, exploration, mixture, modes, fingerprint, int(flags))
+    return Learned(discovery, exploration, mixture, list_modes(draft), fingerprint, int(flags))

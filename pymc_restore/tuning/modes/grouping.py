@@ -6,23 +6,28 @@ from scipy import special
 from pymc_restore._jit import Array
 from pymc_restore.flags import Flag
 from pymc_restore.regeneration.mixture import Mixture
+from pymc_restore.target.fold import Fold
 from pymc_restore.tuning.budget import Budget
-from pymc_restore.tuning.fit.learned import Learned
+from pymc_restore.tuning.discover.laplace import Peak
+from pymc_restore.tuning.fit.draft import Draft
+from pymc_restore.tuning.fit.learned import Learned, list_modes
 from pymc_restore.tuning.modes.copies import find_copies
 from pymc_restore.tuning.modes.joins import join_regions, typical_states
 from pymc_restore.tuning.modes.labels import CUT, UNLISTED, Labels
+from pymc_restore.tuning.modes.unfolding import spread_draft, unwrapped
 from pymc_restore.tuning.modes.valleys import find_valley
 from pymc_restore.tuning.plan import Modes
 from pymc_restore.workers import Workers
 
 _MOST_DRAWS = 3000
+_MOST_COPIES = 300  # of all the modes of a fold together
 _PEAK_CANDIDATES = 16
 _WATCHED = 40  # reals in which to look for gaps. Small variables come first, and govern the rest.
 
 
-def _joined(learned: Learned, rng: np.random.Generator) -> tuple[Modes, Labels, Array]:
+def _joined(draft: Draft, rng: np.random.Generator) -> tuple[Modes, Labels, Array]:
     """Return the listed regions with those that overlap joined, and some states of each."""
-    draft, listed = learned.exploration.draft, learned.modes
+    listed = list_modes(draft)
     count, mixture, owners = len(listed.mass), None, np.zeros(1, int)
     groups, states = owners, np.empty((0, draft.layout.size))
     if count > 1:
@@ -51,12 +56,13 @@ def _independent_draws(learned: Learned, rng: np.random.Generator) -> Array:
 
 
 def _cut(
-    workers: Workers, learned: Learned, modes: Modes, labels: Labels, draws: Array
+    workers: Workers, peaks: list[Peak], modes: Modes, labels: Labels, draws: Array, fold: Fold
 ) -> tuple[Modes, Labels]:
     """Divide each mode at every gap in its draws. The side with its peak keeps its number."""
-    layout, peaks = workers.target.layout, learned.discovery.survey.peaks
+    layout = workers.target.layout
     # The two ends of an angle's range are one place.
     unbounded = np.isinf(layout.upper - layout.lower) | (np.arange(layout.size) < layout.n_discrete)
+    unbounded[fold.angles] = False
     watched = layout.n_tables + np.flatnonzero(unbounded[layout.n_tables :])[:_WATCHED]
     tops = np.array([peak.centre for peak in peaks]).reshape(-1, layout.size)
     flat, mass, hits = map(list, modes)
@@ -80,13 +86,30 @@ def _cut(
     return Modes(*map(np.array, (flat, mass, hits))), labels
 
 
+def unlisted_modes(learned: Learned) -> tuple[Modes, Labels]:
+    """Return the regions that tuning knew, and labels that put no state in any."""
+    layout, modes = learned.exploration.draft.layout, learned.modes
+    states = unwrapped(learned.discovery.fold, modes.flat[:, layout.order])
+    return modes._replace(flat=layout.to_flat(states)), Labels.of_none()
+
+
 def group_modes(workers: Workers, budget: Budget, learned: Learned) -> tuple[Modes, Labels]:
     """Return the modes, and a way to label states. The first keeps the heaviest region's peak."""
     rng = np.random.default_rng(0)  # of its own, so that the draws owe nothing to the labels
-    modes, labels, states = _joined(learned, rng)
+    draft, fold, peaks = (
+        learned.exploration.draft,
+        learned.discovery.fold,
+        learned.discovery.survey.peaks,
+    )
+    if fold.order > 1 and fold.order * len(learned.modes.mass) > _MOST_COPIES:
+        return unlisted_modes(learned)
+    modes, labels, states = _joined(spread_draft(fold, draft, rng), rng)
+    labels = labels._replace(frame=fold.continuous)
     draws = _independent_draws(learned, rng)
+    if fold:
+        draws, peaks = fold.continuous.fold(fold.unfold(draws)), []
     with budget.optional(Flag.CUT_CHECKS):
-        modes, labels = _cut(workers, learned, modes, labels, draws)
+        modes, labels = _cut(workers, peaks, modes, labels, draws, fold)
         if len(modes.mass) > 1:
             states = np.vstack([rng.permutation(draws), states])
             labels = labels._replace(copy_of=find_copies(workers, budget, labels, states))

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_restore._jit import Array
 from pymc_restore.regeneration.mixture import Mixture
+from pymc_restore.target.fold import UNFOLDED, Fold
 
 UNLISTED = -1
 # The states of `mode` that are on the far `side` (1 or -1) of a `level` go to the mode `new`.
@@ -20,12 +21,14 @@ class Labels(NamedTuple):
 
     `copy_of` has, for each mode, the first of the modes that an exact symmetry maps it to, or
     `UNLISTED` if it has no copy. It is empty where the modes are too many to list.
+    States are first folded by `frame`, so that a ring or a torus is one mode.
     """
 
     mixture: Mixture | None  # not needed if there is just one owner
     owners: Array
     cuts: Array
     copy_of: Array
+    frame: Fold = UNFOLDED
 
     @classmethod
     def of_none(cls) -> "Labels":
@@ -40,6 +43,7 @@ class Labels(NamedTuple):
     def modes(self, states: Array) -> Array:
         """Return the mode of each state."""
         modes = np.full(len(states), self.owners[0], np.int32)
+        states = self.frame.fold(states) if self.vary else states
         if self.mixture is not None:
             for start in range(0, len(states), _BATCH):
                 rows = slice(start, start + _BATCH)
