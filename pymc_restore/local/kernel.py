@@ -74,7 +74,7 @@ class Kernel(NamedTuple):
     callback: int
     link: Array
     work: Array
-    increment: Array  # as long as the flat vector
+    increment: Array  # as long as the flat vector; the latent kinds leave it alone
     stiffness: Array
     rivals: Array
     plain_tables: bool  # all integers are tables, and nothing else in mu depends on them

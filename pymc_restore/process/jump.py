@@ -21,18 +21,29 @@ from pymc_restore.target.density import (
     log_density,
 )
 
+MOST_HASTE, _SHORTENING = 30.0, 0.4
+
 
 class Rates(NamedTuple):
     """The process's constants: kappa(x) = exp(log_c) mu(x) / p(x), and the local rate.
 
     A `floor` above zero promises kappa >= floor, and asks for coupling from the past: a part of
     the regenerations then comes at a constant rate, and the state before each is an exact draw.
+
+    Where kappa is below `slow`, local moves are more frequent in proportion, up to a limit.
     """
 
     log_c: float
     holding_rate: float
     exponential: bool
     floor: float = 0.0
+    slow: float = 0.0
+
+
+@inlined
+def _haste(rates: Rates, kappa: float) -> float:
+    """Return the local rate at a state, over the usual one."""
+    return 1.0 if kappa >= rates.slow else min(rates.slow / (kappa + 1e-300), MOST_HASTE)
 
 
 @inlined
@@ -49,7 +60,7 @@ def _start_holding(rates: Rates, ladder: Ladder, rng: np.random.Generator, state
         return
     if kappa < rates.floor * (1 - 1e-9):
         raise RateTooLow
-    rate = max(rates.holding_rate + kappa, 1e-300)
+    rate = max(rates.holding_rate * _haste(rates, kappa) + kappa, 1e-300)
     state["hold"] = (rng.standard_exponential() if rates.exponential else 1.0) / rate
     state["chance"] = 1.0 if rates.holding_rate == 0 else kappa / rate
     state["length"] += state["hold"]
@@ -77,6 +88,40 @@ def _move_on_rung(
         ladder.steps[rung], state["step"] = state["step"], step
     else:
         state["local_moves"] += 1
+
+
+@inlined
+def _hastened_move(
+    density: Density,
+    mixture: Packed,
+    scratch: Scratch,
+    source: Source,
+    kernel: Kernel,
+    rates: Rates,
+    ladder: Ladder,
+    rng: np.random.Generator,
+    state: np.void,
+    x: Array,
+) -> None:
+    """Move at a random level of haste. The move stands if its end has that level too.
+
+    That keeps it reversible. Regions that mu misses are often narrow, so high levels step shorter.
+    """
+    haste, level = _haste(rates, state["kappa"]), 0.0
+    logp, before, step = state["logp"], state["log_mu"], state["step"]
+    if haste > 1:
+        level = rng.random() * haste
+    if level > 1:
+        copy(x, kernel.increment)
+        state["step"] = step * math.exp(-_SHORTENING * math.log(level))
+    _move_on_rung(density, mixture, scratch, kernel, ladder, rng, state, x)
+    if rates.log_c > -np.inf:
+        state["log_mu"] = log_mu(source, x)
+    if level > 1:
+        state["step"] = step
+        if _haste(rates, math.exp(rates.log_c + state["log_mu"] - state["logp"])) < level:
+            copy(kernel.increment[: x.size], x)
+            state["logp"], state["log_mu"] = logp, before
 
 
 @entry
@@ -136,9 +181,7 @@ def advance(
             state["log_mu"] = draw_mu(source, rng, state, x)
             state["logp"], state["rising"] = log_density(density, x), 1
         else:
-            _move_on_rung(density, mixture, scratch, kernel, ladder, rng, state, x)
-            if rates.log_c > -np.inf:
-                state["log_mu"] = log_mu(source, x)
+            _hastened_move(density, mixture, scratch, source, kernel, rates, ladder, rng, state, x)
         state["calls"] += max(density.counts[CALLS], 1)  # so that every budget runs out
         failures = density.counts[NANS] + density.counts[INFINITIES]
         if failures and in_bulk(mixture, scratch, density.failed):  # elsewhere it is overflow

@@ -139,7 +139,7 @@ def _startable(direct: Trial, seen: Round) -> Trial:
     """Lower C until some draws from mu live to make a local move, or no chain could begin."""
     rates = direct.process.rates
     log_c = np.quantile(seen.log_ratios, _LASTING) + np.log(min(rates.holding_rate, 1.0))
-    rates = rates._replace(log_c=min(rates.log_c, float(log_c)))
+    rates = rates._replace(log_c=min(rates.log_c, float(log_c)), slow=0.0)
     return replace(direct, process=replace(direct.process, rates=rates))
 
 
@@ -181,7 +181,8 @@ def _by_pilots(pilot: Pilot, learned: Learned, choices: Choices, flags: int) -> 
         return pilot.light(choices.kernel, exploration.round.efficiency), flags
     kernel, calls = pilot.tuned(choices.kernel) if choices.kernel else own[:2]
     kernel = replace(kernel, rivals=find_rivals(exploration.sample, budget.layout))
-    best = pilot.direct(kernel, calls, choices.holding_rate)
+    own_moves = choices.automatic and not choices.kernel
+    best = (pilot.hastened() if own_moves else pilot).direct(kernel, calls, choices.holding_rate)
     rare = best.touring * best.calls > _CHEAPEST_BRIDGE * calls * budget.moves_to_forget(kind)
     if choices.automatic and rare and best.needed_calls > budget.run_calls(best.work).free:
         with budget.optional(Flag.CUT_PILOTS):

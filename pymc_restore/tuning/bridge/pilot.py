@@ -21,6 +21,7 @@ _LOCAL_SHARES = (1.5, 8.0)
 _FOREIGN_CALLS = 10.0  # a PyMC step's own calls cannot be counted
 _UNCOVERED = np.log(300)  # p / mu over its mean
 _SHORTENINGS = (1.0, 0.6, 0.36, 0.22)
+_SLOW_SHARE = 0.15  # of the posterior
 _SAFER = 0.5
 _TELLING_DRAWS = 4
 _STEEP = 5.0  # the variance of the log density, over a normal's
@@ -76,6 +77,13 @@ class Pilot:
         rates = self.draft.rates._replace(holding_rate=holding_rate)
         return replace(self.draft, kernel=kernel, rates=rates)
 
+    def hastened(self) -> "Pilot":
+        """Return a pilot whose processes hurry through the states that regenerate least."""
+        log_ratios = self.workers.evaluate(self.starts) - self.draft.mixture.logpdf(self.starts)
+        log_slow = self.draft.rates.log_c - np.quantile(log_ratios, 1 - _SLOW_SHARE)
+        rates = self.draft.rates._replace(slow=float(np.exp(min(log_slow, 0.0))))
+        return replace(self, draft=replace(self.draft, rates=rates))
+
     def probe(self) -> Probe:
         """Tune a Hamiltonian kernel, shorten its step while it diverges, and see where it goes."""
         kernel, calls = self.tuned(LocalKernel(HAMILTONIAN))
@@ -87,7 +95,7 @@ class Pilot:
             kernel = replace(kernel, step=step * shortening)
             trail = self._stroll(kernel, n, everywhere=True)
             self.budget.report(
-                "probing", 1.0, f"{trail.divergences} of {trail.logp.size} moves diverged"
+                "probing", 1.0, f"{trail.divergences} of {trail.logp.size} moves diverged at step {kernel.step:.2g}, {trail.calls / trail.logp.size:.0f} calls each"
             )
             if trail.divergences <= rare:
                 break

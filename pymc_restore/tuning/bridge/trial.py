@@ -110,6 +110,7 @@ def try_process(
         slowest = max(mixing, run.draws.size / tours / 2)
         news = f"{tours:.0f} tours, ESS {run.draws.size / mixing:.0f}"
         news += f" in {run.total('calls'):,.0f} calls"
+        news += f", {run.total('divergences'):.0f} of {run.total('local_moves'):.0f} moves diverged"
         budget.report("trying", interval / longest, news)
         hopeless = tours < 1.7 * len(starts) and interval > 0.24 * longest
         if hopeless or slowest < n / 15 or (tours > 1.2 * _TOURS_TO_JUDGE and mixing < n / 6):

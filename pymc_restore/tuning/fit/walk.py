@@ -32,6 +32,7 @@ _PROGRESS = 0.8  # a misfit that falls by less than this is as low as it will go
 _ROUGH = 30.0  # a misfit at which gradients are no better a guide than draws
 _MIXED = 0.3  # an autocorrelation time, as a share of the window
 _AMPLE_DRAWS = 900  # for a fit with gradients
+_DRAWS_PER_MISFIT = 20
 _WEIGHING_DRAWS = 300
 
 
@@ -143,7 +144,9 @@ def walk(
         budget.report("fitting", spent / allowed, news + ", still moving" * (not calm[-1]))
         if with_gradients:
             parents = fit.sparsity.dense.max() if fit.sparsity else np.inf
-            ample = len(logp) > min(_AMPLE_DRAWS, 190 + 8 * parents) or n == longest
+            # Few draws settle a nearly normal fit with few parents, but not a curved one.
+            needed = min(_AMPLE_DRAWS, 190 + 8 * parents + _DRAWS_PER_MISFIT * fit.misfit)
+            ample = len(logp) > needed or n == longest
             done = fit.misfit < _SMALL_MISFIT or (ample and not fit.misfit < _PROGRESS * record)
             done, growth, record = (
                 done or len(logp) > 2 * _AMPLE_DRAWS,
