@@ -94,9 +94,8 @@ class Pilot:
         for shortening in _SHORTENINGS:
             kernel = replace(kernel, step=step * shortening)
             trail = self._stroll(kernel, n, everywhere=True)
-            self.budget.report(
-                "probing", 1.0, f"{trail.divergences} of {trail.logp.size} moves diverged at step {kernel.step:.2g}, {trail.calls / trail.logp.size:.0f} calls each"
-            )
+            news = f"{trail.divergences} of {trail.logp.size} moves diverged"
+            self.budget.report("probing", 1.0, f"{news} at step {kernel.step:.2g}")
             if trail.divergences <= rare:
                 break
         log_mu = self.draft.mixture.logpdf(trail.states.reshape(trail.logp.size, -1))

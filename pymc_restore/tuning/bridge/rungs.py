@@ -87,7 +87,9 @@ def respace(ladder: Ladder, distances: Array, slopes: Array) -> Ladder:
 
 def _with_ladder(process: Process, ladder: Ladder, top_moves: float) -> Process:
     rate = max(_TOP_SHARE * 2 * ladder.top, 1.0) * top_moves
-    rates = process.rates._replace(log_c=-float(ladder.log_weights[-1]), holding_rate=rate, slow=0.0)
+    rates = process.rates._replace(
+        log_c=-float(ladder.log_weights[-1]), holding_rate=rate, slow=0.0
+    )
     return replace(process, rates=rates, ladder=ladder)
 
 

@@ -17,6 +17,7 @@ _WANTED_ESS = 1500
 FEWEST_TOURS, _FEWEST_ESS = 160, 750  # to settle for where they are dear
 _TOURS_TO_JUDGE = 30
 _PATIENCE = 5
+_FIRST_SHARE = 0.15
 _MOST_OVERTIME = 8.0  # for a process that regenerates, but too seldom to judge in the time allowed
 _DRAWS_PER_RENEWAL = 2.0  # roughly what `Pace` makes of a renewal time
 
@@ -93,6 +94,8 @@ def try_process(
     n = min(150 if budget.native else 50, budget.most_states() // len(starts))
     interval = 1 / min(tour_rate, process.rates.holding_rate or np.inf) / 2
     interval = max(interval, least / (len(starts) * n * calls))
+    if process.rates.slow:  # haste can make the guess far too low, so measure the calls first
+        interval = min(interval, _FIRST_SHARE * allowed / (len(starts) * n * calls))
     work = budget.work(process.kernel.kind, process.cost)
     overtime = not process.ladder.top
     while True:

@@ -61,7 +61,9 @@ def needle_starts(
     groups = [siblings for siblings in _components(layout) if siblings[0].size > 1]
     groups += [[np.array([j])] for j in range(layout.n_discrete, layout.size)]
     blocks = [block for siblings in groups for block in siblings]
-    wanted = [_DRAWS_PER_WIDTH * b.size**2 * fineness[np.hstack(x)].max() for x in groups for b in x]
+    wanted = [
+        _DRAWS_PER_WIDTH * b.size**2 * fineness[np.hstack(x)].max() for x in groups for b in x
+    ]
     # Blocks that want little get it all, and the others share the rest equally.
     levels = np.sort(wanted)
     level = ((calls - np.cumsum(levels) + levels) / np.arange(levels.size, 0, -1)).max()
