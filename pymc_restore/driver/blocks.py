@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_restore.process.chain import UNLIMITED, Chain, Process, Snapshot, Stretch
 from pymc_restore.process.tallies import DRAW
+from pymc_restore.target.batches import BATCH
 from pymc_restore.target.cost import INTERPRETED_COST
 from pymc_restore.target.model import Target
 from pymc_restore.tuning.pace import Pace
@@ -39,7 +40,11 @@ class Shape(NamedTuple):
         draws = int(np.clip(_BLOCK_WORK / (pace.work * interval), 25, 32_768)) if native else 16
         if not pace.regenerates:
             return cls(seed, interval, UNLIMITED, draws, pace.warmup, keep_path)
-        return cls(seed, interval, int(draws * interval * pace.tour_rate) + 1, draws, 0, keep_path)
+        tours = int(draws * interval * pace.tour_rate) + 1
+        if pace.process.batched:  # so that no batch is wasted
+            whole = -(-tours // BATCH) * BATCH
+            tours, draws = whole, draws * whole // tours
+        return cls(seed, interval, tours, draws, 0, keep_path)
 
 
 class Block(NamedTuple):

@@ -143,6 +143,7 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
         "kernel": {name: getattr(process.kernel, name) for name in _KERNEL_FIELDS},
         "ladder": {name: getattr(process.ladder, name) for name in _LADDER_FIELDS},
         "fold": [family.kind for family in process.fold.families],
+        "batched": process.batched,
         "rates": process.rates._asdict(),
         "shape": checkpoint.ledgers[0].shape._asdict(),
         "flags": checkpoint.flags,
@@ -197,7 +198,7 @@ def _parse(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
     process = replace(process, ladder=Ladder(**group("ladder") | header.get("ladder", {})))
     kinds = enumerate(header.get("fold", ()))
     fold = Fold(tuple(KINDS[kind](**group(f"fold{index}")) for index, kind in kinds))
-    process = replace(process, fold=fold)
+    process = replace(process, fold=fold, batched=header.get("batched", False))
     if given := group("given"):
         process = replace(process, given=Mixture(Packed(**given)))
     shape = Shape(**header["shape"])

@@ -13,7 +13,7 @@ from pymc_restore.process.jump import Rates, advance
 from pymc_restore.process.ladder import Ladder
 from pymc_restore.process.tallies import JUMP, new_output, new_state
 from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.regeneration.source import GivenMu, open_source
+from pymc_restore.regeneration.source import GivenMu, open_batched_source, open_source
 from pymc_restore.regeneration.transport import make_scratch
 from pymc_restore.target.fold import UNFOLDED, Fold
 from pymc_restore.target.model import SLICE_COST, Target, run_with_density
@@ -28,7 +28,8 @@ class Process:
     """Everything but the target that defines a jump process.
 
     `mixture` shapes the local moves, and is mu too unless one is `given`. With a `fold`, the
-    process runs on that, and its draws are unfolded.
+    process runs on that, and its draws are unfolded. If it is `batched`, the target is evaluated at
+    several draws of the mixture at once.
     """
 
     mixture: Mixture
@@ -37,6 +38,7 @@ class Process:
     given: Mixture | GivenMu | None = None
     ladder: Ladder = _DIRECT
     fold: Fold = UNFOLDED
+    batched: bool = False
 
     @property
     def mu(self) -> Mixture | GivenMu:
@@ -91,7 +93,11 @@ class Chain:
         self.state["step"] = process.kernel.first_step(size)
         self.density = target.density(process.fold)
         self._slice = max(1, int(SLICE_COST / (target.cost + process.cost)))
-        self._source, self._refill = open_source(process.mu, self.density, rng)
+        self._source, self._refill = (
+            open_batched_source(process.mixture, target, self.density, rng)
+            if process.batched
+            else open_source(process.mu, self.density, rng)
+        )
         kinds = {process.kernel.kind, *[process.ladder.kind][: process.ladder.top]}
         kernel, self._move = open_kernel(
             process.kernel, target, process.mixture, rng, self._states, kinds if with_moves else ()

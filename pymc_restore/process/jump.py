@@ -11,7 +11,7 @@ from pymc_restore.local.move import local_move
 from pymc_restore.process.ladder import DOWN, RATIO, VISITS, Ladder, crossing_chance, try_next_rung
 from pymc_restore.process.tallies import Output, RateTooLow, end_tour, record
 from pymc_restore.regeneration.compiled import in_bulk
-from pymc_restore.regeneration.source import Source, draw_mu, log_mu
+from pymc_restore.regeneration.source import Source, draw_mu, log_mu, pooled_log_density
 from pymc_restore.regeneration.transport import Packed, Scratch
 from pymc_restore.target.density import (
     CALLS,
@@ -179,7 +179,9 @@ def advance(
             if state["tour"] == last_tour:
                 return
             state["log_mu"] = draw_mu(source, rng, state, x)
-            state["logp"], state["rising"] = log_density(density, x), 1
+            state["logp"], state["rising"] = pooled_log_density(source, state), 1
+            if np.isnan(state["logp"]):
+                state["logp"] = log_density(density, x)
         else:
             _hastened_move(density, mixture, scratch, source, kernel, rates, ladder, rng, state, x)
         state["calls"] += max(density.counts[CALLS], 1)  # so that every budget runs out

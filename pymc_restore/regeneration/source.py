@@ -8,8 +8,10 @@ from pymc_restore._jit import Array, inlined
 from pymc_restore.regeneration.compiled import NO_PART, draw_mixture, log_mixture
 from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.transport import Packed, Scratch, make_scratch
+from pymc_restore.target.batches import BATCH
 from pymc_restore.target.callback import Callback, call
 from pymc_restore.target.density import Density, log_density
+from pymc_restore.target.model import Target
 
 _POOL_SIZE = 512
 _NO_MIXTURE = Packed(
@@ -40,13 +42,13 @@ class GivenMu(Protocol):
 
 
 class Source(NamedTuple):
-    """A mixture if `refill` is zero. Otherwise a density, and draws that Python makes in bulk."""
+    """A mixture, or else a density. With a `refill`, Python makes the draws in bulk."""
 
     mixture: Packed
     scratch: Scratch
     density: Density
     refill: int
-    pool: Array  # rows: a state, then its log density
+    pool: Array  # rows: a state, then its log density: the target's for a mixture, and else mu's
 
 
 def open_source(
@@ -67,6 +69,25 @@ def open_source(
     return Source(_NO_MIXTURE, make_scratch(_NO_MIXTURE), density, callback.address, pool), callback
 
 
+def open_batched_source(
+    mu: Mixture, target: Target, density: Density, rng: np.random.Generator
+) -> tuple[Source, Callback]:
+    """Do the same for a mixture whose draws come with the target's density, a batch at a time."""
+
+    def refill(_: Array) -> Array:
+        states = mu.draw(rng, BATCH)
+        return np.column_stack([states, target.evaluate(states)]).ravel()
+
+    pool = np.zeros((BATCH, density.order.size + 1))
+    callback = Callback(refill, density.order.size, pool.size)
+    return Source(mu.packed, make_scratch(mu.packed), density, callback.address, pool), callback
+
+
+@inlined
+def _is_mixture(source: Source) -> bool:
+    return source.mixture.heads.size > 0
+
+
 @inlined
 def draw_mu(source: Source, rng: np.random.Generator, state: np.void, x: Array) -> float:
     """Fill `x` with a draw, and return log mu(x). `state["pooled"]` counts the unused draws."""
@@ -79,12 +100,18 @@ def draw_mu(source: Source, rng: np.random.Generator, state: np.void, x: Array) 
     row = source.pool[state["pooled"]]
     for j in range(x.size):
         x[j] = row[j]
-    return row[x.size]
+    return log_mu(source, x) if _is_mixture(source) else row[x.size]
+
+
+@inlined
+def pooled_log_density(source: Source, state: np.void) -> float:
+    """Return the target's log density at the last draw if that came with it, and else NaN."""
+    return source.pool[state["pooled"], -1] if source.refill and _is_mixture(source) else np.nan
 
 
 @inlined
 def log_mu(source: Source, x: Array) -> float:
     """Return log mu(x)."""
-    if source.refill == 0:
+    if _is_mixture(source):
         return log_mixture(source.mixture, source.scratch, x, NO_PART)
     return log_density(source.density, x)

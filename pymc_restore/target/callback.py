@@ -13,7 +13,7 @@ from pymc_restore._jit import Array, call_pointer, inlined
 PENDING, DONE = 0, 1
 ANNOUNCING = 1  # the word of a link to Python that says "this point will soon be wanted"
 
-_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
+SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 _raised = threading.local()
 
 
@@ -49,7 +49,7 @@ class Callback:
             except BaseException as error:
                 _raised.error = error
 
-        self._pointer = _SIGNATURE(call)
+        self._pointer = SIGNATURE(call)
         self.address: int = ctypes.cast(self._pointer, ctypes.c_void_p).value or 0
 
 

@@ -11,7 +11,7 @@ from pymc_restore.target.meter import OutOfCalls
 
 CALLS, NANS, INFINITIES = range(3)
 # People write -1e99 or the like for -inf. No mass can lie this low, where floats are 1e14 apart.
-_REJECTION = -1e30
+REJECTION = -1e30
 
 
 class InfiniteDensity(Exception):
@@ -83,7 +83,7 @@ def _evaluate(density: Density, pointer: Pointer, state: Array, with_gradient: b
             call(pointer.python, density.flat, density.out, pointer.link)
     logp = density.out[0]
     if logp < np.inf:
-        return logp + log_weight if logp > _REJECTION else -np.inf
+        return logp + log_weight if logp > REJECTION else -np.inf
     density.counts[NANS if np.isnan(logp) else INFINITIES] += 1
     copy(state, density.failed)
     return -np.inf

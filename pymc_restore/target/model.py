@@ -15,12 +15,13 @@ from pytensor.graph.replace import clone_replace
 from pymc_restore._jit import Array, collector_paused
 from pymc_restore.errors import RestoreError
 from pymc_restore.target.atoms import refuse_point_masses
+from pymc_restore.target.batches import BATCH, FEWEST, batches_of
 from pymc_restore.target.black_box import are_terms, separable_boxes
 from pymc_restore.target.booked import Booked
 from pymc_restore.target.callback import run_compiled
 from pymc_restore.target.calls import CallBook
 from pymc_restore.target.checks import refuse_random_density, unnormalised_variables
-from pymc_restore.target.density import Density, InfiniteDensity, Pointer, evaluate_many
+from pymc_restore.target.density import REJECTION, Density, InfiniteDensity, Pointer, evaluate_many
 from pymc_restore.target.dims import lowered, stand_ins
 from pymc_restore.target.fold import UNFOLDED, Fold
 from pymc_restore.target.graph import COMPILE_LOCK, FlatFunction, freeze, shared_data
@@ -104,6 +105,12 @@ class Target:
     def keeps_blas_busy(self) -> bool:
         """Whether native calls might make BLAS start threads of its own."""
         return self._value.native is not None and self._value.native.large_matrix
+
+    @property
+    def batch(self) -> int:
+        """How many states native code evaluates together."""
+        whole = self.layout.size == self.layout.flat_size and not self.fold
+        return BATCH if whole and batches_of(self._value.native) else 1
 
     @property
     def vectorized(self) -> bool:
@@ -204,6 +211,9 @@ class Target:
         """Return the log density of each state, NaN included, and fill `gradients` if given."""
         layout, function = self.layout, self._value if gradients is None else self._gradient
         if not isinstance(function, Booked):
+            if gradients is None and len(states) >= FEWEST and self.batch > 1:
+                starts = range(0, len(states), BATCH)
+                return np.concatenate([self._in_one_batch(states[i : i + BATCH]) for i in starts])
             return evaluate(layout, self.density(), states, gradients, self.calls_per_slice)
         values, step = np.empty(len(states)), _BOOKED_VALUES // layout.flat_size
         for rows in (slice(start, start + step) for start in range(0, len(states), step)):
@@ -213,6 +223,21 @@ class Target:
             function.prepare(list(flats[inside.all(axis=1)]))
             wanted = None if gradients is None else gradients[rows]
             values[rows] = evaluate(layout, self.density(), states[rows], wanted)
+        return values
+
+    def _in_one_batch(self, states: Array) -> Array:
+        """Evaluate the ordinary states together, and leave every exception to single calls."""
+        layout, values = self.layout, np.full(len(states), np.nan)
+        flats = layout.to_flat(states, self.initial)
+        own = flats[:, layout.order]
+        rows = ((layout.lower <= own) & (own <= layout.upper) & np.isfinite(own)).all(axis=1)
+        batches = batches_of(self._value.native)
+        if batches and rows.sum() >= FEWEST and not self._halt[0]:
+            self.meter.spend(int(rows.sum()))
+            values[rows] = batches(flats[rows])
+        values[values <= REJECTION] = -np.inf
+        if (odd := ~(values < np.inf)).any():
+            values[odd] = evaluate(layout, self.density(), states[odd], None, self.calls_per_slice)
         return values
 
     def seen(self) -> tuple[Array, Array]:

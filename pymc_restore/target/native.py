@@ -11,6 +11,7 @@ import pytensor
 from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.math import Dot
 
 from pymc_restore._jit import Array, PrivateCallees, SelfContained, as_pointer, collector_paused
@@ -93,32 +94,48 @@ class NativeFunction:
         lifted = {constant: constant.type() for constant in dict.fromkeys(constants)}
         self.cost, self.large_matrix = estimate_cost(rewritten), has_large_matrix(rewritten)
         # Any further input is a generator that the rewrites left unused.
-        self._inputs = [rewritten.inputs[0], *lifted.values()]
-        self._outputs = clone_replace(rewritten.outputs, lifted)
-        self._data = [np.array(x.data, order=_best_order(x, rewritten)) for x in lifted]
+        self._flat, self.outputs = rewritten.inputs[0], clone_replace(rewritten.outputs, lifted)
+        self.data = {
+            variable: np.array(x.data, order=_best_order(x, rewritten))
+            for x, variable in lifted.items()
+        }
         self._sizes = n_in, n_out
         self._compile()
+
+    def part(
+        self, outputs: list[Any], n_out: int, given: dict[Any, Array] | None = None
+    ) -> "NativeFunction":
+        """Compile a part of the graph. The values of the `given` variables lead its data."""
+        part, given = object.__new__(NativeFunction), given or {}
+        fresh = {x: x.type() for x in given}
+        part._flat, part.outputs = self._flat, clone_replace(outputs, fresh)
+        used = set(graph_inputs(part.outputs))
+        part.data = {fresh[x]: array for x, array in given.items()}
+        part.data |= {x: array for x, array in self.data.items() if x in used}
+        part._sizes = self._sizes[0], n_out
+        part._compile()
+        return part
 
     def _compile(self) -> None:
         from pytensor.graph.destroyhandler import DestroyHandler
         from pytensor.link.numba.cache import compile_numba_function_src
         from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache
 
-        fgraph = FunctionGraph(self._inputs, self._outputs, clone=True)
+        fgraph = FunctionGraph([self._flat, *self.data], self.outputs, clone=True)
         # Inplace operations are only right in the order that the rewrites arranged for them.
         fgraph.attach_feature(DestroyHandler())
         graph, graph_key = numba_funcify_ensure_cache(fgraph)
         data = ", ".join(
             f"{'carray' if array.flags.c_contiguous else 'farray'}"
             f"(as_pointer(link[{i}]), {array.shape}, np.{array.dtype.type.__name__})"
-            for i, array in enumerate(self._data, start=1)
+            for i, array in enumerate(self.data.values(), start=1)
         )
         n_in, n_out = self._sizes
         copies = "".join(
             (_COPY if x.ndim else _COPY_SCALAR).format(
                 index=i, n_out=n_out, ravel=".ravel()" * (x.ndim > 1)
             )
-            for i, x in enumerate(self._outputs)
+            for i, x in enumerate(self.outputs)
         )
         source = _WRAPPER.format(n_in=n_in, n_out=n_out, data=data, copies=copies, done=DONE)
         recipe = f"{graph_key}{source}{pytensor.config.numba__fastmath}{VERSION}"
@@ -135,7 +152,7 @@ class NativeFunction:
 
     def link(self) -> Array:
         """Return a fresh status word followed by the addresses of the data."""
-        return np.array([0, *(array.ctypes.data for array in self._data)], dtype=np.int64)
+        return np.array([0, *(array.ctypes.data for array in self.data.values())], dtype=np.int64)
 
     def __getstate__(self) -> dict:
         return {k: v for k, v in self.__dict__.items() if k not in ("_cfunc", "address")}

@@ -154,6 +154,7 @@ def choose_pace(
     log_c = exploration.log_z if choices.log_c is None else choices.log_c
     _check_c(log_c, exploration.log_z, choices.holding_rate if choices.log_c is not None else None)
     draft = Process(learned.mixture, LocalKernel(), Rates(log_c, 1.0, choices.exponential), mu)
+    draft = replace(draft, batched=mu is None and workers.target.batch > 1)
     pilot = Pilot(workers, budget, draft, exploration.log_z, learned.resample(rng, _STARTS), rng)
     with budget.optional(Flag.CUT_PILOTS):
         return _by_pilots(pilot, learned, choices, flags)

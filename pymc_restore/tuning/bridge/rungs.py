@@ -129,7 +129,8 @@ def build_bridge(
     if kind == HAMILTONIAN:
         depth = rung_depth(workers, process, ladder, starts, rng)
         process = replace(process, kernel=replace(process.kernel, rung_depth=depth))
-    spent = 0.0
+    # A probe may have shortened the step on the target, to keep moves from diverging.
+    spent, longest_step = 0.0, process.kernel.step if kind == HAMILTONIAN else None
     for index in range(_MOST_ROUNDS):
         per_tour = 2 * ladder.top * (1 + _TOP_SHARE) * moves * budget.calls_per_move(kind)
         effective_tour = per_tour * (1 + 2 * ladder.barrier)  # at best
@@ -151,7 +152,8 @@ def build_bridge(
         change = np.abs(weighed.log_weights - ladder.log_weights).max()
         spent, ladder = spent + calls * len(starts), weighed
         if process.kernel.kind == kind:
-            process = replace(process, kernel=replace(process.kernel, step=float(steps[-1])))
+            step = min(float(steps[-1]), longest_step or np.inf)
+            process = replace(process, kernel=replace(process.kernel, step=step))
         news = f"{ladder.top} rungs, barrier {ladder.barrier:.1f}, weights moved by {change:.2f}"
         news += f", depth {process.kernel.rung_depth}" * (kind == HAMILTONIAN)
         budget.report("weighing rungs", spent / (_TUNING_SHARE * most), news)
