@@ -10,11 +10,11 @@ import pymc_restore as pmr
 from pymc_restore.arguments.regeneration import read_regeneration
 from pymc_restore.local.kernel import HAMILTONIAN, PROPOSAL, WALK, LocalKernel
 from pymc_restore.process.chain import Chain, Process
-from pymc_restore.process.jump import Rates
+from pymc_restore.process.jump import MOST_HASTE, Rates
 from pymc_restore.process.ladder import Ladder
 from pymc_restore.regeneration.fit import Sample, fit_component
 from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.regeneration.transport import LOC
+from pymc_restore.regeneration.transport import LOC, SCALE
 from pymc_restore.target.model import Target
 from pymc_restore.tuning.walkers import Stroll, move_walkers
 from pymc_restore.workers import Workers
@@ -71,6 +71,50 @@ def test_exact_draws_stay_exact(setting, kind, log_c):
     ends = evolved(target, process)
     assert np.isin(ends[:, 2], exact_draws(np.random.default_rng(2), N)[:, 2]).mean() < 0.3
     assert smallest_p_value(ends) > 1e-3
+
+
+def after_stiff_moves(setting):
+    """Make Hamiltonian moves so long that their steps often need cutting."""
+    target, mixture, _ = setting
+    narrow = Mixture(mixture.packed._replace(coordinates=mixture.packed.coordinates.copy()))
+    narrow.packed.coordinates[:, 1:, SCALE] *= 3
+    rng = np.random.default_rng(2)
+    starts = exact_draws(rng, 5 * N)
+    stroll = Stroll(narrow, LocalKernel(HAMILTONIAN, step=1.0, pieces=32), spacing=10)
+    trail = move_walkers(Workers(target), stroll, starts, target.evaluate(starts), rng)
+    return trail
+
+
+def test_steps_in_pieces_keep_exact_draws_exact(setting):
+    trail = after_stiff_moves(setting)
+    print(trail.calls / 50 / N, trail.divergences, smallest_p_value(trail.states[:, 0]))
+    assert smallest_p_value(trail.states[:, 0]) > 1e-3
+
+
+def hastened(mixture, kind):
+    """A process that seldom regenerates, and whose haste differs much from state to state."""
+    return Process(mixture, LocalKernel(kind, step=0.8), Rates(-4.0, 1.0, True, slow=np.exp(-2.5)))
+
+
+@pytest.mark.parametrize("kind", [WALK, HAMILTONIAN])
+def test_haste_keeps_exact_draws_exact(setting, kind):
+    target, mixture, _ = setting
+    assert smallest_p_value(evolved(target, hastened(mixture, kind))) > 1e-3
+
+
+def test_a_faster_clock_without_the_check_of_haste_is_noticed(setting):
+    target, mixture, _ = setting
+    rates, rng = hastened(mixture, WALK).rates, np.random.default_rng(2)
+    states, left = exact_draws(rng, N), np.full(N, 3.0)
+    stroll = Stroll(mixture, LocalKernel(WALK, step=0.8))
+    while (left > 0).any():
+        logp = target.evaluate(states)
+        kappa = np.exp(rates.log_c + mixture.logpdf(states) - logp)
+        left -= rng.exponential(size=N) / np.clip(rates.slow / kappa, 1, MOST_HASTE)
+        if (rows := left > 0).any():
+            trail = move_walkers(Workers(target), stroll, states[rows], logp[rows], rng)
+            states[rows] = trail.states[:, 0]
+    assert smallest_p_value(states) < 1e-6
 
 
 class WrongDensity:

@@ -13,6 +13,7 @@ from pymc_restore.target.terms import Groups
 WALK, HAMILTONIAN, PROPOSAL, FOREIGN, INTEGERS = range(5)  # the last is a part of the first two
 NORMAL, UNIFORM, CAUCHY, LAPLACE, CORRELATED, CUSTOM = range(6)
 DEEPEST = 10  # doublings of a trajectory
+MOST_PIECES = 32  # of one step
 PROPOSED, LATENT, SPARE = range(3)  # rows of `Kernel.work`
 KERNEL_NAMES = ("random walk", "HMC", "Metropolis proposal", "PyMC steps")
 
@@ -39,6 +40,8 @@ class LocalKernel:
         The most times that a Hamiltonian trajectory may double.
     rung_depth
         The same below the top of a bridge, where a short one may do.
+    pieces
+        The most pieces, a power of two, that a Hamiltonian step on the target may be cut into.
     rivals
         For each table, one to exchange values with, or itself. Empty if none has a rival.
     stiffness
@@ -52,6 +55,7 @@ class LocalKernel:
     spread: Array = field(default_factory=lambda: np.empty((0, 0)))
     python: PythonMove | None = None
     rung_depth: int = DEEPEST
+    pieces: int = 1
     rivals: Array = field(default_factory=lambda: np.empty(0, np.int64))
     stiffness: Array = field(default_factory=lambda: np.empty(0))
 
@@ -68,6 +72,7 @@ class Kernel(NamedTuple):
     moves: Array  # the address of each kind's plugin, if it is needed
     depth: int
     rung_depth: int
+    pieces: int
     family: int
     spread: Array
     scales: Array  # of the latent coordinates

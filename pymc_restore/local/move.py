@@ -51,6 +51,7 @@ def open_kernel(
         np.zeros(len(_PLUGINS), np.int64),
         local.depth,
         local.rung_depth,
+        local.pieces,
         local.family,
         local.spread,
         np.ones(layout.size) if scales is None else scales,

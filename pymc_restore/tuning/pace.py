@@ -49,7 +49,8 @@ class Pace:
         def of_move(kind: int) -> int:
             if kind not in (WALK, HAMILTONIAN):
                 return 1
-            return target.layout.n_discrete + (2**kernel.depth if kind == HAMILTONIAN else 1)
+            leaps = 2**kernel.depth + 3 * (kernel.pieces - 1)
+            return target.layout.n_discrete + (leaps if kind == HAMILTONIAN else 1)
 
         return max(of_move(kernel.kind), ladder.moves * of_move(ladder.kind) * bool(ladder.top))
 

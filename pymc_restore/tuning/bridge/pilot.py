@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_restore._jit import Array
-from pymc_restore.local.kernel import FOREIGN, HAMILTONIAN, WALK, LocalKernel
+from pymc_restore.local.kernel import FOREIGN, HAMILTONIAN, MOST_PIECES, WALK, LocalKernel
 from pymc_restore.process.chain import Process
 from pymc_restore.tuning.bridge.trial import Trial, python_work, try_process
 from pymc_restore.tuning.budget import SMALL, Budget
@@ -20,7 +20,8 @@ _LIGHT_LOCAL_SHARE = 0.06
 _LOCAL_SHARES = (1.5, 8.0)
 _FOREIGN_CALLS = 10.0  # a PyMC step's own calls cannot be counted
 _UNCOVERED = np.log(300)  # p / mu over its mean
-_SHORTENINGS = (1.0, 0.6, 0.36, 0.22)
+# Shares of the tuned step, and their most pieces. The first shows whether any region is narrow.
+_TRIED_STEPS = (1.0, 1), *((share, MOST_PIECES) for share in (0.8, 0.45, 0.25))
 _SLOW_SHARE = 0.15  # of the posterior
 _SAFER = 0.5
 _TELLING_DRAWS = 4
@@ -71,7 +72,8 @@ class Pilot:
         for gain in (3.0, 1.0, 0.5) if kernel.step is None else (0.0,):
             trail = self._stroll(kernel, n, gain)
             kernel = replace(kernel, step=float(np.median(trail.steps)))
-        return kernel, trail.calls / trail.logp.size
+        pieces = MOST_PIECES if kernel.kind == HAMILTONIAN else 1
+        return replace(kernel, pieces=pieces), trail.calls / trail.logp.size
 
     def _with(self, kernel: LocalKernel, holding_rate: float) -> Process:
         rates = self.draft.rates._replace(holding_rate=holding_rate)
@@ -91,9 +93,9 @@ class Pilot:
         n = int(np.clip(allowed / (len(self.starts) * calls), 8, 100))
         n = min(n, self.budget.most_states() // len(self.starts))
         rare, step = _RARE * n * len(self.starts), kernel.first_step(1)
-        for shortening in _SHORTENINGS:
+        for shortening, pieces in _TRIED_STEPS:
             kernel = replace(kernel, step=step * shortening)
-            trail = self._stroll(kernel, n, everywhere=True)
+            trail = self._stroll(replace(kernel, pieces=pieces), n, everywhere=True)
             news = f"{trail.divergences} of {trail.logp.size} moves diverged"
             self.budget.report("probing", 1.0, f"{news} at step {kernel.step:.2g}")
             if trail.divergences <= rare:
