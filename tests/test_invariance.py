@@ -14,7 +14,7 @@ from pymc_restore.process.jump import MOST_HASTE, Rates
 from pymc_restore.process.ladder import Ladder
 from pymc_restore.regeneration.fit import Sample, fit_component
 from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.regeneration.transport import LOC, SCALE
+from pymc_restore.regeneration.transport import LOC, LOG_SCALE, SCALE
 from pymc_restore.target.model import Target
 from pymc_restore.tuning.walkers import Stroll, move_walkers
 from pymc_restore.workers import Workers
@@ -73,22 +73,21 @@ def test_exact_draws_stay_exact(setting, kind, log_c):
     assert smallest_p_value(ends) > 1e-3
 
 
-def after_stiff_moves(setting):
-    """Make Hamiltonian moves so long that their steps often need cutting."""
+def test_steps_in_pieces_keep_exact_draws_exact(setting):
     target, mixture, _ = setting
-    narrow = Mixture(mixture.packed._replace(coordinates=mixture.packed.coordinates.copy()))
-    narrow.packed.coordinates[:, 1:, SCALE] *= 3
+    wide = Mixture(mixture.packed._replace(coordinates=mixture.packed.coordinates.copy()))
+    wide.packed.coordinates[:, 1:, SCALE] *= 3
+    wide.packed.coordinates[:, 1:, LOG_SCALE] += np.log(3)
     rng = np.random.default_rng(2)
     starts = exact_draws(rng, 5 * N)
-    stroll = Stroll(narrow, LocalKernel(HAMILTONIAN, step=1.0, pieces=32), spacing=10)
-    trail = move_walkers(Workers(target), stroll, starts, target.evaluate(starts), rng)
-    return trail
 
+    def moved(pieces):
+        stroll = Stroll(wide, LocalKernel(HAMILTONIAN, step=1.0, pieces=pieces), spacing=10)
+        return move_walkers(Workers(target), stroll, starts, target.evaluate(starts), rng)
 
-def test_steps_in_pieces_keep_exact_draws_exact(setting):
-    trail = after_stiff_moves(setting)
-    print(trail.calls / 50 / N, trail.divergences, smallest_p_value(trail.states[:, 0]))
-    assert smallest_p_value(trail.states[:, 0]) > 1e-3
+    whole, cut = moved(1), moved(32)
+    assert cut.divergences < whole.divergences / 20
+    assert smallest_p_value(cut.states[:, 0]) > 1e-3
 
 
 def hastened(mixture, kind):

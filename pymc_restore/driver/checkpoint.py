@@ -127,8 +127,8 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
         "kernel": {name: getattr(process.kernel, name) for name in _KERNEL_ARRAYS},
         "ladder": {name: getattr(process.ladder, name) for name in _LADDER_ARRAYS},
     }
-    for index, family in enumerate(process.fold.families):
-        groups[f"fold{index}"] = vars(family)
+    for number, family in enumerate(process.fold.families):
+        groups[f"fold{number}"] = vars(family)
     if labels := checkpoint.labels:
         groups["labels"] = {name: getattr(labels, name) for name in _LABEL_ARRAYS}
         groups["labelling"] = labels.mixture.packed._asdict() if labels.mixture else {}

@@ -7,6 +7,7 @@ over them all. That keeps the evidence, and a random copy of a draw follows the 
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -59,7 +60,7 @@ class Fold:
 
     @cached_property
     def _program(self) -> Array:
-        parts = []
+        parts: list[Any] = []
         for family in self.families:
             members = np.where(family.members == IMPLIED, 0, family.members)  # their key is zero
             head = family.kind, *members.shape, family.tuning.size, family.log_constant

@@ -63,8 +63,8 @@ def _guesses(layout: Layout) -> Iterator[Family]:
                 for label in range(count):
                     yield _with_any_key(Rotation, _members(layout, some, count, label), layout)
     for some in sign_changes(layout.sampled):
-        members = np.concatenate([layout.places[v.name] for v in some], axis=None)
-        yield _with_any_key(Rotation, members[None], layout)
+        places = np.concatenate([layout.places[v.name] for v in some], axis=None)
+        yield _with_any_key(Rotation, places[None], layout)
 
 
 def _holds(target: Target, family: Family, states: Array, logp: Array) -> bool:
