@@ -191,6 +191,7 @@ def _by_pilots(pilot: Pilot, learned: Learned, choices: Choices, flags: int) -> 
     if choices.automatic and best.touring == np.inf:
         best = _startable(best, exploration.round)
     # Between modes that fit unevenly, no local move finds what mu has missed.
-    pockets = choices.automatic and budget.native and len(learned.modes.mass) > 1 and not light
+    several = len(learned.modes.mass) > 1 or bool(learned.discovery.fold)
+    pockets = choices.automatic and budget.native and several and not light
     pace = best.pace(budget, pockets)
     return pace, int(flags | Flag.WEAK_REGENERATION * (not pace.regenerates))

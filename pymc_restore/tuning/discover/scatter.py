@@ -11,20 +11,22 @@ from pymc_restore.target.prior import Starts, snap
 from pymc_restore.tuning.discover.laplace import Peak
 
 _CHUNK_VALUES = 100_000
+_INNER_SCALES = np.log([0.1, 1.2])  # in standard deviations
 
 
 class Landmarks(NamedTuple):
-    """Some peaks as arrays. `whiteners` map offsets of the reals to standard deviations."""
+    """Some peaks as arrays. `whiteners` map offsets of the reals to sds along the `axes`."""
 
     centres: Array
     widths: Array
     heights: Array
     whiteners: Array
+    axes: Array
 
     @classmethod
     def of(cls, peaks: list[Peak]) -> "Landmarks":
         """Collect the peaks."""
-        columns = zip(*((p.centre, p.widths, p.height, p.whitener) for p in peaks))
+        columns = zip(*((p.centre, p.widths, p.height, p.whitener, p.axes) for p in peaks))
         return cls(*map(np.array, columns))
 
     @property
@@ -66,14 +68,27 @@ def _near(peaks: Landmarks, starts: Starts, rng: np.random.Generator, n: int) ->
     )
 
 
+def _within(peaks: Landmarks, rng: np.random.Generator, n: int) -> Scattered:
+    """Scatter states inside the peaks, where a spike may stand.
+
+    In several dimensions a peak's own draws keep to a shell, and climbs jump to its top.
+    """
+    chosen, reals = rng.integers(len(peaks.centres), size=n), peaks.axes.shape[1]
+    noise = rng.standard_normal((n, reals)) * np.exp(rng.uniform(*_INNER_SCALES, (n, 1)))
+    states = peaks.centres[chosen]
+    for k in np.unique(chosen):
+        states[chosen == k, states.shape[1] - reals :] += noise[chosen == k] @ peaks.axes[k]
+    return Scattered(states, chosen)
+
+
 def scatter(
     peaks: Landmarks, starts: Starts, rng: np.random.Generator, n: int, near: int
 ) -> Scattered:
     """Return `n` states: `near` of them around the peaks, and the rest like the prior."""
-    states, parents = _near(peaks, starts, rng, near)
-    return Scattered(
-        np.vstack([states, starts.draw(rng, n - near)]), np.append(parents, np.full(n - near, -1))
-    )
+    inside = near // (2 + len(peaks.centres))  # with many peaks, more are likelier between them
+    far = Scattered(starts.draw(rng, n - near), np.full(n - near, -1))
+    parts = _near(peaks, starts, rng, near - inside), _within(peaks, rng, inside), far
+    return Scattered(*map(np.concatenate, zip(*parts)))
 
 
 def screen(
@@ -94,11 +109,11 @@ def screen(
     for done in range(0, n, chunk):
         size = max(min(chunk, n - done) // keep, 1) * keep
         states, parents = scatter(peaks, starts, rng, size, 3 * size // 4)
-        states = copies.fold(states)
+        folded = copies.fold(states)  # only to predict: a symmetry may fail just at a spike
         predicted, nearest = np.full(size, np.inf), np.zeros(size, int)
         with np.errstate(over="ignore", invalid="ignore"):
-            for k, (centre, _, height, whitener) in enumerate(zip(*peaks)):
-                offsets = (states[:, first:] - centre[first:]) @ whitener
+            for k, (centre, _, height, whitener, _) in enumerate(zip(*peaks)):
+                offsets = (folded[:, first:] - centre[first:]) @ whitener
                 drop = top - height + np.einsum("ij,ij->i", offsets, offsets) / 2
                 nearest[drop < predicted] = k
                 predicted = np.minimum(predicted, drop)

@@ -158,8 +158,10 @@ def _climb_to_peaks(found: PeakSet, ground: Terrain, starts: Array) -> Climbs:
         return climbs
     brief = ground._replace(iterations=1, restarts=0)
     moved = _climb_all(found.workers, brief, found.copies.fold(climbs.points[rows]))
-    climbs.points[rows] = moved.points
-    climbs.ends[rows] = np.where(moved.ends >= 0, moved.ends, climbs.ends[rows])
+    true = moved.heights > climbs.heights[rows] - _SAME_HEIGHT  # else the copy is none
+    rows, ends = rows[true], moved.ends[true]
+    climbs.points[rows] = moved.points[true]
+    climbs.ends[rows] = np.where(ends >= 0, ends, climbs.ends[rows])
     return climbs
 
 
