@@ -15,6 +15,7 @@ from pymc_restore.regeneration.mixture import Mixture
 from pymc_restore.regeneration.source import GivenMu
 from pymc_restore.target.fold import UNFOLDED
 from pymc_restore.tuning.bridge.moves import find_rivals, measure_stiffness
+from pymc_restore.tuning.bridge.patches import patched
 from pymc_restore.tuning.bridge.pilot import Pilot, Probe
 from pymc_restore.tuning.bridge.rungs import build_bridge
 from pymc_restore.tuning.bridge.trial import Trial
@@ -193,5 +194,8 @@ def _by_pilots(pilot: Pilot, learned: Learned, choices: Choices, flags: int) -> 
     # Between modes that fit unevenly, no local move finds what mu has missed.
     several = len(learned.modes.mass) > 1 or bool(learned.discovery.fold)
     pockets = choices.automatic and budget.native and several and not light
+    if own_moves and budget.may_patch and not best.process.ladder.top and best.touring < np.inf:
+        with budget.optional(Flag.CUT_PILOTS):
+            best = patched(pilot, best, exploration)
     pace = best.pace(budget, pockets)
     return pace, int(flags | Flag.WEAK_REGENERATION * (not pace.regenerates))

@@ -82,9 +82,10 @@ def explore(
     rounds: list[Round] = []
     for look in range(_MOST_LOOKS):
         far = not look and budget.native
-        refined = (
-            refine(workers, budget, draft, rng, far, survey.symmetries) if draft.parts else None
-        )
+        # Once mu is usable, patches mend it for less than more walks would.
+        usable = budget.may_patch and result is not None and result.round.effective() > RELIABLE
+        ways = far, survey.symmetries, not usable
+        refined = refine(workers, budget, draft, rng, *ways) if draft.parts else None
         if refined is None and result:
             break
         if refined is None:

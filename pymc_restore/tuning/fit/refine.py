@@ -115,6 +115,7 @@ def refine(
     rng: np.random.Generator,
     far: bool,
     symmetries: Sequence[Symmetry] = (),
+    may_walk: bool = True,
 ) -> Refined | None:
     """Go on until the draft is good or stops getting better. None if it never lands on the target.
 
@@ -171,7 +172,7 @@ def refine(
         wanted, growth = _to_walk(workers, weighed, result)
         draft = refit(weighed, result, may_split=not far and result.efficiency < _SPLIT_BELOW)
         draft, advanced = recycle(workers.target, weighed, draft, result)
-        wanted = [mode for mode in wanted if mode not in advanced]
+        wanted = [mode for mode in wanted if may_walk and mode not in advanced]
         for mode in wanted:
             # By now the first walks have absorbed what they can.
             if draft.walks == old.walks + _FEW_WALKS and _is_hopeless(budget, old, draft, wanted):
