@@ -24,7 +24,7 @@ _log = logging.getLogger("pymc_restore")
 MOST_UNKNOWNS = 50_000  # 4 x 1000 draws of them are 1.6 GB
 MOST_WITHOUT_GRADIENT = 2000
 SMALL = 12  # up to here, draws alone give a good fit, and compiling a gradient does not pay
-_LARGEST_PATCHED = 30  # unknowns; with more, draws of a patch would hardly ever hit its pocket
+_LARGEST_PATCHED = 30  # unknowns; with more, a patch needs gradients to hit its pocket
 _CHEAP_CALL = 5000
 _DEAR_DIFFERENCES = 1e5  # at this, a search spends as long on them as a compiler would
 _MOST_VALUES = 4_000_000  # in any one array of draws
@@ -206,8 +206,8 @@ class Budget:
         return self.native and not self.meter.is_limited
 
     @property
-    def may_patch(self) -> bool:
-        """Whether rehearsals of the process can mend what a fit of mu leaves uncovered."""
+    def patches_from_states(self) -> bool:
+        """Whether the states of a rehearsal are enough to mend what mu leaves uncovered."""
         return self.native and self.layout.size <= _LARGEST_PATCHED
 
     def needle_calls(self, climbed: float) -> int:

@@ -39,6 +39,22 @@ def _run_one(
     return stretch.states, stretch.draws
 
 
+def run_each(
+    workers: Workers,
+    process: Process,
+    starts: Array,
+    rng: np.random.Generator,
+    n: int,
+    interval: float,
+    max_calls: int,
+) -> list[tuple[Array, Array]]:
+    """Run a chain from each start, for `n` draws or `max_calls`. Return its states and draws."""
+    tasks = [(process, x, rng.integers(2**63), n, interval, max_calls) for x in starts]
+    if process.kernel.python is not None:  # it has state of its own, which cannot be shared
+        workers = Workers(workers.target)
+    return list(workers.map(_run_one, tasks))
+
+
 def run_chains(
     workers: Workers,
     process: Process,
@@ -49,10 +65,7 @@ def run_chains(
     max_calls: int = 2**60,
 ) -> Run:
     """Run a chain from each start. All are cut to the length of the shortest."""
-    tasks = [(process, x, rng.integers(2**63), n, interval, max_calls) for x in starts]
-    if process.kernel.python is not None:  # it has state of its own, which cannot be shared
-        workers = Workers(workers.target)
-    states, draws = zip(*workers.map(_run_one, tasks))
+    states, draws = zip(*run_each(workers, process, starts, rng, n, interval, max_calls))
     n = min(map(len, draws))
     return Run(np.array([x[:n] for x in states]), np.array([d[:n] for d in draws]))
 

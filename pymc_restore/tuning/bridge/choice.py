@@ -16,7 +16,7 @@ from pymc_restore.regeneration.source import GivenMu
 from pymc_restore.target.fold import UNFOLDED
 from pymc_restore.tuning.bridge.moves import find_rivals, measure_stiffness
 from pymc_restore.tuning.bridge.patches import patched
-from pymc_restore.tuning.bridge.pilot import Pilot, Probe
+from pymc_restore.tuning.bridge.pilot import Pilot, Probe, hastened
 from pymc_restore.tuning.bridge.rungs import build_bridge
 from pymc_restore.tuning.bridge.trial import Trial
 from pymc_restore.tuning.budget import Budget
@@ -184,7 +184,12 @@ def _by_pilots(pilot: Pilot, learned: Learned, choices: Choices, flags: int) -> 
     kernel, calls = pilot.tuned(choices.kernel) if choices.kernel else own[:2]
     kernel = replace(kernel, rivals=find_rivals(exploration.sample, budget.layout))
     own_moves = choices.automatic and not choices.kernel
-    best = (pilot.hastened() if own_moves else pilot).direct(kernel, calls, choices.holding_rate)
+    draft = (
+        hastened(pilot.draft, pilot.starts, workers.evaluate(pilot.starts))
+        if own_moves
+        else pilot.draft
+    )
+    best = replace(pilot, draft=draft).direct(kernel, calls, choices.holding_rate)
     rare = best.touring * best.calls > _CHEAPEST_BRIDGE * calls * budget.moves_to_forget(kind)
     if choices.automatic and rare and best.needed_calls > budget.run_calls(best.work).free:
         with budget.optional(Flag.CUT_PILOTS):
@@ -194,7 +199,8 @@ def _by_pilots(pilot: Pilot, learned: Learned, choices: Choices, flags: int) -> 
     # Between modes that fit unevenly, no local move finds what mu has missed.
     several = len(learned.modes.mass) > 1 or bool(learned.discovery.fold)
     pockets = choices.automatic and budget.native and several and not light
-    if own_moves and budget.may_patch and not best.process.ladder.top and best.touring < np.inf:
+    patchable = budget.patches_from_states or (budget.native and own.awkward)
+    if own_moves and patchable and not best.process.ladder.top and best.touring < np.inf:
         with budget.optional(Flag.CUT_PILOTS):
             best = patched(pilot, best, exploration)
     pace = best.pace(budget, pockets)

@@ -12,26 +12,29 @@ from scipy.cluster.vq import kmeans2
 
 from pymc_restore._jit import Array
 from pymc_restore.regeneration.component import Component
-from pymc_restore.regeneration.fit import fit_normal
+from pymc_restore.regeneration.fit import Sample, fit_normal
 from pymc_restore.regeneration.mixture import TAIL_SHARE, Mixture
-from pymc_restore.target.layout import Layout
-from pymc_restore.tuning.bridge.pilot import Pilot
+from pymc_restore.tuning.bridge.pilot import Pilot, hastened
 from pymc_restore.tuning.bridge.trial import Trial, try_process
-from pymc_restore.tuning.ensemble import run_chains
+from pymc_restore.tuning.ensemble import run_each
 from pymc_restore.tuning.fit.explore import Exploration
-from pymc_restore.workers import LANES
+from pymc_restore.tuning.fit.gradients import match_gradients
+from pymc_restore.workers import LANES, Workers
 
 _SLOWEST_SHARES = 0.12, 0.04, 0.01  # of the draws, in each rehearsal
 _DRAWS = 1500  # of each chain
+_LARGE_SHARES, _LARGE_DRAWS = (0.12, 0.06), 500
+_FEWEST_GRADIENTS = 100
 _PATCHES, _PATCH_WEIGHT = 5, 0.13  # for each rehearsal
 _FEWEST_STATES = 6
 _DOF, _RADIUS = 6.0, 1.15  # a pocket reaches further than the states that were seen in it
 
 
-def fit_patches(
-    states: Array, layout: Layout, rng: np.random.Generator
+def _by_clusters(
+    workers: Workers, states: Array, rng: np.random.Generator
 ) -> tuple[list[Component], Array]:
     """Cover some states with a few wide components. Return those, and their shares."""
+    layout = workers.target.layout
     spread = states.std(axis=0)
     scaled = (states - states.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
     if len(np.unique(scaled, axis=0)) < _PATCHES * _FEWEST_STATES:
@@ -49,34 +52,45 @@ def fit_patches(
     return patches, np.sqrt(counts) / np.sqrt(counts).sum()
 
 
+def _by_gradients(
+    workers: Workers, states: Array, rng: np.random.Generator
+) -> tuple[list[Component], Array]:
+    """Fit one component, in too many dimensions for states alone to show its shape."""
+    states = rng.permutation(np.unique(states, axis=0))
+    n, match = len(states), None
+    if n >= _FEWEST_GRADIENTS:
+        match = match_gradients(workers, Sample(states, np.full(n, 1 / n), 0.3), None, rng)
+    return ([match.component], np.ones(1)) if match else ([], np.empty(0))
+
+
 def patched(pilot: Pilot, direct: Trial, exploration: Exploration) -> Trial:
     """Rehearse a direct process a few times, and add patches to its mu after each."""
     workers, budget, rng, starts = pilot.workers, pilot.budget, pilot.rng, pilot.starts[:LANES]
+    fit, slowest_shares, n = (
+        (_by_clusters, _SLOWEST_SHARES, _DRAWS)
+        if budget.patches_from_states
+        else (_by_gradients, _LARGE_SHARES, min(_LARGE_DRAWS, budget.most_states() // LANES))
+    )
     components, weights = list(exploration.components), exploration.weights
     process, calls = direct.process, direct.calls
-    allowed = budget.run_calls(direct.work).free / 2
-    seen, logp = np.empty((0, budget.layout.size)), np.empty(0)
-    for done, share in enumerate(_SLOWEST_SHARES):
-        interval = allowed / (LANES * _DRAWS * calls)
-        run = run_chains(workers, process, starts, rng, _DRAWS, interval, int(3 * allowed / LANES))
-        if not run.draws.size:
-            break
-        calls = run.total("calls") / (interval * run.draws.size)
-        seen = np.vstack([seen, *run.states])
-        logp = np.append(logp, run.draws["logp"])
+    allowed = budget.run_calls(direct.work).free // 2
+    seen, logp = starts, workers.evaluate(starts)
+    for done, share in enumerate(slowest_shares, 1):
+        interval = allowed / (LANES * n * calls)
+        chains = run_each(workers, process, starts, rng, n, interval, 3 * allowed // LANES)
+        seen = np.vstack([seen, *(states for states, _ in chains)])
+        logp = np.concatenate([logp, *(draws["logp"] for _, draws in chains)])
         log_ratios = logp - process.mixture.logpdf(seen)
-        slowest = seen[log_ratios > np.quantile(log_ratios, 1 - share)]
-        patches, shares = fit_patches(slowest, budget.layout, rng)
-        components += patches
-        weights = np.append(weights, _PATCH_WEIGHT * shares)
+        patches, shares = fit(workers, seen[log_ratios > np.quantile(log_ratios, 1 - share)], rng)
+        news = f"{len(patches)} patches, log(p / mu) up to {log_ratios.max() - pilot.log_z:.1f}"
+        budget.report("patching", done / len(slowest_shares), news)
+        if not patches:
+            break
+        components, weights = components + patches, np.append(weights, _PATCH_WEIGHT * shares)
         mixture = Mixture.of(components, weights, budget.layout, 3 * TAIL_SHARE)
-        process = (
-            replace(pilot, draft=replace(process, mixture=mixture), starts=seen).hastened().draft
-        )
-        news = (
-            f"{len(patches)} patches where p / mu is up to e^{log_ratios.max() - pilot.log_z:.1f}"
-        )
-        budget.report("patching", (done + 1) / len(_SLOWEST_SHARES), news)
+        process = hastened(replace(process, mixture=mixture), seen, logp)
+    if process is direct.process:
+        return direct
     trial = try_process(
         workers, budget, process, starts, rng, calls, direct.tour_rate, allowed, allowed / 4
     )

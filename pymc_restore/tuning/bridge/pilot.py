@@ -42,6 +42,13 @@ class Probe(NamedTuple):
     in_funnel: bool = False
 
 
+def hastened(process: Process, states: Array, logp: Array) -> Process:
+    """Make a process hurry through those of some posterior draws that regenerate least."""
+    log_ratios = logp - process.mixture.logpdf(states)
+    log_slow = process.rates.log_c - np.quantile(log_ratios, 1 - _SLOW_SHARE)
+    return replace(process, rates=process.rates._replace(slow=float(np.exp(min(log_slow, 0.0)))))
+
+
 @dataclass(frozen=True)
 class Pilot:
     """Tries variants of a draft process, from some posterior draws."""
@@ -78,13 +85,6 @@ class Pilot:
     def _with(self, kernel: LocalKernel, holding_rate: float) -> Process:
         rates = self.draft.rates._replace(holding_rate=holding_rate)
         return replace(self.draft, kernel=kernel, rates=rates)
-
-    def hastened(self) -> "Pilot":
-        """Return a pilot whose processes hurry through the states that regenerate least."""
-        log_ratios = self.workers.evaluate(self.starts) - self.draft.mixture.logpdf(self.starts)
-        log_slow = self.draft.rates.log_c - np.quantile(log_ratios, 1 - _SLOW_SHARE)
-        rates = self.draft.rates._replace(slow=float(np.exp(min(log_slow, 0.0))))
-        return replace(self, draft=replace(self.draft, rates=rates))
 
     def probe(self) -> Probe:
         """Tune a Hamiltonian kernel, shorten its step while it diverges, and see where it goes."""

@@ -83,8 +83,8 @@ def explore(
     for look in range(_MOST_LOOKS):
         far = not look and budget.native
         # Once mu is usable, patches mend it for less than more walks would.
-        usable = budget.may_patch and result is not None and result.round.effective() > RELIABLE
-        ways = far, survey.symmetries, not usable
+        usable = result is not None and result.round.effective() > RELIABLE
+        ways = far, survey.symmetries, not (usable and budget.patches_from_states)
         refined = refine(workers, budget, draft, rng, *ways) if draft.parts else None
         if refined is None and result:
             break
