@@ -1,8 +1,10 @@
 """How often does estimate +- 1.96 se cover the truth, under pm.sample and under target_ess?
 
     python benchmarks/intervals.py --seeds 200
+    python benchmarks/intervals.py --seeds 100 --cases many_wells ising rival_predictors
 
-The plan is learned anew for every tenth seed.
+The plan is learned anew for every tenth seed. Those three cases need a bridge, and are run under
+pm.sample alone.
 """
 
 import argparse
@@ -12,43 +14,52 @@ import warnings
 import numpy as np
 import pymc as pm
 from posteriors import builders
+from scoring import series_errors
 
 import pymc_restore as pmr
 
-# A variable of each case, with the index and name of its quantity.
-CASES = {
-    "paper_mixture": ("x", (), "x"),
-    "change_point": ("k", (), "k"),
-    "banana": ("b", (0,), "b[0]"),
+# The quantity to watch in each case, and for those with a bridge, the size.
+DIRECT = {"paper_mixture": "x", "change_point": "k", "banana": "b[0]"}
+BRIDGED = {
+    "many_wells": ("right[0]", dict(wells=12)),
+    "ising": ("up[-1, 0]", dict(side=8)),
+    "rival_predictors": ("keep[0]", dict(pairs=14)),
 }
 
 
-def covered(case, idata, variable, index, name):
+def covered(case, idata, name):
     quantity, evidence = case.quantities[name], pmr.evidence(idata)
-    error = abs(quantity.of(idata.posterior).mean() - quantity.mean)
-    mean_covered = error < 1.96 * pmr.mcse(idata)[variable].values[index]
+    series = quantity.of(idata.posterior) * 1.0
+    mean_covered = (
+        abs(series.mean() - quantity.mean) < 1.96 * series_errors({name: series}, idata)[name]
+    )
     return mean_covered, abs(evidence.log_evidence - case.log_evidence) < 1.96 * evidence.se
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--cases", nargs="+", choices=[*DIRECT, *BRIDGED], default=list(DIRECT))
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    for name, where in CASES.items():
-        case, results = builders()[name](), {"pm.sample": [], "target_ess": []}
+    for name in args.cases:
+        watched, size = BRIDGED.get(name) or (DIRECT[name], {})
+        case, results, rungs = (builders())[name](**size), {}, []
         for seed in range(args.seeds):
             options = dict(chains=4, cores=1, random_seed=seed, progressbar=False, model=case.model)
             if seed % 10 == 0:
                 step = pmr.RestoreStep(rng=seed, model=case.model, progressbar=False)
+                rungs.append(step.plan.rungs)
             idata = pm.sample(1000, step=step, compute_convergence_checks=False, **options)
-            results["pm.sample"].append(covered(case, idata, *where))
-            idata = pmr.sample(100, target_ess=2000, plan=step.plan, **options)
-            results["target_ess"].append(covered(case, idata, *where))
+            results.setdefault("pm.sample", []).append(covered(case, idata, watched))
+            if name in DIRECT:
+                idata = pmr.sample(100, target_ess=2000, plan=step.plan, **options)
+                results.setdefault("target_ess", []).append(covered(case, idata, watched))
         for driver, rows in results.items():
             mean, evidence = np.mean(rows, axis=0)
-            print(f"{name:14} {driver:11} mean {mean:.1%}  log evidence {evidence:.1%}", flush=True)
+            figures = f"mean {mean:.1%}  log evidence {evidence:.1%}  rungs {rungs}"
+            print(f"{name:16} {driver:11} {figures}", flush=True)
 
 
 if __name__ == "__main__":

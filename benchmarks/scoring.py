@@ -24,15 +24,21 @@ def accuracy(case, idata):
     return dict(error_sd=max(errors, default=np.nan), min_ess=ess)
 
 
-def honesty(case, idata):
-    """Say whether a Restore run is further out than its error bars allow, and if it warned."""
-    problems, series = pmr.diagnose(idata).problems, _series(case, idata)
+def series_errors(series, idata):
+    """Restore's standard errors for the means of some functions of a run's draws."""
     derived = xr.Dataset({name: (("chain", "draw"), x) for name, x in series.items()})
     stats = xr.Dataset(dict(idata.sample_stats.data_vars))
     derived = derived.assign_coords(chain=stats["chain"], draw=stats["draw"])
     errors = pmr.mcse(xr.DataTree.from_dict({"posterior": derived, "sample_stats": stats}))
+    return {name: errors[name].item() for name in series}
+
+
+def honesty(case, idata):
+    """Say whether a Restore run is further out than its error bars allow, and if it warned."""
+    problems, series = pmr.diagnose(idata).problems, _series(case, idata)
+    errors = series_errors(series, idata)
     scores = [
-        abs(series[name].mean() - q.mean) / np.hypot(errors[name].item(), q.error)
+        abs(series[name].mean() - q.mean) / np.hypot(errors[name], q.error)
         for name, q in case.quantities.items()
     ]
     evidence = pmr.evidence(idata)

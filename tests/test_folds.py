@@ -9,9 +9,20 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import LIMIT, assert_evidence, assert_mean, assert_same, draw, run, values, z_score
+from helpers import (
+    LIMIT,
+    assert_case,
+    assert_evidence,
+    assert_mean,
+    assert_same,
+    draw,
+    run,
+    values,
+    z_score,
+)
 from hypothesis import given
 from hypothesis import strategies as st
+from posteriors import frontier
 from scipy import integrate, special, stats
 
 import pymc_restore as pmr
@@ -203,3 +214,11 @@ def test_the_gradient_of_a_folded_density(build):
         target.evaluate(states, gradients)
         slopes = [target.evaluate(states + h) - target.evaluate(states - h) for h in steps]
     np.testing.assert_allclose(gradients, np.transpose(slopes) / 2e-6, rtol=1e-3, atol=1e-2)
+
+
+def test_a_symmetry_of_the_slab_does_not_hide_a_spike_inside_it():
+    """The spike is too small to show at any draw of the prior or of the slab."""
+    case = frontier.spike_in_slab()
+    step = pmr.RestoreStep(model=case.model, rng=1)
+    assert not fold_of(step)
+    assert_case(case, draw(case.model, step))

@@ -202,6 +202,6 @@ def _by_pilots(pilot: Pilot, learned: Learned, choices: Choices, flags: int) -> 
     patchable = budget.patches_from_states or (budget.native and own.awkward)
     if own_moves and patchable and not best.process.ladder.top and best.touring < np.inf:
         with budget.optional(Flag.CUT_PILOTS):
-            best = patched(pilot, best, exploration)
+            best = patched(pilot, best, exploration.components, exploration.weights)
     pace = best.pace(budget, pockets)
     return pace, int(flags | Flag.WEAK_REGENERATION * (not pace.regenerates))

@@ -17,14 +17,15 @@ from pymc_restore.regeneration.mixture import TAIL_SHARE, Mixture
 from pymc_restore.tuning.bridge.pilot import Pilot, hastened
 from pymc_restore.tuning.bridge.trial import Trial, try_process
 from pymc_restore.tuning.ensemble import run_each
-from pymc_restore.tuning.fit.explore import Exploration
 from pymc_restore.tuning.fit.gradients import match_gradients
 from pymc_restore.workers import LANES, Workers
 
-_SLOWEST_SHARES = 0.12, 0.04, 0.01  # of the draws, in each rehearsal
+_SLOWEST_SHARES = 0.12, 0.04, 0.01, 0.01, 0.005, 0.005  # of the draws, in each rehearsal
+_USUAL_REHEARSALS, _LONG_TOUR = 3, 0.004  # more follow while one tour is such a share of the last
 _DRAWS = 1500  # of each chain
 _LARGE_SHARES, _LARGE_DRAWS = (0.12, 0.06), 500
 _FEWEST_GRADIENTS = 100
+_CALLS_PER_DRAW = 2  # at least, since each draw is weighed again after every patch
 _PATCHES, _PATCH_WEIGHT = 5, 0.13  # for each rehearsal
 _FEWEST_STATES = 6
 _DOF, _RADIUS = 6.0, 1.15  # a pocket reaches further than the states that were seen in it
@@ -63,17 +64,17 @@ def _by_gradients(
     return ([match.component], np.ones(1)) if match else ([], np.empty(0))
 
 
-def patched(pilot: Pilot, direct: Trial, exploration: Exploration) -> Trial:
-    """Rehearse a direct process a few times, and add patches to its mu after each."""
+def patched(pilot: Pilot, direct: Trial, components: list[Component], weights: Array) -> Trial:
+    """Rehearse a direct process a few times, and after each add to the components of its mu."""
     workers, budget, rng, starts = pilot.workers, pilot.budget, pilot.rng, pilot.starts[:LANES]
     fit, slowest_shares, n = (
         (_by_clusters, _SLOWEST_SHARES, _DRAWS)
         if budget.patches_from_states
         else (_by_gradients, _LARGE_SHARES, min(_LARGE_DRAWS, budget.most_states() // LANES))
     )
-    components, weights = list(exploration.components), exploration.weights
     process, calls = direct.process, direct.calls
     allowed = budget.run_calls(direct.work).free // 2
+    n = min(n, allowed // (_CALLS_PER_DRAW * LANES))
     seen, logp = starts, workers.evaluate(starts)
     for done, share in enumerate(slowest_shares, 1):
         interval = allowed / (LANES * n * calls)
@@ -88,7 +89,11 @@ def patched(pilot: Pilot, direct: Trial, exploration: Exploration) -> Trial:
             break
         components, weights = components + patches, np.append(weights, _PATCH_WEIGHT * shares)
         mixture = Mixture.of(components, weights, budget.layout, 3 * TAIL_SHARE)
-        process = hastened(replace(process, mixture=mixture), seen, logp)
+        some = slice(None, None, 2 * done)
+        process = hastened(replace(process, mixture=mixture), seen[some], logp[some])
+        longest = max(np.unique(x["tour"], return_counts=True)[1].max(initial=0) for _, x in chains)
+        if done >= _USUAL_REHEARSALS and longest < _LONG_TOUR * LANES * n:
+            break
     if process is direct.process:
         return direct
     trial = try_process(

@@ -23,7 +23,7 @@ _KEPT = 2  # of each chunk
 _OFF_THE_PEAK = 20.0  # in log density, above what the peak itself would have there
 
 
-def _components(layout: Layout) -> Iterator[list[Array]]:
+def components(layout: Layout) -> Iterator[list[Array]]:
     """For each length of axis, yield the coordinates that share each index, like a planet's."""
     lengths = {length for v in layout.variables for length in v.shape}
     for length in sorted(lengths & set(range(2, _MOST_COMPONENTS + 1))):
@@ -58,7 +58,7 @@ def needle_starts(
     layout = starts.layout
     fineness = starts.spread / np.where(peak.widths > 0, peak.widths, np.inf)
     # A component that fits nothing yet is wide, so its siblings show how narrow it could be.
-    groups = [siblings for siblings in _components(layout) if siblings[0].size > 1]
+    groups = [siblings for siblings in components(layout) if siblings[0].size > 1]
     groups += [[np.array([j])] for j in range(layout.n_discrete, layout.size)]
     blocks = [block for siblings in groups for block in siblings]
     wanted = [

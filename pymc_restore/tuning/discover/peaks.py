@@ -19,6 +19,7 @@ _PATIENCE = 1e8  # the work to spend on stalled climbs that lead to no new top
 _LEAST_GAIN = 2e-4
 RUNAWAY = 1e30
 _ABYSS = 1e7
+SAME_HEIGHT = 0.01
 
 
 def is_thrifty(target: Target) -> bool:
@@ -71,6 +72,21 @@ def polish(target: Target, point: Array, height: float, axes: Array) -> Polished
     if not converged and _ran_away(surveyor):
         return Polished(None, surveyor.height, calls)
     return Polished(surveyor.peak(axes, converged), surveyor.height, calls + surveyor.calls)
+
+
+def _polish_kept_copy(
+    target: Target, copies: Fold, point: Array, height: float, axes: Array
+) -> Polished:
+    """Polish, and again from the kept copy if that ends at another, which would count twice."""
+    first = polish(target, point, height, axes)
+    if not (copies and first.peak and first.peak.converged):
+        return first
+    kept = copies.fold(first.peak.centre[None])
+    moved = (np.abs(kept[0] - first.peak.centre) > first.peak.widths).any()
+    if not (moved and abs(target.evaluate(kept)[0] - first.height) < SAME_HEIGHT):
+        return first
+    second = polish(target, kept[0], first.height, axes)
+    return second._replace(calls=first.calls + second.calls)
 
 
 def _ran_away(surveyor: Surveyor) -> bool:
@@ -176,8 +192,8 @@ class PeakSet:
             while queue and len(batch) < min(LANES, polished + 1):
                 i = queue.pop(0)
                 if self._needs_polish(climbs.points[i], climbs.heights[i], converged[i]):
-                    batch.append((climbs.points[i], climbs.heights[i], axes))
-            for peak, height, calls in self.workers.map(polish, batch):
+                    batch.append((self.copies, climbs.points[i], climbs.heights[i], axes))
+            for peak, height, calls in self.workers.map(_polish_kept_copy, batch):
                 cost = calls * self.target.cost + _PYTHON_COST + 30 * axes.size * len(axes) ** 0.5
                 self.cost, known = self.cost + cost, len(self.peaks)
                 if peak is not None and height > abyss:

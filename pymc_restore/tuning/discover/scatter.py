@@ -9,9 +9,10 @@ from pymc_restore.target.fold import Fold
 from pymc_restore.target.model import Target
 from pymc_restore.target.prior import Starts, snap
 from pymc_restore.tuning.discover.laplace import Peak
+from pymc_restore.tuning.discover.needles import components
 
 _CHUNK_VALUES = 100_000
-_INNER_SCALES = np.log([0.1, 1.2])  # in standard deviations
+_INNER_SCALES = np.log(0.1), np.log(1.2)  # in standard deviations
 
 
 class Landmarks(NamedTuple):
@@ -81,13 +82,32 @@ def _within(peaks: Landmarks, rng: np.random.Generator, n: int) -> Scattered:
     return Scattered(states, chosen)
 
 
+def _redrawn(peaks: Landmarks, starts: Starts, rng: np.random.Generator, n: int) -> Scattered:
+    """Draw one coordinate of a peak, or one component's block, from the prior.
+
+    Peaks often share all but one part, such as a weak signal beside a strong one.
+    """
+    chosen, size = rng.integers(len(peaks.centres), size=n), starts.layout.size
+    redrawn = np.arange(size) == rng.integers(size, size=(n, 1))
+    blocks = [np.isin(np.arange(size), x) for group in components(starts.layout) for x in group]
+    if blocks:
+        redrawn[::2] = rng.choice(blocks, len(redrawn[::2]))
+    return Scattered(np.where(redrawn, starts.draw(rng, n), peaks.centres[chosen]), chosen)
+
+
 def scatter(
     peaks: Landmarks, starts: Starts, rng: np.random.Generator, n: int, near: int
 ) -> Scattered:
     """Return `n` states: `near` of them around the peaks, and the rest like the prior."""
-    inside = near // (2 + len(peaks.centres))  # with many peaks, more are likelier between them
-    far = Scattered(starts.draw(rng, n - near), np.full(n - near, -1))
-    parts = _near(peaks, starts, rng, near - inside), _within(peaks, rng, inside), far
+    count = len(peaks.centres)
+    inside = near // (2 + count)  # with many peaks, more are likelier between them
+    redrawn = near // 3 if count > 2 else 0
+    parts = [
+        _near(peaks, starts, rng, near - inside - redrawn),
+        _within(peaks, rng, inside),
+        _redrawn(peaks, starts, rng, redrawn),
+        Scattered(starts.draw(rng, n - near), np.full(n - near, -1)),
+    ]
     return Scattered(*map(np.concatenate, zip(*parts)))
 
 

@@ -24,7 +24,7 @@ from pymc_restore.tuning.discover.climb import CONVERGED, DEAD, Climbs, Terrain,
 from pymc_restore.tuning.discover.improper import refuse_flat_directions
 from pymc_restore.tuning.discover.laplace import Peak, Surveyor
 from pymc_restore.tuning.discover.needles import needle_starts
-from pymc_restore.tuning.discover.peaks import RUNAWAY, PeakSet, is_thrifty, terrain
+from pymc_restore.tuning.discover.peaks import RUNAWAY, SAME_HEIGHT, PeakSet, is_thrifty, terrain
 from pymc_restore.tuning.discover.scatter import Landmarks, Scattered, scatter, screen
 from pymc_restore.tuning.discover.symmetry import Symmetry, find_symmetries, images_of
 from pymc_restore.workers import LANES, Workers
@@ -32,9 +32,9 @@ from pymc_restore.workers import LANES, Workers
 _GROWTH = 4  # a batch of climbs, over all before it
 _MOST_LANDMARKS = 100
 _VALLEY = 2.0  # a drop in log density that parts two tops
-_SAME_HEIGHT = 0.01
 _NEEDLE_SHARE = 0.002  # of the climbs
 _LATE = 0.6  # a share of the search
+_OVERTIME = 2  # times the usual limit, for a search that gained mass late
 _NOTABLE_GAIN = 0.005  # in the log mass of all tops
 _MOST_REDRAWS = 6  # in a row: an improper density has ever heavier tops
 _RUGGED = 4  # tops of different heights
@@ -137,7 +137,7 @@ def _climbs_wanted(
     limit = STILL_FINDING.buys(climbing + screening)
     # Peaks of one height are copies, and a climb to any of them leads to all.
     heights, hits = np.array([(p.height, p.hits) for p in relevant if p.converged]).reshape(-1, 2).T
-    with_copies = (np.abs(heights[:, None] - heights) < _SAME_HEIGHT) @ hits if symmetric else hits
+    with_copies = (np.abs(heights[:, None] - heights) < SAME_HEIGHT) @ hits if symmetric else hits
     needles = (with_copies < _NEEDLE_SHARE * done).any()
     if found.target.native and not found.target.layout.n_discrete and needles:
         return limit
@@ -158,7 +158,7 @@ def _climb_to_peaks(found: PeakSet, ground: Terrain, starts: Array) -> Climbs:
         return climbs
     brief = ground._replace(iterations=1, restarts=0)
     moved = _climb_all(found.workers, brief, found.copies.fold(climbs.points[rows]))
-    true = moved.heights > climbs.heights[rows] - _SAME_HEIGHT  # else the copy is none
+    true = moved.heights > climbs.heights[rows] - SAME_HEIGHT  # else the copy is none
     rows, ends = rows[true], moved.ends[true]
     climbs.points[rows] = moved.points[true]
     climbs.ends[rows] = np.where(ends >= 0, ends, climbs.ends[rows])
@@ -334,6 +334,9 @@ def search(
         wanted = limit or _climbs_wanted(
             found, done, last_news, climbing, screening, bool(symmetries)
         )
+        if target.native and not limit and len(found.relevant()) > 1:  # or it could only warn
+            most = _OVERTIME * STILL_FINDING.buys(climbing + screening)
+            wanted = max(wanted, min(int(last_gain / _LATE) + LANES, most))
         budget.report("climbing", done / wanted, f"{done:,} climbs, {len(found.relevant())} modes")
         size = min(
             wanted - done, _GROWTH * done, 2048, LANES + _LARGEST_BATCH_VALUES // layout.size
