@@ -185,6 +185,11 @@ def test_a_rotation_is_folded():
     assert_evidence(idata, np.log(integrate.trapezoid(density, radii)))
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_errors_do_not_cut_a_sphere_into_modes(seed):
+    assert len(pmr.RestoreStep(model=sphere(), rng=seed).plan.modes) == 1
+
+
 def phases():
     with pm.Model() as model:
         a = pm.Uniform("a", 0, 2 * np.pi, shape=2)

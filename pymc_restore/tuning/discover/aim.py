@@ -51,10 +51,10 @@ def _relabelling(family: Family, sights: Sights, usable: Array) -> Family | None
 
 def _rotation(family: Family, sights: Sights) -> Family | None:
     """Take the frame along the heaviest state's singular vectors, in standard deviations."""
-    widths = np.sqrt(np.mean(family.rows(sights.widths[:1])[0] ** 2, axis=0)) + 1e-300
+    widths = np.hypot.reduce(family.rows(sights.widths[:1])[0]) / math.sqrt(family.count) + 1e-300
     _, sizes, axes = np.linalg.svd(family.rows(sights.states) / widths, full_matrices=False)
     noise = (sum(map(math.sqrt, family.members.shape)) + _NOISE) * (sights.covariance is None)
-    apart = np.sqrt(np.maximum(sizes**2 - noise**2, 0))
+    apart = np.sqrt(np.maximum(np.minimum(sizes, _SHARPEST) ** 2 - noise**2, 0))
     if apart.max() < _APART:
         return None
     rank = family.tuning.size

@@ -22,6 +22,7 @@ from pymc_restore.workers import Workers
 _MOST_DRAWS = 3000
 _MOST_COPIES = 300  # of all the modes of a fold together
 _PEAK_CANDIDATES = 16
+_ROUNDING = 1e-9
 _WATCHED = 40  # reals in which to look for gaps. Small variables come first, and govern the rest.
 
 
@@ -63,12 +64,15 @@ def _cut(
     # The two ends of an angle's range are one place.
     unbounded = np.isinf(layout.upper - layout.lower) | (np.arange(layout.size) < layout.n_discrete)
     unbounded[fold.angles] = False
+    # A frame sets some coordinates to zero, and gaps in their rounding errors mean nothing.
+    framed = labels.frame.fold(draws)
+    unbounded &= np.ptp(framed, axis=0) >= _ROUNDING * np.ptp(draws, axis=0)
     watched = layout.n_tables + np.flatnonzero(unbounded[layout.n_tables :])[:_WATCHED]
     tops = np.array([peak.centre for peak in peaks]).reshape(-1, layout.size)
     flat, mass, hits = map(list, modes)
     mode, found = 0, labels.modes(draws)
     while mode < len(mass):
-        own = draws[found == mode]
+        own = framed[found == mode]
         if (valley := find_valley(own[:, watched])) is None:
             mode += 1
             continue
@@ -77,7 +81,7 @@ def _cut(
         cuts = np.append(labels.cuts, np.array((mode, coordinate, level, side, new), CUT))
         labels = labels._replace(cuts=cuts, copy_of=np.full(new + 1, UNLISTED))
         found, moved = labels.modes(draws), np.flatnonzero(labels.modes(tops) == new)
-        beyond = draws[found == new]
+        beyond = framed[found == new]
         places = np.vstack([tops[moved], beyond[:_PEAK_CANDIDATES]])
         flat.append(layout.to_flat(places[np.fmax(workers.evaluate(places), -np.inf).argmax()]))
         mass.append(mass[mode] * len(beyond) / len(own))
@@ -107,10 +111,10 @@ def group_modes(workers: Workers, budget: Budget, learned: Learned) -> tuple[Mod
     labels = labels._replace(frame=fold.continuous)
     draws = _independent_draws(learned, rng)
     if fold:
-        draws, peaks = fold.continuous.fold(fold.unfold(draws)), []
+        draws, peaks = fold.unfold(draws), []
     with budget.optional(Flag.CUT_CHECKS):
         modes, labels = _cut(workers, peaks, modes, labels, draws, fold)
         if len(modes.mass) > 1:
-            states = np.vstack([rng.permutation(draws), states])
+            states = np.vstack([rng.permutation(labels.frame.fold(draws)), states])
             labels = labels._replace(copy_of=find_copies(workers, budget, labels, states))
     return modes, labels
