@@ -28,7 +28,7 @@ def clusters(k=5, n=100, seed=0, labels=False):
     }
     top = centres.max(axis=1)
     quantities["top"] = Quantity(lambda p: np.asarray(p["centre"]).max(-1), top.mean(), top.std())
-    return Case(model, quantities, log_evidence)
+    return Case(model, quantities, log_evidence, evidence_error=0.02)
 
 
 def filter_labels(y, k, rng, particles=200_000):

@@ -204,4 +204,6 @@ def _by_pilots(pilot: Pilot, learned: Learned, choices: Choices, flags: int) -> 
         with budget.optional(Flag.CUT_PILOTS):
             best = patched(pilot, best, exploration.components, exploration.weights)
     pace = best.pace(budget, pockets)
+    # A bridge's tours make many more moves than a walk did, and would not end if they drifted.
+    flags &= ~(Flag.UNSETTLED * bool(pace.regenerates and best.process.ladder.top))
     return pace, int(flags | Flag.WEAK_REGENERATION * (not pace.regenerates))

@@ -40,6 +40,7 @@ _MOST_REDRAWS = 6  # in a row: an improper density has ever heavier tops
 _RUGGED = 4  # tops of different heights
 _MOST_PEAKS = 500
 _MOST_DISCRETE_PEAKS = 100
+_TELLING_SHARE = 0.2  # of those, before the number of unseen ones is estimated
 _LARGEST_BATCH_VALUES = 500_000
 
 
@@ -109,9 +110,9 @@ def _log_mass(found: PeakSet) -> float:
 def _is_crowded(found: PeakSet) -> bool:
     """Whether there are too many peaks, counting those not yet seen by Chao's estimate."""
     hits = np.array([peak.hits + peak.sightings for peak in found.relevant()])
-    if found.target.layout.n_discrete or len(hits) < _MOST_DISCRETE_PEAKS:
-        return len(hits) > _MOST_DISCRETE_PEAKS
-    return len(hits) + (hits == 1).sum() ** 2 / (2 * (hits == 2).sum() + 2) > _MOST_PEAKS
+    most = _MOST_DISCRETE_PEAKS if found.target.layout.n_discrete else _MOST_PEAKS
+    unseen = (hits == 1).sum() ** 2 / (2 * (hits == 2).sum() + 2)
+    return len(hits) >= _TELLING_SHARE * most and len(hits) + unseen > most
 
 
 def _usual(found: PeakSet) -> Allowance:

@@ -30,6 +30,8 @@ _GAIN = 3.0
 _SMALL_MISFIT = 0.6  # which costs about a fifth of the efficiency
 _PROGRESS = 0.8  # a misfit that falls by less than this is as low as it will go
 _ROUGH = 30.0  # a misfit at which gradients are no better a guide than draws
+_USELESS = 6.0  # a misfit at which hardly any draw of the fit has weight
+_FAIR_TRY = 0.04  # a share of the calls
 _MIXED = 0.3  # an autocorrelation time, as a share of the window
 _AMPLE_DRAWS = 900  # for a fit with gradients
 _DRAWS_PER_MISFIT = 20
@@ -96,6 +98,12 @@ def _fit_draws(sample: Sample, layout: Layout, old: Component) -> Match:
     return Match(fit_component(sample, layout, old))
 
 
+def _misfit(component: Component, sample: Sample, logp: Array, layout: Layout) -> float:
+    """Return the variance of log(p / fit) over some of the draws."""
+    some = slice(None, None, 1 + len(logp) // _WEIGHING_DRAWS)
+    return float(np.var(logp[some] - Mixture.single(component, layout).logpdf(sample.states[some])))
+
+
 def walk(
     workers: Workers,
     budget: Budget,
@@ -155,7 +163,10 @@ def walk(
             )
         else:
             growth = min(3.0, 1.1 * budget.walk_draws / sample.n_effective)
-            done = sample.n_effective > 0.7 * budget.walk_draws
+            misfit = _misfit(fit.component, sample, logp, layout)
+            # More draws only remove noise, and cannot mend a shape that the fit does not have.
+            futile = spent > _FAIR_TRY * allowed and misfit > max(_PROGRESS * record, _USELESS)
+            done, record = futile or sample.n_effective > 0.7 * budget.walk_draws, misfit
         if calm[-1] and done:
             break
         if spent + trail.calls > allowed:
