@@ -62,6 +62,7 @@ def test_too_many_modes_to_list_are_bridged(wells):
         assert list(pmr.modes(idata).index) == [-1]
 
 
+@pytest.mark.slow
 def test_a_bridged_run_is_the_same_on_any_cores_and_when_resumed(wells, tmp_path):
     model, options = wells[0].model, dict(plan=wells[1].plan, chains=2, keep_path=True)
     with ignoring_problems():  # too few tours
@@ -75,6 +76,7 @@ def test_a_bridged_run_is_the_same_on_any_cores_and_when_resumed(wells, tmp_path
     np.testing.assert_array_equal(path["restore_regenerated"][1:], new_tour)
 
 
+@pytest.mark.slow
 def test_a_plan_brings_the_gradient_that_only_its_bridge_needs(wells):
     tuned = unwrap(wells[1].plan)
     process = replace(tuned.pace.process, kernel=LocalKernel(WALK, step=0.05))
@@ -85,6 +87,7 @@ def test_a_plan_brings_the_gradient_that_only_its_bridge_needs(wells):
     assert idata["sample_stats"]["restore_tour"].max() > 10
 
 
+@pytest.mark.slow
 def test_a_tour_that_will_not_end_is_an_error(wells):
     tuned = unwrap(wells[1].plan)
     ladder = tuned.pace.process.ladder

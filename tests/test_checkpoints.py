@@ -28,6 +28,7 @@ run(two_modes(), 300_000, checkpoint=sys.argv[1])
 """
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_bit_for_bit(bimodal, tmp_path):
     path = tmp_path / "run.npz"
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}

@@ -97,6 +97,7 @@ def test_flows_accept_the_kinks_that_diffusions_refuse(term):
         check_smooth(term)
 
 
+@pytest.mark.slow
 def test_exact_draws_refuse_a_wall():
     with pm.Model() as model:
         pm.Potential("wall", pt.switch(pm.Normal("x", shape=2)[0] > -2, 0, -np.inf))

@@ -27,6 +27,7 @@ def test_correlated_gaussian():
     assert pmr.summary(idata)["ess_regen"].min() > 1000
 
 
+@pytest.mark.slow
 def test_logistic_regression():
     rng = np.random.default_rng(0)
     t = rng.normal(size=30)

@@ -24,6 +24,7 @@ ARM = np.array([4.0, 0, 0]), np.array([2.0, 0.3, 0.3])  # its centre and widths
 IN_ARM = 0.05
 
 
+@pytest.mark.slow
 def test_an_arm_that_mu_misses_is_patched():
     with pm.Model() as model:
         x = pm.Flat("x", shape=3)

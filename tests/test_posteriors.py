@@ -11,24 +11,23 @@ import pymc_restore as pmr
 
 CASES = builders()
 # benchmarks/calibration.py runs every case.
-QUICK = """modes_10d aliased_period paper_cauchy variable_selection banana hierarchy_200d
-vague_prior many_modes small_mode spike_on_slab ill_scaled wall ring unknown_total latent_labels
-funnel cauchy_tails"""
+QUICK = """aliased_period paper_cauchy banana spike_on_slab ill_scaled wall ring unknown_total
+latent_labels funnel cauchy_tails"""
+SLOW = "modes_10d variable_selection hierarchy_200d vague_prior many_modes small_mode"
 
 
-@pytest.mark.parametrize("name", QUICK.split())
+@pytest.mark.parametrize(
+    "name", [*QUICK.split(), *(pytest.param(x, marks=pytest.mark.slow) for x in SLOW.split())]
+)
 def test_default_run_is_right(name):
     case = CASES[name]()
     assert_case(case, run(case.model))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
-    [
-        lambda: large.signed_glmm(groups=150),
-        pytest.param(lambda: large.shells(d=20), marks=pytest.mark.slow),
-        pytest.param(large.local_level, marks=pytest.mark.slow),
-    ],
+    [lambda: large.signed_glmm(groups=150), lambda: large.shells(d=20), large.local_level],
     ids=["signed_glmm", "shells", "local_level"],
 )
 def test_mass_that_lies_far_from_any_peak(build):
@@ -77,6 +76,7 @@ def test_a_black_box_takes_few_calls():
     assert_case(case, idata)
 
 
+@pytest.mark.slow
 def test_a_centred_funnel_is_flagged():
     with pytest.warns(pmr.RestoreWarning) as caught:
         idata = run(CASES["centred_funnel"]().model)
@@ -97,6 +97,7 @@ def test_start_points_find_a_needle():
     assert_case(case, run(case.model, start_points=[{"x": np.full(8, 9.001)}]))
 
 
+@pytest.mark.slow
 def test_a_search_that_is_cut_short_says_so():
     with pytest.warns(pmr.RestoreWarning, match="still finding modes"):
         step = pmr.RestoreStep(model=CASES["many_modes"]().model, search_starts=20)

@@ -46,6 +46,7 @@ def transformed():
 
 
 @pytest.mark.parametrize("source", ["prior", "draws"])
+@pytest.mark.slow
 def test_the_prior_and_earlier_draws_are_on_the_models_scale(transformed, source):
     regeneration = "prior" if source == "prior" else run(transformed, 300, random_seed=5)
     idata = run(transformed, regeneration=regeneration)
@@ -62,6 +63,7 @@ def test_a_distribution_is_on_the_transformed_scale():
     assert_evidence(draw(model, step), 0)
 
 
+@pytest.mark.slow
 def test_draws_from_advi(conjugate):
     fitted = pm.fit(5000, model=conjugate, random_seed=1, progressbar=False)
     with conjugate:

@@ -175,6 +175,7 @@ run(boxed(dying), 300, cores=1, checkpoint=sys.argv[1])
 """
 
 
+@pytest.mark.slow
 def test_a_kill_in_tuning_costs_two_calls(whole, tmp_path):
     path, function = tmp_path / "run.npz", Noted()
     child = subprocess.run([sys.executable, "-c", KILLED_IN_TUNING, path], env=environment())

@@ -15,7 +15,7 @@ from pymc_restore.target.meter import OutOfCalls
 from pymc_restore.target.prior import Starts
 from pymc_restore.tuning.budget import PLAIN_EFFORT, Budget, refuse_size
 from pymc_restore.tuning.discover.aim import aim
-from pymc_restore.tuning.discover.exact import find_families, keeps_density
+from pymc_restore.tuning.discover.exact import find_families
 from pymc_restore.tuning.discover.folding import fold_population, fold_survey, sights_of
 from pymc_restore.tuning.discover.laplace import Peak, rough_peak
 from pymc_restore.tuning.discover.peaks import PeakSet
@@ -49,17 +49,6 @@ def best_kernel(workers: Workers, states: Array, compile_gradient: bool = True) 
         return WALK
     finite = np.isfinite(workers.gradients(states[: 4 * LANES])).all(axis=1)
     return HAMILTONIAN if finite.any() else WALK
-
-
-def _breaks_symmetry(found: PeakSet, population: Population | None) -> bool:
-    """Whether a top or a particle has no true copies, so that folding would lose it."""
-    tops = [peak.centre for peak in found.relevant() if peak.converged]
-    states = np.array([*tops, *(population.states if population else ())])
-    if not (found.copies and len(states)):
-        return False
-    logp, copies = found.target.evaluate(states), found.copies
-    images = copies.fold(states), copies.unfold(states)
-    return not all(keeps_density(found.target, logp, x) for x in images)
 
 
 def _folded(workers: Workers, budget: Budget, seen: Discovery, found: Fold) -> Discovery:
@@ -122,7 +111,7 @@ def discover(
         )
     else:
         population, survey = in_step([cool, lambda: climb(feasible[0])])
-    if _breaks_symmetry(found, population):
+    if found.breaks_symmetry(*(population.states if population else ())):
         return discover(workers, budget, starts, rng, given, climbs)
     seen = [workers.target.seen(), (feasible, values)]
     seen += [(population.states, population.logp)] if population else []

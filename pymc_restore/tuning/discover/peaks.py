@@ -10,6 +10,7 @@ from pymc_restore.target.model import Target
 from pymc_restore.target.prior import snap
 from pymc_restore.tuning.budget import Budget
 from pymc_restore.tuning.discover.climb import CONVERGED, DEAD, Climbs, Terrain, climb
+from pymc_restore.tuning.discover.exact import keeps_density
 from pymc_restore.tuning.discover.laplace import Peak, Surveyor
 from pymc_restore.workers import LANES, Workers
 
@@ -108,6 +109,14 @@ class PeakSet:
         """Return the peaks whose mass may matter."""
         best = max((peak.log_mass for peak in self.peaks), default=np.inf)
         return [peak for peak in self.peaks if peak.log_mass >= best - _RELEVANT]
+
+    def breaks_symmetry(self, *others: Array) -> bool:
+        """Whether a top or another state has no true copies, so that folding would lose it."""
+        states = np.array([*(peak.centre for peak in self.relevant() if peak.converged), *others])
+        if not (self.copies and len(states)):
+            return False
+        logp, images = self.target.evaluate(states), (self.copies.fold, self.copies.unfold)
+        return not all(keeps_density(self.target, logp, image(states)) for image in images)
 
     def _distances(self, point: Array) -> Array:
         centres = np.array([peak.centre for peak in self.peaks])

@@ -34,7 +34,8 @@ _MOST_LANDMARKS = 100
 _VALLEY = 2.0  # a drop in log density that parts two tops
 _NEEDLE_SHARE = 0.002  # of the climbs
 _LATE = 0.6  # a share of the search
-_OVERTIME = 2  # times the usual limit, for a search that gained mass late
+_OVERTIME = 2  # times the usual limit, for a search that gained mass late or by luck
+_HEAVY, _LUCKY = 0.1, 5  # a share of the mass, and a number of climbs
 _NOTABLE_GAIN = 0.005  # in the log mass of all tops
 _MOST_REDRAWS = 6  # in a row: an improper density has ever heavier tops
 _RUGGED = 4  # tops of different heights
@@ -105,6 +106,12 @@ def _next_starts(
 
 def _log_mass(found: PeakSet) -> float:
     return np.logaddexp.reduce([-np.inf, *(p.log_mass for p in found.peaks if p.converged)])
+
+
+def _owes_mass_to_luck(found: PeakSet) -> bool:
+    """Whether a heavy top was reached so seldom that another like it may well have been missed."""
+    least = _log_mass(found) + np.log(_HEAVY)
+    return any(p.converged and p.log_mass > least and p.hits < _LUCKY for p in found.peaks)
 
 
 def _is_crowded(found: PeakSet) -> bool:
@@ -337,13 +344,15 @@ def search(
         )
         if target.native and not limit and len(found.relevant()) > 1:  # or it could only warn
             most = _OVERTIME * STILL_FINDING.buys(climbing + screening)
-            wanted = max(wanted, min(int(last_gain / _LATE) + LANES, most))
+            lucky = done if _owes_mass_to_luck(found) else 0
+            wanted = max(wanted, min(int(max(last_gain, lucky) / _LATE) + LANES, most))
         budget.report("climbing", done / wanted, f"{done:,} climbs, {len(found.relevant())} modes")
         size = min(
             wanted - done, _GROWTH * done, 2048, LANES + _LARGEST_BATCH_VALUES // layout.size
         )
         crowded = not limit and _is_crowded(found)
-        if size < (1 if limit else LANES) or crowded or Flag.CUT_CLIMBS in budget.cuts:
+        spent = size < (1 if limit else LANES) or Flag.CUT_CLIMBS in budget.cuts
+        if spent or crowded or found.breaks_symmetry():  # then it starts again, without copies
             break
         batch, parents = _next_starts(workers, found, starts, rng, size, screening * size)
     cut_short = len(found.relevant()) > 1 and last_gain > _LATE * done
