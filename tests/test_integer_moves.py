@@ -53,7 +53,7 @@ def with_groups(target, groups):
 def mixture_for(target, linked):
     """Two components that differ from the target, with or without reals that follow the tables."""
     states = exact_draws(np.random.default_rng(0), 6000)
-    states[:, SIZE:] += 0.15
+    states[:, SIZE:] += 0.5 if linked else 0.15  # links bring a fit closer
     halves = states[states[:, SIZE] < 0.5], states[states[:, SIZE] > -0.2]
     parts = [fit_component(Sample(x, np.full(len(x), 1 / len(x))), target.layout) for x in halves]
     if not linked:
@@ -96,8 +96,7 @@ def test_moves_keep_their_density_and_no_other(target, moves, beta):
     target, mixture = with_groups(target, groups), mixture_for(target, linked=moves == "joint")
     kernel = LocalKernel(WALK, step=0.3, rivals=np.roll(np.arange(SIZE), 1))
     assert smallest_p_value(target, mixture, kernel, beta, beta) > 1e-3
-    if moves != "joint":  # whose mu is too close to the target to tell
-        assert smallest_p_value(target, mixture, kernel, beta, 1.6 - beta) < 1e-4
+    assert smallest_p_value(target, mixture, kernel, beta, 1.6 - beta) < 1e-4
 
 
 def test_terms_add_up_to_what_the_integers_change():
