@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache, partial
 from typing import Any
 
@@ -108,7 +109,8 @@ class Threads(Workers):
 
     def each(self, function: Callable, tasks: Sequence[tuple]) -> Iterator[Any]:
         """Yield `function(*task)` for each task, in order."""
-        return self._pool.map(lambda task: function(*task), tasks)
+        context = copy_context()  # which holds NumPy's error state
+        return self._pool.map(lambda task: context.copy().run(function, *task), tasks)
 
 
 class InStep(Workers):

@@ -75,6 +75,7 @@ def growing():
         (growing, "(improper|inf at).*loose"),
     ],
 )
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_models_that_cannot_be_sampled(build, message):
     with pm.Model():
         build()

@@ -65,6 +65,7 @@ def _folded(workers: Workers, budget: Budget, seen: Discovery, found: Fold) -> D
     return replace(seen, survey=survey, population=population, origin=origin, fold=fold)
 
 
+@np.errstate(over="ignore", invalid="ignore")  # climbs run off to infinity if they can
 def discover(
     workers: Workers,
     budget: Budget,
