@@ -27,13 +27,15 @@ BRIDGED = {
 }
 
 
-def covered(case, idata, name):
-    quantity, evidence = case.quantities[name], pmr.evidence(idata)
-    series = quantity.of(idata.posterior) * 1.0
-    mean_covered = (
-        abs(series.mean() - quantity.mean) < 1.96 * series_errors({name: series}, idata)[name]
-    )
-    return mean_covered, abs(evidence.log_evidence - case.log_evidence) < 1.96 * evidence.se
+def covered(case, idata, watched):
+    """Whether the watched mean is covered, the share of all means that are, and the evidence."""
+    series = {name: q.of(idata.posterior) * 1.0 for name, q in case.quantities.items()}
+    errors, evidence = series_errors(series, idata), pmr.evidence(idata)
+    hits = {
+        k: abs(series[k].mean() - q.mean) < 1.96 * errors[k] for k, q in case.quantities.items()
+    }
+    evidence_hit = abs(evidence.log_evidence - case.log_evidence) < 1.96 * evidence.se
+    return hits[watched], np.mean(list(hits.values())), evidence_hit
 
 
 def main():
@@ -57,9 +59,9 @@ def main():
                 idata = pmr.sample(100, target_ess=2000, plan=step.plan, **options)
                 results.setdefault("target_ess", []).append(covered(case, idata, watched))
         for driver, rows in results.items():
-            mean, evidence = np.mean(rows, axis=0)
-            figures = f"mean {mean:.1%}  log evidence {evidence:.1%}  rungs {rungs}"
-            print(f"{name:16} {driver:11} {figures}", flush=True)
+            mean, means, evidence = np.mean(rows, axis=0)
+            figures = f"mean {mean:.1%}  all means {means:.1%}  log evidence {evidence:.1%}"
+            print(f"{name:16} {driver:11} {figures}  rungs {rungs}", flush=True)
 
 
 if __name__ == "__main__":

@@ -63,6 +63,15 @@ def test_too_many_modes_to_list_are_bridged(wells):
 
 
 @pytest.mark.slow
+def test_a_bridge_is_kept_though_few_particles_end_in_the_heaviest_modes():
+    """Those modes have 30% of the mass and 7% of the particles."""
+    case = large.many_wells(wells=12)
+    step = pmr.RestoreStep(model=case.model, rng=20)
+    assert step.plan.rungs
+    assert_case(case, draw(case.model, step, chains=4, cores=2))
+
+
+@pytest.mark.slow
 def test_a_bridged_run_is_the_same_on_any_cores_and_when_resumed(wells, tmp_path):
     model, options = wells[0].model, dict(plan=wells[1].plan, chains=2, keep_path=True)
     with ignoring_problems():  # too few tours

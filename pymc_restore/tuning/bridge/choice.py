@@ -23,6 +23,7 @@ from pymc_restore.tuning.budget import Budget
 from pymc_restore.tuning.discover.discovery import best_kernel
 from pymc_restore.tuning.discover.folding import fold_population
 from pymc_restore.tuning.discover.population import Population, temper
+from pymc_restore.tuning.ensemble import Run
 from pymc_restore.tuning.fit.explore import Exploration
 from pymc_restore.tuning.fit.given import coverage_flags, fit_to_draws
 from pymc_restore.tuning.fit.importance import RELIABLE, Round, fits_well
@@ -77,12 +78,15 @@ def _needs_breadth(exploration: Exploration) -> bool:
     return exploration.lost or not (exploration.mixed or exploration.round.effective() > RELIABLE)
 
 
-def _misses_modes(exploration: Exploration, found: Population, log_z: float) -> bool:
-    """Whether a population, and a bridge with this evidence, lack mass that is known to exist."""
+def _misses_modes(exploration: Exploration, found: Population, run: Run, log_c: float) -> bool:
+    """Whether a population, and a run of the bridge built on it, lack mass that is known."""
+    log_z = log_c + np.log(run.total("time") / max(run.total("tour"), 1))
     excess = exploration.round.log_z - log_z
-    # Equal evidences may be those of different modes, so the particles must be in the known ones.
-    expected = np.exp(min(excess, 0.0))
-    seen = (Judge(exploration.draft).regions(found.states, found.logp) >= 0).mean()
+    # Equal evidences may be those of different modes, so the known ones must be visited too.
+    # Particles alone may seem not to: they are shared out where modes part, and not by mass.
+    expected, judge = np.exp(min(excess, 0.0)), Judge(exploration.draft)
+    visits = (found.states, found.logp), (np.concatenate(run.states), run.draws["logp"].ravel())
+    seen = max((judge.regions(*visit) >= 0).mean() for visit in visits)
     telling = expected * (found.islands.max() + 1) > _TELLING_ISLANDS
     return bool(excess > _LESS_EVIDENCE or (telling and seen < _LEAST_SEEN * expected))
 
@@ -108,9 +112,10 @@ def _broad_bridge(pilot: Pilot, learned: Learned, kernel: LocalKernel | None) ->
             kernel = replace(kernel, stiffness=measure_stiffness(workers, broad, found.states))
     process = replace(pilot.draft, kernel=pilot.tuned(kernel)[0])
     trial = build_bridge(workers, budget, process, kind, starts, rng)
-    if trial is None or _misses_modes(learned.exploration, found, trial.process.rates.log_c):
+    if trial is None or trial.run is None or not np.isfinite(trial.needed_calls):
         return None
-    return trial if np.isfinite(trial.needed_calls) else None
+    log_c = trial.process.rates.log_c
+    return None if _misses_modes(learned.exploration, found, trial.run, log_c) else trial
 
 
 def _best_bridge(

@@ -33,6 +33,7 @@ class Trial:
     work: float
     tour_rate: float
     divergent: float = 0.0  # a share of the local moves
+    run: Run | None = None  # the last, unless it stalled
 
     @property
     def needed_calls(self) -> float:
@@ -128,4 +129,4 @@ def try_process(
             break
     touring = interval * run.draws.size / tours if tours > _TOURS_TO_JUDGE else np.inf
     divergent = run.total("divergences") / max(run.total("local_moves"), 1)
-    return Trial(process, interval * mixing, touring, calls, work, tour_rate, divergent)
+    return Trial(process, interval * mixing, touring, calls, work, tour_rate, divergent, run)
