@@ -207,7 +207,7 @@ def _by_pilots(pilot: Pilot, learned: Learned, choices: Choices, flags: int) -> 
     patchable = budget.patches_from_states or (budget.native and own.awkward)
     if own_moves and patchable and not best.process.ladder.top and best.touring < np.inf:
         with budget.optional(Flag.CUT_PILOTS):
-            best = patched(pilot, best, exploration.components, exploration.weights)
+            best = patched(pilot, best, exploration.components, exploration.weights, light)
     pace = best.pace(budget, pockets)
     # A bridge's tours make many more moves than a walk did, and would not end if they drifted.
     flags &= ~(Flag.UNSETTLED * bool(pace.regenerates and best.process.ladder.top))

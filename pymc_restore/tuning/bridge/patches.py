@@ -14,7 +14,7 @@ from pymc_restore._jit import Array
 from pymc_restore.regeneration.component import Component
 from pymc_restore.regeneration.fit import Sample, fit_normal
 from pymc_restore.regeneration.mixture import TAIL_SHARE, Mixture
-from pymc_restore.tuning.bridge.pilot import Pilot, hastened
+from pymc_restore.tuning.bridge.pilot import UNCOVERED, Pilot, hastened
 from pymc_restore.tuning.bridge.trial import Trial, try_process
 from pymc_restore.tuning.ensemble import run_each
 from pymc_restore.tuning.fit.gradients import match_gradients
@@ -64,8 +64,14 @@ def _by_gradients(
     return ([match.component], np.ones(1)) if match else ([], np.empty(0))
 
 
-def patched(pilot: Pilot, direct: Trial, components: list[Component], weights: Array) -> Trial:
-    """Rehearse a direct process a few times, and after each add to the components of its mu."""
+def patched(
+    pilot: Pilot, direct: Trial, components: list[Component], weights: Array, even: bool
+) -> Trial:
+    """Rehearse a direct process a few times, and after each add to the components of its mu.
+
+    Patches make every later call dearer. So a mu whose weights were `even` is left as it is,
+    unless the first rehearsal meets a state that it does not cover.
+    """
     workers, budget, rng, starts = pilot.workers, pilot.budget, pilot.rng, pilot.starts[:LANES]
     fit, slowest_shares, n = (
         (_by_clusters, _SLOWEST_SHARES, _DRAWS)
@@ -82,6 +88,8 @@ def patched(pilot: Pilot, direct: Trial, components: list[Component], weights: A
         seen = np.vstack([seen, *(states for states, _ in chains)])
         logp = np.concatenate([logp, *(draws["logp"] for _, draws in chains)])
         log_ratios = logp - process.mixture.logpdf(seen)
+        if even and done == 1 and log_ratios.max() < pilot.log_z + UNCOVERED:
+            break
         patches, shares = fit(workers, seen[log_ratios > np.quantile(log_ratios, 1 - share)], rng)
         news = f"{len(patches)} patches, log(p / mu) up to {log_ratios.max() - pilot.log_z:.1f}"
         budget.report("patching", done / len(slowest_shares), news)

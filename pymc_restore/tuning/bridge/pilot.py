@@ -19,7 +19,7 @@ from pymc_restore.workers import LANES, Workers
 _LIGHT_LOCAL_SHARE = 0.06
 _LOCAL_SHARES = (1.5, 8.0)
 _FOREIGN_CALLS = 10.0  # a PyMC step's own calls cannot be counted
-_UNCOVERED = np.log(300)  # p / mu over its mean
+UNCOVERED = np.log(300)  # p / mu over its mean
 # Shares of the tuned step, and their most pieces. The first shows whether any region is narrow.
 _TRIED_STEPS = (1.0, 1), *((share, MOST_PIECES) for share in (0.8, 0.45, 0.25))
 _SLOW_SHARE = 0.15  # of the posterior
@@ -101,7 +101,7 @@ class Pilot:
             if trail.divergences <= rare:
                 break
         log_mu = self.draft.mixture.logpdf(trail.states.reshape(trail.logp.size, -1))
-        uncovered = (trail.logp.ravel() - log_mu > self.log_z + _UNCOVERED).sum() > 1 + rare
+        uncovered = (trail.logp.ravel() - log_mu > self.log_z + UNCOVERED).sum() > 1 + rare
         steep = bool(trail.logp.var() > _STEEP * self.budget.reals / 2)
         awkward = bool(uncovered or shortening < 1)
         return Probe(kernel, trail.calls / trail.logp.size, awkward, shortening < 1 and steep)
