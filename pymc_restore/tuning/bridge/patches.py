@@ -84,11 +84,14 @@ def patched(
     seen, logp = starts, workers.evaluate(starts)
     for done, share in enumerate(slowest_shares, 1):
         interval = allowed / (LANES * n * calls)
+        checking = even and done == 1
+        if checking:  # independent draws are all that this needs
+            interval = min(interval, direct.mixing)
         chains = run_each(workers, process, starts, rng, n, interval, 3 * allowed // LANES)
         seen = np.vstack([seen, *(states for states, _ in chains)])
         logp = np.concatenate([logp, *(draws["logp"] for _, draws in chains)])
         log_ratios = logp - process.mixture.logpdf(seen)
-        if even and done == 1 and log_ratios.max() < pilot.log_z + UNCOVERED:
+        if checking and log_ratios.max() < pilot.log_z + UNCOVERED:
             break
         patches, shares = fit(workers, seen[log_ratios > np.quantile(log_ratios, 1 - share)], rng)
         news = f"{len(patches)} patches, log(p / mu) up to {log_ratios.max() - pilot.log_z:.1f}"
