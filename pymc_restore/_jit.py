@@ -72,7 +72,7 @@ class _PackageCache(caching.FunctionCache):
             coming = self.is_coming and self.is_coming()
             if (found := super().load_overload(sig, target_context)) or not coming:
                 return found
-            time.sleep(0.25)
+            time.sleep(0.1)
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError):  # a full disk only costs the next process a compilation

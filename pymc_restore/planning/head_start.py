@@ -11,6 +11,7 @@ from functools import cache
 
 import numpy as np
 import pymc as pm
+import pytensor
 from numba.core.compiler_lock import global_compiler_lock
 
 from pymc_restore._jit import expect, is_on_disk
@@ -41,6 +42,7 @@ def fill_cache() -> None:
 def _quietly() -> None:
     gc.disable()
     with suppress(BaseException):  # the parent will meet any error itself, and report it
+        pytensor.config.cxx = ""  # or it would first build a C module that a trifle does not need
         fill_cache()
 
 
