@@ -115,6 +115,21 @@ def test_a_walk_learns_a_funnel_from_a_poor_start(random_walk):
     assert abs(found.log_mass) < 0.3
 
 
+def test_links_read_far_from_the_mass_are_read_again():
+    """Where the spread is nearly zero, the effects seem not to depend on anything."""
+    rng, groups = np.random.default_rng(0), 1600
+    with pm.Model() as model:
+        level, log_spread = pm.Normal("level"), pm.Normal("log_spread", 0, 3)
+        effects = level + pm.math.exp(log_spread) * pm.Normal("z", shape=groups)
+        pm.Normal("y", effects, 0.3, observed=rng.normal(size=groups))
+    target = Target(model)
+    target.enable_gradient()
+    start = np.r_[0.0, -20.0, rng.normal(size=groups)]
+    guess = gaussian(start, np.r_[0.01, 0.1, np.ones(groups)], None, [])
+    found = walk(Workers(target), Budget.of(target), guess, np.tile(start, (LANES, 1)), rng)
+    assert np.var(found.log_ratios) < 0.5
+
+
 @pytest.fixture(scope="module")
 def two_bumps():
     with pm.Model() as model:

@@ -130,6 +130,7 @@ def walk(
     longest = min(_LONGEST_WINDOW, budget.most_states() // len(starts))
     n, fit, record, calm = _FIRST_WINDOW, Match(component), np.inf, [False]
     spent, allowed = 0, budget.walk_calls(kind)
+    stale, read_at = False, 0  # whether the walkers have moved on since the links were read
     for window in range(_MOST_WINDOWS):
         kernel = replace(kernel, depth=min(_FIRST_DEPTH + window // 2, _LAST_DEPTH))
         stroll = Stroll(Mixture.single(fit.component, layout, 0.01), kernel, n, spacing, _GAIN)
@@ -142,9 +143,12 @@ def walk(
         kernel = replace(kernel, step=float(np.median(trail.steps)))
         stuck = (np.ptp(sample.states, axis=0)[layout.n_discrete :] == 0).any()
         if with_gradients and not stuck:
-            # Links that were read far from the mass are read again, where that is cheap.
-            links = old.sparsity if calm[-1] or layout.size > 5 * MOST_DENSE else None
-            fit = match_gradients(workers, sample, links, rng) or old
+            # Links read far from the mass can be wrong. A reading takes a call for each
+            # coordinate, so it waits until the walkers have spent as many, or are at rest.
+            stale |= not calm[-1]
+            if read := stale and (not read_at or calm[-1] or spent - read_at >= layout.size):
+                stale, read_at = False, spent
+            fit = match_gradients(workers, sample, None if read else old.sparsity, rng) or old
         elif not stuck:
             fit = _fit_draws(sample, layout, old.component)
         calm.append(fit is not old and not _moved(old.component, fit.component, sample.n_effective))
@@ -154,7 +158,7 @@ def walk(
             parents = fit.sparsity.dense.max() if fit.sparsity else np.inf
             # Few draws settle a nearly normal fit with few parents, but not a curved one.
             needed = min(_AMPLE_DRAWS, 190 + 8 * parents + _DRAWS_PER_MISFIT * fit.misfit)
-            ample = len(logp) > needed or n == longest
+            ample = (len(logp) > needed or n == longest) and not stale
             done = fit.misfit < _SMALL_MISFIT or (ample and not fit.misfit < _PROGRESS * record)
             done, growth, record = (
                 done or len(logp) > 2 * _AMPLE_DRAWS,
