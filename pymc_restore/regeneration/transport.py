@@ -55,9 +55,20 @@ def _set_feature(row: Array, features: Array, j: int, u: float) -> None:
 @inlined
 def _sum_terms(terms: Array, start: int, stop: int, features: Array) -> float:
     total = 0.0
-    for t in range(start, stop):
-        total += terms[t, 2] * features[int(terms[t, 0])] * features[int(terms[t, 1])]
+    for t in range(np.uint64(start), np.uint64(stop)):
+        total += terms[t, 2] * features[np.uint32(terms[t, 0])] * features[np.uint32(terms[t, 1])]
     return total
+
+
+@inlined
+def _pull_terms(terms: Array, start: int, stop: int, scratch: Scratch, by_sum: float) -> None:
+    features, pulled = scratch.features, scratch.pulled
+    for t in range(np.uint64(start), np.uint64(stop)):
+        a, b, size = np.uint32(terms[t, 0]), np.uint32(terms[t, 1]), by_sum * terms[t, 2]
+        by_a, by_b = size * features[b], size * features[a]
+        pulled[a] += by_a
+        if b != features.size - 1:
+            pulled[b] += by_b
 
 
 @inlined
@@ -81,11 +92,14 @@ def to_latent(mixture: Packed, scratch: Scratch, k: int, x: Array, z: Array, fir
         u = (x[j] - row[LOC]) / row[SCALE]
         if j >= first:
             mean, log_sd, sd = _conditional(mixture, row, span, scratch.features)
-            z[j], log_slope = (u - mean) / sd, 0.0
-            if span[WARP] >= 0:
-                z[j], log_slope = unwarp(mixture.warps[span[WARP]], z[j])
-            log_jacobian += row[LOG_SCALE] + log_sd + log_slope
+            z[j] = (u - mean) / sd
+            log_jacobian += row[LOG_SCALE] + log_sd
         _set_feature(row, scratch.features, j, u)
+    for j in range(first, x.size):
+        own = mixture.spans[k, j, WARP]
+        if own >= 0:
+            z[j], log_slope = unwarp(mixture.warps[own], z[j])
+            log_jacobian += log_slope
     return log_jacobian
 
 
@@ -93,21 +107,24 @@ def to_latent(mixture: Packed, scratch: Scratch, k: int, x: Array, z: Array, fir
 def from_latent(mixture: Packed, scratch: Scratch, k: int, z: Array, x: Array, first: int) -> float:
     """Fill `x[first:]` from a latent vector, and return log |dx/dz| over those coordinates."""
     log_jacobian = 0.0
+    slopes = scratch.slopes
+    for j in range(first, x.size):
+        value, log_slope, bend, slope = z[j], 0.0, 0.0, 1.0
+        own = mixture.spans[k, j, WARP]
+        if own >= 0:
+            value, log_slope, bend, slope = warp(mixture.warps[own], z[j])
+        slopes[j, 0], slopes[j, 1], slopes[j, 2] = slope, value, bend
+        log_jacobian += log_slope
     for j in range(x.size):
         row, span = mixture.coordinates[k, j], mixture.spans[k, j]
         if j < first:
             u = (x[j] - row[LOC]) / row[SCALE]
         else:
             mean, log_sd, sd = _conditional(mixture, row, span, scratch.features)
-            value, log_slope, bend, slope = z[j], 0.0, 0.0, sd
-            if span[WARP] >= 0:
-                value, log_slope, bend = warp(mixture.warps[span[WARP]], z[j])
-                slope *= math.exp(log_slope)
-            u = mean + sd * value
+            slopes[j, 0], slopes[j, 1] = slopes[j, 0] * sd, slopes[j, 1] * sd
+            u = mean + slopes[j, 1]
             x[j] = row[LOC] + row[SCALE] * u
-            log_jacobian += row[LOG_SCALE] + log_sd + log_slope
-            scratch.slopes[j, 0], scratch.slopes[j, 1] = slope, sd * value
-            scratch.slopes[j, 2] = bend
+            log_jacobian += row[LOG_SCALE] + log_sd
         _set_feature(row, scratch.features, j, u)
     return log_jacobian
 
@@ -127,8 +144,6 @@ def pull_back(mixture: Packed, scratch: Scratch, k: int, gradient: Array, first:
         linear = mixture.linear[span[LINEAR] : span[END_LINEAR]]
         for i in range(linear.size):
             pulled[i] += by_u * linear[i]
-        for t in range(span[MEAN_TERMS], span[END_TERMS]):
-            a, b = int(mixture.terms[t, 0]), int(mixture.terms[t, 1])
-            by_sum = by_u if t < span[SCALE_TERMS] else by_u * scratch.slopes[j, 1] + 1
-            pulled[a] += by_sum * mixture.terms[t, 2] * features[b]
-            pulled[b] += by_sum * mixture.terms[t, 2] * features[a]
+        _pull_terms(mixture.terms, span[MEAN_TERMS], span[SCALE_TERMS], scratch, by_u)
+        by_log_sd = by_u * scratch.slopes[j, 1] + 1
+        _pull_terms(mixture.terms, span[SCALE_TERMS], span[END_TERMS], scratch, by_log_sd)

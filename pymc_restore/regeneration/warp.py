@@ -10,10 +10,11 @@ import math
 import numpy as np
 from scipy import special
 
-from pymc_restore._jit import Array, entry, inner
+from pymc_restore._jit import Array, entry, inlined, inner
 
 KNOTS = np.arange(-3.0, 4.0)
 _LAST = KNOTS.size - 1
+_STRAIGHT = 1e-5  # below this bend a series is used, since the closed form cancels
 
 
 @inner
@@ -22,35 +23,38 @@ def _growth(knots: Array, end: int) -> float:
     return min(max(knots[1, end] - knots[1, abs(end - 2)], 0.0) / 2, 1.0)
 
 
-@inner
-def warp(knots: Array, z: float) -> tuple[float, float, float]:
-    """Return the value at `z`, the log slope, and the log slope's derivative."""
-    i = int(min(max(z + 3, 0), _LAST)) if z == z else 0
-    offset = z + 3 - i
+@inlined
+def warp(knots: Array, z: float) -> tuple[float, float, float, float]:
+    """Return the value at `z`, the log slope, the log slope's derivative, and the slope."""
+    i = np.uint32(min(max(z + 3, 0.0), float(_LAST)) if z == z else 0.0)
+    offset, at_knot = z + 3 - i, math.exp(knots[1, i])
     if offset < 0 or i == _LAST:
         growth = math.copysign(_growth(knots, i), offset)
         rise, lift = offset * (1 + growth * offset / 2), math.log1p(growth * offset)
-        bend = growth / (1 + growth * offset)
+        gain = 1 + growth * offset
+        bend = growth / gain
     else:
         bend = knots[1, i + 1] - knots[1, i]
         lift = bend * offset
-        rise = math.expm1(lift) / bend if abs(bend) > 1e-9 else offset
-    return knots[0, i] + math.exp(knots[1, i]) * rise, knots[1, i] + lift, bend
+        gain = math.exp(lift)
+        rise = (gain - 1) / bend if abs(bend) > _STRAIGHT else offset * (1 + lift / 2)
+    return knots[0, i] + at_knot * rise, knots[1, i] + lift, bend, at_knot * gain
 
 
-@inner
+@inlined
 def unwarp(knots: Array, value: float) -> tuple[float, float]:
     """Return the `z` that gives a value, and the log slope there."""
     i = 0
-    while i < _LAST and value >= knots[0, i + 1]:
-        i += 1
+    for knot in range(1, _LAST + 1):
+        i += value >= knots[0, knot]
     rise = (value - knots[0, i]) * math.exp(-knots[1, i])
     if rise < 0 or i == _LAST:
         ratio = math.sqrt(1 + 2 * _growth(knots, i) * abs(rise))
         return i - 3 + 2 * rise / (1 + ratio), knots[1, i] + math.log(ratio)
     bend = knots[1, i + 1] - knots[1, i]
-    offset = math.log1p(bend * rise) / bend if abs(bend) > 1e-9 else rise
-    return i - 3 + offset, knots[1, i] + bend * offset
+    lift = math.log(1 + bend * rise)
+    offset = lift / bend if abs(bend) > _STRAIGHT else rise * (1 - lift / 2)
+    return i - 3 + offset, knots[1, i] + lift
 
 
 @entry
