@@ -8,18 +8,23 @@ from scipy import special
 from pymc_restore._jit import Array
 from pymc_restore.local.kernel import HAMILTONIAN
 from pymc_restore.process.chain import Chain, Process
+from pymc_restore.process.jump import Rates
 from pymc_restore.process.ladder import DOWN, RATIO, UP, VISITS, Ladder
 from pymc_restore.target.model import Target
 from pymc_restore.tuning.bridge.moves import rung_depth
 from pymc_restore.tuning.bridge.trial import FEWEST_TOURS, WANTED_TOURS, Trial, try_process
 from pymc_restore.tuning.budget import Budget, Cooling
 from pymc_restore.tuning.discover.population import temper
+from pymc_restore.tuning.ensemble import run_chains
 from pymc_restore.workers import Workers
 
 _SPACING = 0.8  # between rungs, in sds of the log weight: about 0.3 rejections
 _MOST_RUNGS = 80
 _PARTICLES = 48
 _TOP_SHARE = 0.3  # moves on the target for each one on the bridge
+_DRAWS_OF_A_TOUR = 3.5  # effective ones of each; up to here, regenerations alone give them
+_MOVES_TO_PRICE, _TOURS_TO_COMPARE = 50, 70
+_WORTH_A_TRIAL = 0.6  # a share of the calls
 _INEFFICIENCY = 2.5  # of real moves, against ones that forget their start at once
 _MOST_ROUNDS = 7
 _SETTLED = 0.6  # a change in any log weight that is small enough to stop at
@@ -91,6 +96,28 @@ def _with_ladder(process: Process, ladder: Ladder, top_moves: float) -> Process:
         log_c=-float(ladder.log_weights[-1]), holding_rate=rate, slow=0.0
     )
     return replace(process, rates=rates, ladder=ladder)
+
+
+def _with_briefer_stays(
+    workers: Workers, trial: Trial, starts: Array, rng: np.random.Generator
+) -> Trial | None:
+    """Hold the target to its share of the calls, if its long trajectories add little to the tours.
+
+    The result is a guess, to be tried. None means that there is not much to gain.
+    """
+    process, rate = trial.process, trial.process.rates.holding_rate
+    if process.kernel.kind != HAMILTONIAN or not trial.touring < _DRAWS_OF_A_TOUR * trial.mixing:
+        return None
+    staying = replace(process, ladder=Ladder(), rates=Rates(-np.inf, 1.0, False))
+    run = run_chains(workers, staying, starts, rng, _MOVES_TO_PRICE, 1.0)
+    move = run.total("calls") / max(run.total("local_moves"), 1)
+    below = max(trial.calls - rate * move, 0.0)
+    lower = max(_TOP_SHARE * below / move, 1.0)
+    calls = below + lower * move
+    if calls > _WORTH_A_TRIAL * trial.calls:
+        return None
+    brief = replace(process, rates=process.rates._replace(holding_rate=lower))
+    return replace(trial, process=brief, calls=calls)
 
 
 def build_bridge(
@@ -168,4 +195,11 @@ def build_bridge(
     process = _with_ladder(process, ladder, top_moves)
     allowed = _TUNING_SHARE * min(most, 2 * to_beat)
     least = min(70 * effective_tour, allowed / 4)
-    return try_process(workers, budget, process, starts, rng, per_tour, 1.0, allowed, least)
+    trial = try_process(workers, budget, process, starts, rng, per_tour, 1.0, allowed, least)
+    if not (brief := _with_briefer_stays(workers, trial, starts, rng)):
+        return trial
+    least = min(_TOURS_TO_COMPARE * trial.touring * brief.calls, allowed)
+    brief = try_process(
+        workers, budget, brief.process, starts, rng, brief.calls, 1.0, allowed, least
+    )
+    return min(trial, brief, key=lambda tried: tried.needed_calls)
