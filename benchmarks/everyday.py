@@ -10,6 +10,7 @@ are in posterior sds: against the reference, a JSON map from a model to [mean, s
 import argparse
 import json
 import logging
+import multiprocessing
 import resource
 import time
 import warnings
@@ -54,6 +55,17 @@ def measure(sampler, seed):
     return watched, f"{seconds:6.1f} s  ESS {ess:5.0f}  {ess / seconds:6.1f} a second  {verdict}"
 
 
+def measure_within(limit, sampler, seed):
+    """Measure in a process of its own, since nutpie cannot be stopped in the middle of a draw."""
+    if limit is None or sampler not in (nutpie, low_rank):
+        return measure(sampler, seed)
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        try:
+            return pool.apply_async(measure, (sampler, seed)).get(limit)
+        except multiprocessing.TimeoutError:
+            return None, f"over {limit:g} s"
+
+
 def main():
     models = {f.__name__: f for f in MODELS}
     samplers = {f.__name__: f for f in (nutpie, low_rank, restore, restore_native)}
@@ -65,6 +77,7 @@ def main():
     parser.add_argument("--posteriordb")
     parser.add_argument("--reference", type=Path)
     parser.add_argument("--warm", action="store_true", help="the caches are full already")
+    parser.add_argument("--limit", type=float, help="seconds for each of nutpie's runs")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.getLogger("pymc").setLevel(logging.ERROR)
@@ -82,11 +95,14 @@ def main():
                     pooled = np.concatenate(by_nutpie)
                     moments = list(zip(pooled.mean(axis=(0, 1)), pooled.std(axis=(0, 1))))
                 for seed in args.seeds:
-                    watched, figures = measure(sampler, seed)
+                    watched, figures = measure_within(args.limit, sampler, seed)
+                    label = f"{name:16} {sampler.__name__:14} seed {seed}"
+                    if watched is None:
+                        print(f"{label}  {figures}", flush=True)
+                        continue
                     by_nutpie.append(watched)
                     means, sds = np.transpose(moments or [[np.nan] * 2])
                     error = np.abs((watched.mean(axis=(0, 1)) - means) / sds).max()
-                    label = f"{name:16} {sampler.__name__:14} seed {seed}"
                     print(f"{label}  error {error:.3f}  {figures}", flush=True)
     print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
 

@@ -63,6 +63,12 @@ def test_too_many_modes_to_list_are_bridged(wells):
 
 
 @pytest.mark.slow
+def test_stays_on_the_target_are_brief_where_only_tours_change_the_mode(wells):
+    process = unwrap(wells[1].plan).pace.process
+    assert process.rates.holding_rate < process.ladder.top / 4
+
+
+@pytest.mark.slow
 def test_a_bridge_is_kept_though_few_particles_end_in_the_heaviest_modes():
     """Those modes have 30% of the mass and 7% of the particles."""
     case = large.many_wells(wells=12)

@@ -32,7 +32,7 @@ from pymc_restore.tuning.plan import Modes
 FORMAT = 2
 _MAGIC = "pymc-restore checkpoint"
 _PACE_FIELDS = ("renewal", "calls", "work", "tour_rate", "warmup", "regenerates")
-_KERNEL_FIELDS = ("kind", "step", "depth", "rung_depth", "pieces", "family")
+_KERNEL_FIELDS = ("kind", "step", "depth", "rung_depth", "pieces", "plain_share", "family")
 _KERNEL_ARRAYS = ("spread", "rivals", "stiffness")
 _LADDER_FIELDS = ("kind", "moves", "barrier")
 _LADDER_ARRAYS = ("betas", "log_weights", "steps")

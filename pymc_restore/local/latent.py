@@ -13,7 +13,7 @@ from pymc_restore.local.kernel import LATENT, PROPOSED, Kernel, accepts, adapt, 
 from pymc_restore.local.nuts import trajectory
 from pymc_restore.local.tempered import Frame, latent_density
 from pymc_restore.regeneration.compiled import NO_PART, choose_component, log_mixture, radial_law
-from pymc_restore.regeneration.transport import Packed, Scratch, to_latent
+from pymc_restore.regeneration.transport import LOC, SCALE, Packed, Scratch, to_latent
 from pymc_restore.target.density import Density
 
 
@@ -90,7 +90,7 @@ def walk_move(
     if density.n_tables == x.size:
         return
     k, log_share, log_jacobian = _enter(density, mixture, scratch, kernel, rng, x, beta)
-    frame = Frame(k, density.n_tables, beta)
+    frame = Frame(k, density.n_tables, beta, False)
     logp, log_ratio = _walk(density, mixture, scratch, kernel, frame, rng, state, log_jacobian)
     if accepts(rng, log_ratio + beta * (_log_share(mixture, scratch, kernel, k, logp) - log_share)):
         copy(kernel.work[PROPOSED], x)
@@ -113,10 +113,17 @@ def hamiltonian_move(
     if density.n_discrete == x.size:
         return
     k, log_share, _ = _enter(density, mixture, scratch, kernel, rng, x, beta)
-    frame = Frame(k, density.n_discrete, beta)
+    # The step size is tuned to the map, so plain moves wait until it is fixed.
+    mixed = kernel.plain_share > 0 and beta == 1 and state["gain"] == 0
+    frame = Frame(k, density.n_discrete, beta, mixed and rng.random() < kernel.plain_share)
+    if frame.plain:
+        for j in range(frame.first, x.size):
+            row = mixture.coordinates[k, j]
+            kernel.work[LATENT, j] = (x[j] - row[LOC]) / row[SCALE]
     logp, diverged = trajectory(density, mixture, scratch, kernel, frame, rng, state)
     # It means nothing from a state that is about to be left, or in another mode's space.
-    state["divergences"] += diverged and beta == 1 and state["chance"] < 0.9 and log_share > -1
+    telling = beta == 1 and state["chance"] < 0.9 and log_share > -1
+    state["divergences"] += diverged and telling and not frame.plain
     if accepts(rng, beta * (_log_share(mixture, scratch, kernel, k, logp) - log_share)):
         copy(kernel.work[PROPOSED], x)
         state["logp"] = logp

@@ -6,16 +6,20 @@ import numpy as np
 
 from pymc_restore._jit import Array, dot, inner
 from pymc_restore.regeneration.compiled import radial_law
-from pymc_restore.regeneration.transport import Packed, Scratch, from_latent, pull_back
+from pymc_restore.regeneration.transport import LOC, SCALE, Packed, Scratch, from_latent, pull_back
 from pymc_restore.target.density import Density, log_density, log_density_and_gradient
 
 
 class Frame(NamedTuple):
-    """Where a move is made: in component `k`, on the coordinates from `first` on, at `beta`."""
+    """Where a move is made: in component `k`, on the coordinates from `first` on, at `beta`.
+
+    A `plain` frame only shifts and scales each coordinate. It needs a `beta` of one.
+    """
 
     k: int
     first: int
     beta: float
+    plain: bool
 
 
 @inner
@@ -32,8 +36,13 @@ def latent_density(
 
     Unless `force` is None, fill it with the gradient of the latter less that of a unit normal.
     """
-    k, first, beta = frame
-    log_jacobian = from_latent(mixture, scratch, k, z, x, first)
+    k, first, beta, plain = frame
+    rows, log_jacobian = mixture.coordinates[k], 0.0
+    if plain:
+        for j in range(first, z.size):
+            x[j] = rows[j, LOC] + rows[j, SCALE] * z[j]
+    else:
+        log_jacobian = from_latent(mixture, scratch, k, z, x, first)
     if force is None:  # noqa: SIM108
         logp = log_density(density, x)
     else:
@@ -46,7 +55,11 @@ def latent_density(
         log_radial, slope = radial_law(mixture.heads[k], dot(latent, latent), latent.size)
         value, stiffness = value + (1 - beta) * log_radial, 1 + 2 * (1 - beta) * slope
     if force is not None:
-        pull_back(mixture, scratch, k, force, first)
+        if plain:
+            for j in range(first, z.size):
+                force[j] *= rows[j, SCALE]
+        else:
+            pull_back(mixture, scratch, k, force, first)
         for j in range(first, z.size):
             force[j] = beta * force[j] + stiffness * z[j]
     return logp, value

@@ -27,7 +27,7 @@ def _growth(knots: Array, end: int) -> float:
 def warp(knots: Array, z: float) -> tuple[float, float, float, float]:
     """Return the value at `z`, the log slope, the log slope's derivative, and the slope."""
     i = np.uint32(min(max(z + 3, 0.0), float(_LAST)) if z == z else 0.0)
-    offset, at_knot = z + 3 - i, math.exp(knots[1, i])
+    offset, at_knot = z + 3 - float(i), math.exp(knots[1, i])
     if offset < 0 or i == _LAST:
         growth = math.copysign(_growth(knots, i), offset)
         rise, lift = offset * (1 + growth * offset / 2), math.log1p(growth * offset)

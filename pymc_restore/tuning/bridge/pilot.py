@@ -23,6 +23,7 @@ UNCOVERED = np.log(300)  # p / mu over its mean
 # Shares of the tuned step, and their most pieces. The first shows whether any region is narrow.
 _TRIED_STEPS = (1.0, 1), *((share, MOST_PIECES) for share in (0.8, 0.45, 0.25))
 _SLOW_SHARE = 0.15  # of the posterior
+_PLAIN_CALLS, _MOVES_TO_PRICE = 0.3, 4
 _SAFER = 0.5
 _TELLING_DRAWS = 4
 _STEEP = 5.0  # the variance of the log density, over a normal's
@@ -104,7 +105,21 @@ class Pilot:
         uncovered = (trail.logp.ravel() - log_mu > self.log_z + UNCOVERED).sum() > 1 + rare
         steep = bool(trail.logp.var() > _STEEP * self.budget.reals / 2)
         awkward = bool(uncovered or shortening < 1)
-        return Probe(kernel, trail.calls / trail.logp.size, awkward, shortening < 1 and steep)
+        calls = trail.calls / trail.logp.size
+        if shortening < 1:
+            kernel, calls = self._with_plain_moves(kernel, calls)
+        return Probe(kernel, calls, awkward, shortening < 1 and steep)
+
+    def _with_plain_moves(self, kernel: LocalKernel, calls: float) -> tuple[LocalKernel, float]:
+        """Give a share of the calls to moves without mu's map.
+
+        Deep in a narrow region the map extrapolates, and may bend it past any trajectory's reach.
+        """
+        trail = self._stroll(replace(kernel, plain_share=1.0), _MOVES_TO_PRICE)
+        plain = max(trail.calls / trail.logp.size, calls)
+        odds = _PLAIN_CALLS / (1 - _PLAIN_CALLS) * calls / plain
+        share = odds / (1 + odds)
+        return replace(kernel, plain_share=share), calls + share * (plain - calls)
 
     def light(self, kernel: LocalKernel | None, efficiency: float) -> Pace:
         """Return the pace of a process that is nearly an importance sampler."""

@@ -106,7 +106,9 @@ def _with_briefer_stays(
     The result is a guess, to be tried. None means that there is not much to gain.
     """
     process, rate = trial.process, trial.process.rates.holding_rate
-    if process.kernel.kind != HAMILTONIAN or not trial.touring < _DRAWS_OF_A_TOUR * trial.mixing:
+    renewed = trial.touring < _DRAWS_OF_A_TOUR * trial.mixing
+    narrow = process.kernel.plain_share > 0  # such regions are left only by moves on the target
+    if process.kernel.kind != HAMILTONIAN or narrow or not renewed:
         return None
     staying = replace(process, ladder=Ladder(), rates=Rates(-np.inf, 1.0, False))
     run = run_chains(workers, staying, starts, rng, _MOVES_TO_PRICE, 1.0)
