@@ -115,9 +115,9 @@ def nautilus(model, seed, draws):
     """
     from nautilus import Sampler
 
+    from pymc_restore.backends.pymc.model import Target
+    from pymc_restore.backends.pymc.prior import prior_sampler
     from pymc_restore.output.results import Results
-    from pymc_restore.target.model import Target
-    from pymc_restore.target.prior import prior_sampler
 
     if model.discrete_value_vars or any(
         "Flat" in type(rv.owner.op).__name__ for rv in model.free_RVs

@@ -1,6 +1,7 @@
 """The Restore sampler for PyMC: mode weights, the evidence, and regenerative error bars."""
 
 from pymc_restore._version import __version__
+from pymc_restore.backends.python.black_box import black_box
 from pymc_restore.diagnostics.comparison import compare
 from pymc_restore.diagnostics.comparison_plot import plot_compare
 from pymc_restore.diagnostics.estimates import ess, mcse, summary
@@ -25,7 +26,6 @@ from pymc_restore.paper.jumps import sample_jump
 from pymc_restore.paper.pdmp import sample_pdmp
 from pymc_restore.sampling import sample
 from pymc_restore.step import RestoreStep
-from pymc_restore.target.black_box import black_box
 
 __all__ = [
     "FiniteProcess",

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from pymc_restore.backends.pymc.checks import unnormalised_variables
+from pymc_restore.backends.pymc.graph import python_mode
+from pymc_restore.backends.pymc.mapping import from_variables
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.backends.pymc.prior_model import prior_part
 from pymc_restore.causes import listed
 from pymc_restore.diagnostics.estimates import Evidence, judged_evidence
 from pymc_restore.diagnostics.record import Record, read
 from pymc_restore.errors import RestoreError, RestoreWarning, warn
 from pymc_restore.sampling import sample
-from pymc_restore.target.checks import unnormalised_variables
-from pymc_restore.target.graph import python_mode
-from pymc_restore.target.mapping import from_variables
-from pymc_restore.target.model import Target
-from pymc_restore.target.prior_model import prior_part
 
 _PRIOR_DRAWS = 5000  # in each chain; a prior is cheap, and its error should hardly count
 _PRIOR_SEED = 0

@@ -12,6 +12,7 @@ from pymc_restore.arguments.settings import (
     run_seed,
     search_seed,
 )
+from pymc_restore.backends.pymc.identity import identify
 from pymc_restore.diagnostics.estimates import warn_of_problems
 from pymc_restore.diagnostics.record import read
 from pymc_restore.driver.assemble import collect_modes, collect_path
@@ -20,6 +21,7 @@ from pymc_restore.driver.checkpoint import refusal
 from pymc_restore.driver.executors import open_workers
 from pymc_restore.driver.goals import Goals
 from pymc_restore.driver.journal import is_journal, journalled
+from pymc_restore.driver.plan import Plan
 from pymc_restore.driver.run import Saver, run
 from pymc_restore.driver.schedule import Scheduler
 from pymc_restore.errors import RestoreError, check_count, check_flag, check_number, warn
@@ -29,8 +31,6 @@ from pymc_restore.output.stats import all_stats, constant_stats
 from pymc_restore.planning.head_start import start_compiling
 from pymc_restore.planning.plans import build_target, make_plan, public_plan, reuse_plan, sums_out
 from pymc_restore.planning.resume import checkpoint_path, identified, new_checkpoint, resume
-from pymc_restore.target.identity import identify
-from pymc_restore.tuning.plan import Plan
 
 
 def _check_ess(target_ess: float | None, row_bytes: int) -> None:

@@ -13,26 +13,26 @@ from pymc.util import get_value_vars_from_user_vars
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_restore._jit import Array
 from pymc_restore.arguments.settings import (
     Settings,
     refuse_positional_model,
     search_seed,
 )
 from pymc_restore.causes import find_causes
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.workers import default_cores, local_workers, single_threaded_blas
 from pymc_restore.diagnostics.monitor import Monitor
 from pymc_restore.diagnostics.symptoms import HARMFUL_NAN_SHARE
 from pymc_restore.driver.executors import exit_with_parent
+from pymc_restore.driver.plan import Plan
 from pymc_restore.errors import RestoreError, check_flag, warn
 from pymc_restore.flags import Flag
+from pymc_restore.modes.labels import UNLISTED, Labels
 from pymc_restore.output.stats import DRAW_NAMES, constant_stats, mode_stats, stored_type
 from pymc_restore.planning.head_start import start_compiling
 from pymc_restore.planning.plans import build_target, make_plan, public_plan, reuse_plan, sums_out
 from pymc_restore.process.feed import Feed
 from pymc_restore.process.tallies import DRAW
-from pymc_restore.tuning.modes.labels import UNLISTED, Labels
-from pymc_restore.tuning.plan import Plan
-from pymc_restore.workers import default_cores, local_workers, single_threaded_blas
 
 _BATCH_WORK = 2e6
 _PYMC_TUNE = 1000  # what PyMC 5 runs by default; it does not tell the step

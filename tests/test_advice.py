@@ -10,10 +10,10 @@ import pytest
 from helpers import ignoring_problems, run, with_stats
 
 import pymc_restore as pmr
+from pymc_restore.backends.pymc.traits import model_traits
 from pymc_restore.causes import Symptoms, find_causes
 from pymc_restore.display import with_error
 from pymc_restore.flags import Flag, Traits
-from pymc_restore.target.traits import model_traits
 
 OF_COVERAGE = Flag.WEAK_REGENERATION, Flag.UNSETTLED, Flag.FUNNEL, Flag.MU_MISSES_MODE
 

@@ -8,9 +8,9 @@ from helpers import LIMIT, assert_evidence, assert_mean, assert_same, draw, run,
 from scipy import stats
 
 import pymc_restore as pmr
+from pymc_restore.backends.pymc.batches import Batches
+from pymc_restore.backends.pymc.model import Target
 from pymc_restore.driver.checkpoint import load
-from pymc_restore.target.batches import Batches
-from pymc_restore.target.model import Target
 
 RNG = np.random.default_rng(0)
 DESIGN = RNG.normal(size=(70_000, 6))

@@ -13,11 +13,11 @@ from posteriors import large
 from scipy import special
 
 import pymc_restore as pmr
+from pymc_restore.adapt.ladder import respace, reweigh
 from pymc_restore.driver.checkpoint import load
-from pymc_restore.local.kernel import WALK, LocalKernel
+from pymc_restore.driver.plan import unwrap
+from pymc_restore.kernels.kernel import WALK, LocalKernel
 from pymc_restore.process.ladder import Ladder
-from pymc_restore.tuning.bridge.rungs import respace, reweigh
-from pymc_restore.tuning.plan import unwrap
 
 
 def normal_bridge(sd, errors):

@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import pymc_restore as pmr
 from pymc_restore._compat import from_groups, group
-from pymc_restore.target.prior_model import prior_part
+from pymc_restore.backends.pymc.prior_model import prior_part
 
 ORDERED = pm.distributions.transforms.ordered
 Y = np.array([1.2, 0.4, 2.1, 1.7])

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_restore.target.model import Target, evaluate, make_density
+from pymc_restore.backends.pymc.model import Target, evaluate, make_density
 
 SIZE = 67  # a vectorised loop, and a remainder
 FUNCTIONS = {"exp": pt.exp, "log": pt.log, "log1p": pt.log1p, "sin": pt.sin, "cos": pt.cos}
@@ -67,7 +67,7 @@ def test_a_graph_is_remembered_only_if_every_number_is_the_same():
 
 FIRST_RUN = """
 from helpers import assert_normal_mean, normal_mean, run
-from pymc_restore.local.move import _PLUGINS
+from pymc_restore.kernels.move import _PLUGINS
 from pymc_restore.process.jump import advance
 
 assert_normal_mean(run(normal_mean(), cores=2))

@@ -12,8 +12,8 @@ from scipy import special, stats
 
 import pymc_restore as pmr
 from pymc_restore.arguments.regeneration import read_regeneration
+from pymc_restore.core.layout import Layout, Variable
 from pymc_restore.paper.smoothness import require_continuous, require_smooth
-from pymc_restore.target.layout import Layout, Variable
 
 DATA = np.random.default_rng(0).normal(size=400)
 

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from posteriors.simulated import BlackBox
 from scipy import stats
 
-from pymc_restore.target.graph import python_mode
-from pymc_restore.target.model import Target
+from pymc_restore.backends.pymc.graph import python_mode
+from pymc_restore.backends.pymc.model import Target
 
 # Each of these is finite in the tails only if a stabilising rewrite applies.
 LINKED = {

@@ -11,21 +11,21 @@ from posteriors.simulated import BlackBox
 from scipy import stats
 
 import pymc_restore as pmr
-from pymc_restore.local.kernel import HAMILTONIAN, WALK
-from pymc_restore.regeneration.component import gaussian
-from pymc_restore.regeneration.fit import Sample
-from pymc_restore.target.layout import Layout, Variable
-from pymc_restore.target.model import Target
-from pymc_restore.target.plain import is_plain
-from pymc_restore.target.prior import Starts
-from pymc_restore.tuning.budget import Budget, Cooling
-from pymc_restore.tuning.discover.laplace import Surveyor
+from pymc_restore.adapt.budget import Budget, Cooling
+from pymc_restore.adapt.laplace import Surveyor
+from pymc_restore.adapt.smc import temper
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.backends.pymc.plain import is_plain
+from pymc_restore.backends.pymc.prior import Starts
+from pymc_restore.core.layout import Layout, Variable
+from pymc_restore.core.workers import Workers
+from pymc_restore.kernels.kernel import HAMILTONIAN, WALK
+from pymc_restore.mu.triangular.component import gaussian
+from pymc_restore.mu.triangular.fit import Sample
 from pymc_restore.tuning.discover.needles import needle_starts
-from pymc_restore.tuning.discover.population import temper
 from pymc_restore.tuning.discover.symmetry import Symmetry, find_symmetries
 from pymc_restore.tuning.fit.copies import carry
 from pymc_restore.tuning.fit.walk import Walk
-from pymc_restore.workers import Workers
 
 
 def test_a_population_follows_mass_and_not_height(bimodal):

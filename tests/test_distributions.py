@@ -12,10 +12,10 @@ from scipy import stats
 
 import pymc_restore as pmr
 from pymc_restore._compat import LKJ_IS_NORMALISED, PYMC_MAJOR
-from pymc_restore.target.atoms import refuse_point_masses
-from pymc_restore.target.checks import unnormalised_variables
-from pymc_restore.target.mapping import InBulk
-from pymc_restore.target.support import read_layout
+from pymc_restore.backends.pymc.atoms import refuse_point_masses
+from pymc_restore.backends.pymc.checks import unnormalised_variables
+from pymc_restore.backends.pymc.mapping import InBulk
+from pymc_restore.backends.pymc.support import read_layout
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:pymc", "ignore::FutureWarning")
 

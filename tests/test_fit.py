@@ -8,20 +8,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_restore.local.kernel import HAMILTONIAN, LocalKernel
-from pymc_restore.regeneration.component import gaussian
-from pymc_restore.regeneration.fit import Sample
-from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.regeneration.sparse import fit_sparse, leading_parents
-from pymc_restore.target.layout import Layout, Variable
-from pymc_restore.target.model import Target
-from pymc_restore.tuning.budget import Budget
+from pymc_restore.adapt.budget import Budget
+from pymc_restore.adapt.sparsity import eliminate, read_sparsity
+from pymc_restore.adapt.warmup import Stroll, move_walkers
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.core.layout import Layout, Variable
+from pymc_restore.core.workers import LANES, Workers
+from pymc_restore.kernels.kernel import HAMILTONIAN, LocalKernel
+from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.triangular.component import gaussian
+from pymc_restore.mu.triangular.fit import Sample
+from pymc_restore.mu.triangular.sparse import fit_sparse, leading_parents
 from pymc_restore.tuning.fit.draft import Draft, Part, Region
-from pymc_restore.tuning.fit.sparsity import eliminate, read_sparsity
 from pymc_restore.tuning.fit.walk import balance, walk
 from pymc_restore.tuning.fit.witnesses import Witnesses, cover
-from pymc_restore.tuning.walkers import Stroll, move_walkers
-from pymc_restore.workers import LANES, Workers
 
 STEPS = 400
 

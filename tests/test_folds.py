@@ -26,12 +26,12 @@ from posteriors import frontier
 from scipy import integrate, special, stats
 
 import pymc_restore as pmr
+from pymc_restore.backends.pymc.model import Target
 from pymc_restore.driver.checkpoint import load
-from pymc_restore.target.families import Angles, Relabelling, Rotation
-from pymc_restore.target.fold import Fold
-from pymc_restore.target.model import Target
+from pymc_restore.driver.plan import unwrap
+from pymc_restore.symmetry.families import Angles, Relabelling, Rotation
+from pymc_restore.symmetry.group import Fold
 from pymc_restore.tuning.discover.exact import find_families
-from pymc_restore.tuning.plan import unwrap
 
 STORED = Path(__file__).parent / "stored"
 CENTRES = np.array([-2.0, 0.0, 3.0])

@@ -12,7 +12,7 @@ from pymc.step_methods.metropolis import CauchyProposal, LaplaceProposal
 from test_checkpoints import assert_refused
 
 import pymc_restore as pmr
-from pymc_restore.target.identity import differences, identify
+from pymc_restore.backends.pymc.identity import differences, identify
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.normal(size=(2, 20_000)).astype("float32")

@@ -10,16 +10,16 @@ from helpers import assert_case, run
 from posteriors import frontier
 from scipy import special, stats
 
-from pymc_restore.local.kernel import WALK, LocalKernel
-from pymc_restore.regeneration.component import gaussian
-from pymc_restore.regeneration.fit import Sample, fit_component
-from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.target.layout import Layout, Variable
-from pymc_restore.target.model import Target
-from pymc_restore.target.terms import Groups, find_groups, split
+from pymc_restore.adapt.warmup import Stroll, move_walkers
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.backends.pymc.terms import Groups, find_groups, split
+from pymc_restore.core.layout import Layout, Variable
+from pymc_restore.core.workers import Workers
+from pymc_restore.kernels.kernel import WALK, LocalKernel
+from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.triangular.component import gaussian
+from pymc_restore.mu.triangular.fit import Sample, fit_component
 from pymc_restore.tuning.bridge.moves import find_rivals
-from pymc_restore.tuning.walkers import Stroll, move_walkers
-from pymc_restore.workers import Workers
 
 SIZE, N = 12, 3000
 

@@ -7,18 +7,18 @@ from helpers import LIMIT, ignoring_problems, run, z_score
 from scipy import stats
 
 import pymc_restore as pmr
+from pymc_restore.adapt.warmup import Stroll, move_walkers
 from pymc_restore.arguments.regeneration import read_regeneration
-from pymc_restore.local.kernel import HAMILTONIAN, PROPOSAL, WALK, LocalKernel
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.core.workers import Workers
+from pymc_restore.kernels.kernel import HAMILTONIAN, PROPOSAL, WALK, LocalKernel
+from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.triangular.component import Component, Row
+from pymc_restore.mu.triangular.fit import Sample, fit_component
+from pymc_restore.mu.triangular.transport import LOC, LOG_SCALE, SCALE
 from pymc_restore.process.chain import Chain, Process
 from pymc_restore.process.jump import MOST_HASTE, Rates
 from pymc_restore.process.ladder import Ladder
-from pymc_restore.regeneration.component import Component, Row
-from pymc_restore.regeneration.fit import Sample, fit_component
-from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.regeneration.transport import LOC, LOG_SCALE, SCALE
-from pymc_restore.target.model import Target
-from pymc_restore.tuning.walkers import Stroll, move_walkers
-from pymc_restore.workers import Workers
 
 N = 4000
 

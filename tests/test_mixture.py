@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_restore._jit import entry
-from pymc_restore.regeneration.component import gaussian
-from pymc_restore.regeneration.fit import Sample, fit_component
-from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.regeneration.transport import from_latent, make_scratch, pull_back, to_latent
-from pymc_restore.target.layout import Layout, Variable
+from pymc_restore.backends.numba.jit import entry
+from pymc_restore.core.layout import Layout, Variable
+from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.triangular.component import gaussian
+from pymc_restore.mu.triangular.fit import Sample, fit_component
+from pymc_restore.mu.triangular.transport import from_latent, make_scratch, pull_back, to_latent
 
 seeds = st.integers(0, 2**32)
 LAYOUT = Layout([Variable("x", (3,), "float64"), Variable("k", (), "int64", lower=1, upper=3)])

@@ -11,7 +11,7 @@ from helpers import LIMIT, assert_evidence, run, values, with_stats
 from posteriors import awkward
 
 import pymc_restore as pmr
-from pymc_restore.tuning.modes.valleys import find_valley
+from pymc_restore.adapt.valleys import find_valley
 
 STORED = Path(__file__).parent / "stored"
 
@@ -118,9 +118,7 @@ def test_a_ring_is_one_mode():
 
 @pytest.mark.slow
 def test_modes_under_one_component_are_cut_apart(bimodal, monkeypatch, tmp_path):
-    monkeypatch.setattr(
-        "pymc_restore.tuning.modes.grouping.join_regions", lambda *args: np.zeros(2, int)
-    )
+    monkeypatch.setattr("pymc_restore.modes.grouping.join_regions", lambda *args: np.zeros(2, int))
     run(bimodal, 200, checkpoint=tmp_path / "run.npz")
     idata = run(bimodal, checkpoint=tmp_path / "run.npz")
     table = pmr.modes(idata)

@@ -9,11 +9,11 @@ from pytensor.raise_op import Assert
 from scipy import stats
 
 import pymc_restore as pmr
+from pymc_restore.backends.pymc.atoms import refuse_point_masses
+from pymc_restore.backends.pymc.checks import unnormalised_variables
+from pymc_restore.backends.pymc.prior import prior_sampler
+from pymc_restore.backends.pymc.support import read_layout
 from pymc_restore.output.container import dataset
-from pymc_restore.target.atoms import refuse_point_masses
-from pymc_restore.target.checks import unnormalised_variables
-from pymc_restore.target.prior import prior_sampler
-from pymc_restore.target.support import read_layout
 
 pytestmark = pytest.mark.filterwarnings("ignore:Duplicate dimension", "ignore:.*experimental")
 

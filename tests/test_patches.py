@@ -8,17 +8,17 @@ from helpers import assert_evidence, assert_mean, run, values
 from scipy import stats
 
 import pymc_restore as pmr
-from pymc_restore.local.kernel import LocalKernel
+from pymc_restore.adapt.budget import Budget
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.core.workers import Workers
+from pymc_restore.kernels.kernel import LocalKernel
+from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.triangular.component import gaussian
 from pymc_restore.process.chain import Process
 from pymc_restore.process.jump import Rates
-from pymc_restore.regeneration.component import gaussian
-from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.target.model import Target
 from pymc_restore.tuning.bridge.patches import patched
 from pymc_restore.tuning.bridge.pilot import Pilot
-from pymc_restore.tuning.budget import Budget
 from pymc_restore.tuning.ensemble import run_chains
-from pymc_restore.workers import Workers
 
 ARM = np.array([4.0, 0, 0]), np.array([2.0, 0.3, 0.3])  # its centre and widths
 IN_ARM = 0.05

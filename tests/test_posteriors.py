@@ -61,7 +61,7 @@ def test_mass_that_was_seen_and_then_lost_is_flagged(monkeypatch, bridged, messa
     """Mu has only the spike. A broad bridge has only the slab, whose mass is the same."""
     monkeypatch.setattr("pymc_restore.tuning.fit.refine._are_too_many", lambda *args: bridged)
     monkeypatch.setattr("pymc_restore.tuning.fit.draft.find_plateaus", lambda *args: [])
-    monkeypatch.setattr("pymc_restore.tuning.budget.Budget.walks", 0)
+    monkeypatch.setattr("pymc_restore.adapt.budget.Budget.walks", 0)
     monkeypatch.setattr("pymc_restore.tuning.fit.explore.walk", lambda *args: None)
     monkeypatch.setattr("pymc_restore.tuning.discover.discovery.temper", lambda *args: None)
     case = awkward.spherical_modes(np.zeros((2, 8)), [1e-3, 10], [1, 1], prior_sd=100)

@@ -19,9 +19,9 @@ from helpers import (
 from scipy import special, stats
 
 import pymc_restore as pmr
-from pymc_restore.target.graph import python_mode
-from pymc_restore.target.model import Target
-from pymc_restore.target.summed import LabelDraws
+from pymc_restore.backends.pymc.graph import python_mode
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.backends.pymc.summed import LabelDraws
 
 N = 10
 Y = np.array([-1.2, 0.3, 0.8, -0.4, 0.1, 3.5, 2.2, 4.1, 1.6, 2.9])
@@ -115,7 +115,7 @@ def test_checkpoints_keep_to_what_they_began_with(case, tmp_path, monkeypatch):
     run(model, 100, checkpoint=path)
     assert_same(run(model, 300, checkpoint=path, cores=1), run(model, 300))
     with monkeypatch.context() as patch:  # as an earlier release sampled it
-        patch.setattr("pymc_restore.target.model.sum_out_labels", lambda *_: None)
+        patch.setattr("pymc_restore.backends.pymc.model.sum_out_labels", lambda *_: None)
         first = run(model, 100, checkpoint=tmp_path / "whole.npz")
     longer = run(model, 200, checkpoint=tmp_path / "whole.npz")
     np.testing.assert_array_equal(values(longer, "z")[:, :100], values(first, "z"))

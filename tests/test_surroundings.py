@@ -20,7 +20,7 @@ print(pmr.__file__)
 """
 PRINTS_BITS = """
 import hashlib, numpy as np, pymc as pm
-from pymc_restore.target.model import Target
+from pymc_restore.backends.pymc.model import Target
 rng = np.random.default_rng(0)
 with pm.Model() as model:
     weights, centres = pm.Dirichlet("w", np.ones(4)), pm.Normal("centres", shape=4)

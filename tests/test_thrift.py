@@ -30,13 +30,13 @@ from posteriors import plain
 from scipy import stats
 
 import pymc_restore as pmr
+from pymc_restore.core.lanes import ask, in_step
+from pymc_restore.core.layout import Layout, Variable
 from pymc_restore.driver.journal import read_journal
 from pymc_restore.driver.run import Saver
-from pymc_restore.regeneration.component import gaussian
-from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.regeneration.values import fit_to_values
-from pymc_restore.target.lanes import ask, in_step
-from pymc_restore.target.layout import Layout, Variable
+from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.triangular.component import gaussian
+from pymc_restore.mu.triangular.values import fit_to_values
 
 STORED = Path(__file__).parent / "stored"
 

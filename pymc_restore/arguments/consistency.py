@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import stats
 
-from pymc_restore._jit import Array
-from pymc_restore.regeneration.source import GivenMu
-from pymc_restore.target.layout import Layout
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
+from pymc_restore.mu.source import GivenMu
 
 _DRAWS = 1000
 _MOST_REPEATS = 4  # single precision gives a few

@@ -9,11 +9,11 @@ from pymc.step_methods import metropolis
 from pymc.step_methods.arraystep import PopulationArrayStepShared
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 
-from pymc_restore._jit import Array
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
 from pymc_restore.errors import check_number
-from pymc_restore.local import kernel as kinds
-from pymc_restore.local.kernel import LocalKernel
-from pymc_restore.target.layout import Layout
+from pymc_restore.kernels import kernel as kinds
+from pymc_restore.kernels.kernel import LocalKernel
 
 _FAMILIES = {
     metropolis.NormalProposal: kinds.NORMAL,

@@ -9,15 +9,15 @@ import numpy as np
 from pymc.initial_point import make_initial_point_fn
 from pymc.model import modelcontext
 
-from pymc_restore._jit import Array
+from pymc_restore.adapt.budget import FEWEST_CALLS
 from pymc_restore.arguments.kernels import Steps, is_compiled_proposal, proposal_kernel
 from pymc_restore.arguments.regeneration import read_regeneration
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.workers import default_cores
 from pymc_restore.errors import check_count, check_flag, check_number
-from pymc_restore.local.kernel import FOREIGN, LocalKernel
-from pymc_restore.target.model import Target
+from pymc_restore.kernels.kernel import FOREIGN, LocalKernel
 from pymc_restore.tuning.bridge.choice import Choices
-from pymc_restore.tuning.budget import FEWEST_CALLS
-from pymc_restore.workers import default_cores
 
 DEFAULT_SEED = 2021
 _MOST_WORKERS = max(64, 2 * (os.cpu_count() or 1))  # each takes memory, and none changes a draw

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_restore._jit import Array
+from pymc_restore.core.arrays import Array
 from pymc_restore.diagnostics.estimates import Evidence, judged_evidence
 from pymc_restore.display import Table
 from pymc_restore.errors import RestoreError, check_number, warn

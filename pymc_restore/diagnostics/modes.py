@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_restore._jit import Array
+from pymc_restore.core.arrays import Array
 from pymc_restore.diagnostics.estimates import warn_of_problems
 from pymc_restore.diagnostics.problems import UNLISTED_MODES
 from pymc_restore.diagnostics.record import Record, VarNames, element_labels, read
 from pymc_restore.diagnostics.tours import log_evidence, mean_errors, tour_lengths
 from pymc_restore.display import Table
 from pymc_restore.errors import RestoreError, warn
-from pymc_restore.tuning.modes.labels import UNLISTED
+from pymc_restore.modes.labels import UNLISTED
 
 
 def read_labelled(idata: Any) -> Record:

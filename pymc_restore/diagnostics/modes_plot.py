@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pymc_restore._jit import Array
+from pymc_restore.core.arrays import Array
 from pymc_restore.diagnostics.modes import read_labelled
 from pymc_restore.diagnostics.record import Record, VarNames, element_labels
-from pymc_restore.tuning.modes.labels import UNLISTED
+from pymc_restore.modes.labels import UNLISTED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

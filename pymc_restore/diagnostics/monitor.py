@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_restore._jit import Array
 from pymc_restore.causes import find_causes
+from pymc_restore.core.arrays import Array
 from pymc_restore.diagnostics.symptoms import stat_symptoms
 from pymc_restore.diagnostics.tours import mean_errors
 from pymc_restore.flags import Traits

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_restore._compat import group
-from pymc_restore._jit import Array
+from pymc_restore.core.arrays import Array
 
 
 def _equal(one: Array, other: Array) -> bool:

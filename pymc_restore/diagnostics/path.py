@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_restore._compat import group
-from pymc_restore._jit import Array
+from pymc_restore.core.arrays import Array
 from pymc_restore.diagnostics.record import with_distinct_dims
 from pymc_restore.display import with_error
 from pymc_restore.errors import RestoreError

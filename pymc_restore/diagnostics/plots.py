@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_restore._compat import group
-from pymc_restore._jit import Array
+from pymc_restore.core.arrays import Array
 from pymc_restore.diagnostics.path import Quantity, along_path, jump_dim, read_path
 from pymc_restore.diagnostics.record import Record, read
 from pymc_restore.diagnostics.tours import (

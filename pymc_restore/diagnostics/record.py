@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from pymc_restore._compat import group
-from pymc_restore._jit import Array
 from pymc_restore.causes import BESIDE_OTHER_STEPS
+from pymc_restore.core.arrays import Array
 from pymc_restore.errors import RestoreError
 from pymc_restore.flags import Flag, Traits
 from pymc_restore.output.stats import FORMAT, UNNORMALISED, short_name

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import stats
 
-from pymc_restore._jit import Array
+from pymc_restore.core.arrays import Array
 from pymc_restore.diagnostics.record import Record, element_labels
 from pymc_restore.diagnostics.tours import tour_sizes, tour_starts
 

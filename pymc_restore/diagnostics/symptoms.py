@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_restore._jit import Array
 from pymc_restore.causes import Symptoms, listed
+from pymc_restore.core.arrays import Array
 from pymc_restore.diagnostics.record import Record
 from pymc_restore.diagnostics.suspects import where_diverged, where_stuck
 from pymc_restore.diagnostics.tours import effective_tours, mean_errors, tail_shape, tour_lengths

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_restore._compat import pareto_shape
-from pymc_restore._jit import Array, entry
+from pymc_restore.backends.numba.jit import entry
+from pymc_restore.core.arrays import Array
 
 _CHUNK_VALUES = 2_000_000
 

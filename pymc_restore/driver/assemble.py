@@ -4,14 +4,14 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.core.arrays import Array
 from pymc_restore.driver.blocks import Ledger
+from pymc_restore.modes.labels import Labels
 from pymc_restore.output.container import path_columns
 from pymc_restore.output.memory import bytes_needed, check_size, too_large, usable_memory
 from pymc_restore.output.stats import mode_stats
+from pymc_restore.process.pace import Pace
 from pymc_restore.process.tallies import DRAW, JUMP
-from pymc_restore.tuning.modes.labels import Labels
-from pymc_restore.tuning.pace import Pace
 
 ToValues = Callable[[Array], dict[str, Array]]
 _BATCH_VALUES = 50_000  # so that the copies on the way stay in the cache

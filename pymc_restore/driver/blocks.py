@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_restore.backends.pymc.batches import BATCH
+from pymc_restore.backends.pymc.cost import INTERPRETED_COST
+from pymc_restore.backends.pymc.model import Target
 from pymc_restore.process.chain import UNLIMITED, Chain, Process, Snapshot, Stretch
+from pymc_restore.process.pace import Pace
 from pymc_restore.process.tallies import DRAW
-from pymc_restore.target.batches import BATCH
-from pymc_restore.target.cost import INTERPRETED_COST
-from pymc_restore.target.model import Target
-from pymc_restore.tuning.pace import Pace
 
 _BLOCK_WORK = 7e7
 _SUMS = ("tour", "tour_start", "tour_squares", "calls", "local_moves", "nans", "divergences")

@@ -12,22 +12,22 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.backends.pymc.fingerprint import Fingerprint
+from pymc_restore.core.arrays import Array
 from pymc_restore.driver.blocks import Block, Ledger, Shape
+from pymc_restore.driver.plan import Modes
 from pymc_restore.errors import RestoreError
-from pymc_restore.local.kernel import LocalKernel
+from pymc_restore.kernels.kernel import LocalKernel
+from pymc_restore.modes.labels import Labels
+from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.triangular.transport import Packed
 from pymc_restore.process.chain import Process, Snapshot, Stretch
 from pymc_restore.process.jump import Rates
 from pymc_restore.process.ladder import Ladder
+from pymc_restore.process.pace import Pace
 from pymc_restore.process.tallies import DRAW, JUMP, STATE, new_state
-from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.regeneration.transport import Packed
-from pymc_restore.target.families import KINDS
-from pymc_restore.target.fingerprint import Fingerprint
-from pymc_restore.target.fold import Fold
-from pymc_restore.tuning.modes.labels import Labels
-from pymc_restore.tuning.pace import Pace
-from pymc_restore.tuning.plan import Modes
+from pymc_restore.symmetry.families import KINDS
+from pymc_restore.symmetry.group import Fold
 
 FORMAT = 2
 _MAGIC = "pymc-restore checkpoint"

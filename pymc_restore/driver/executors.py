@@ -15,12 +15,12 @@ from typing import Any
 
 import cloudpickle
 
+from pymc_restore.backends.pymc.graph import COMPILE_LOCK
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.backends.python.calls import Callee
+from pymc_restore.core.workers import LANES, InStep, Workers, local_workers, single_threaded_blas
 from pymc_restore.errors import RestoreError
 from pymc_restore.process.chain import Process
-from pymc_restore.target.calls import Callee
-from pymc_restore.target.graph import COMPILE_LOCK
-from pymc_restore.target.model import Target
-from pymc_restore.workers import LANES, InStep, Workers, local_workers, single_threaded_blas
 
 _log = logging.getLogger("pymc_restore")
 _KEPT = 32

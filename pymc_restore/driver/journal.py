@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.backends.pymc.identity import differences
+from pymc_restore.backends.python.calls import CallBook, Request
+from pymc_restore.core.arrays import Array
 from pymc_restore.driver.checkpoint import refusal
 from pymc_restore.errors import warn
-from pymc_restore.target.calls import CallBook, Request
-from pymc_restore.target.identity import differences
 
 FORMAT = 1
 _MAGIC = b"pymc-restore tuning journal\n"

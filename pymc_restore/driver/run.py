@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.core.arrays import Array
 from pymc_restore.diagnostics.tours import mean_errors
 from pymc_restore.driver.assemble import ToValues, check_memory, collect_draws, run_bytes
 from pymc_restore.driver.checkpoint import Checkpoint, remove_leftovers, save

@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymc_restore.core.workers import Workers
 from pymc_restore.driver.blocks import Ledger, run_block
 from pymc_restore.process.chain import stalled
-from pymc_restore.tuning.pace import Pace
-from pymc_restore.workers import Workers
+from pymc_restore.process.pace import Pace
 
 _TASK_SECONDS = 1.5
 

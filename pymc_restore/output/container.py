@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_restore._jit import Array
 from pymc_restore._version import __version__
+from pymc_restore.core.arrays import Array
 from pymc_restore.errors import warn
 from pymc_restore.output.stats import FORMAT, PREFIX
 

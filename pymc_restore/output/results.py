@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from pymc_restore._compat import from_groups
-from pymc_restore._jit import Array
+from pymc_restore.backends.pymc.description import data_groups, labels
+from pymc_restore.backends.pymc.mapping import ToVariables, output_names
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
 from pymc_restore.errors import warn
 from pymc_restore.output.container import PATH_GROUP, dataset, path_dim
-from pymc_restore.target.description import data_groups, labels
-from pymc_restore.target.layout import Layout
-from pymc_restore.target.mapping import ToVariables, output_names
 
 
 class Results:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.core.arrays import Array
 from pymc_restore.flags import Traits
+from pymc_restore.modes.labels import UNLISTED, Labels
 from pymc_restore.process.tallies import DRAW
-from pymc_restore.tuning.modes.labels import UNLISTED, Labels
 
 FORMAT = 2
 PREFIX = "restore_"

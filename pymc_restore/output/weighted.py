@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_restore._compat import from_groups
-from pymc_restore._jit import Array
+from pymc_restore.core.arrays import Array
 from pymc_restore.errors import check_count, check_number
 from pymc_restore.output.container import PATH_GROUP, dataset, path_columns, path_dim
 from pymc_restore.output.memory import check_size

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_restore._jit import Array
-from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.target.layout import Layout
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
+from pymc_restore.mu.mixture import Mixture
 from pymc_restore.tuning.fit.learned import Learned
 
 _CLIMBERS = 12

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from pymc_restore._jit import Array, entry, inlined
-from pymc_restore.target.callback import call, try_call
-from pymc_restore.target.density import Pointer
-from pymc_restore.target.graph import FlatFunction
+from pymc_restore.backends.numba.callback import call, try_call
+from pymc_restore.backends.numba.density import Pointer
+from pymc_restore.backends.numba.jit import entry, inlined
+from pymc_restore.backends.pymc.graph import FlatFunction
+from pymc_restore.core.arrays import Array
 
 
 def pointer_to(function: FlatFunction | None) -> Pointer:

@@ -4,8 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.backends.pymc.graph import FlatFunction
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.core.arrays import Array
 from pymc_restore.errors import RestoreError
+from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.source import GivenMu
 from pymc_restore.paper.bounds import candidates, supremum
 from pymc_restore.paper.general_chain import (
     PILOT_DRAWS,
@@ -19,10 +23,6 @@ from pymc_restore.paper.general_chain import (
 )
 from pymc_restore.paper.general_loop import Rule
 from pymc_restore.planning.reach import refuse_unreached
-from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.regeneration.source import GivenMu
-from pymc_restore.target.graph import FlatFunction
-from pymc_restore.target.model import Target
 from pymc_restore.tuning.fit.learned import Learned
 
 _MARGIN = 1.2

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_restore._jit import Array
+from pymc_restore.core.arrays import Array
 from pymc_restore.errors import check_count, check_flag, check_number
 from pymc_restore.flags import Flag
 from pymc_restore.paper.design import Designer

@@ -11,13 +11,13 @@ from pytensor.gradient import NullTypeGradError, jacobian
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import explicit_graph_inputs
 
-from pymc_restore._jit import Array
+from pymc_restore.backends.pymc.checks import is_random
+from pymc_restore.backends.pymc.graph import FlatFunction, freeze, over_flat_vector
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout, Variable
 from pymc_restore.errors import RestoreError
 from pymc_restore.paper.transitions import DRIFT, LAPLACIAN
-from pymc_restore.target.checks import is_random
-from pymc_restore.target.graph import FlatFunction, freeze, over_flat_vector
-from pymc_restore.target.layout import Layout, Variable
-from pymc_restore.target.model import Target
 
 
 def require_reals(target: Target) -> None:

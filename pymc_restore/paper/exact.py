@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.core.arrays import Array
 from pymc_restore.errors import RestoreError, check_number
-from pymc_restore.local.kernel import LocalKernel
+from pymc_restore.kernels.kernel import LocalKernel
 from pymc_restore.paper.bounds import candidates, supremum
 from pymc_restore.paper.general_chain import rate_too_low, run_general
 from pymc_restore.paper.potential import read_bounds
@@ -16,7 +17,6 @@ from pymc_restore.paper.session import Session, read_floor
 from pymc_restore.process.chain import Chain, Process, Stretch
 from pymc_restore.process.jump import Rates
 from pymc_restore.process.tallies import RateTooLow
-from pymc_restore.target.model import Target
 
 _DYNAMICS = ("jump", "constant", "diffusion")
 _MOST_TRIES_PER_DRAW = 1e6

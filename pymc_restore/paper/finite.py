@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pymc_restore._compat import from_groups
-from pymc_restore._jit import Array
 from pymc_restore.arguments.settings import run_seed
+from pymc_restore.core.arrays import Array
 from pymc_restore.diagnostics.estimates import warn_of_problems
 from pymc_restore.diagnostics.record import read
 from pymc_restore.diagnostics.tours import log_evidence, tour_lengths

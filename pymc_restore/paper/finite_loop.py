@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array, entry
+from pymc_restore.backends.numba.jit import entry
+from pymc_restore.core.arrays import Array
 from pymc_restore.process.tallies import Output, end_tour, record
 
 

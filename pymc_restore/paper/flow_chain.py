@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.backends.numba.density import CALLS
+from pymc_restore.backends.pymc.model import Target, run_with_density
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
 from pymc_restore.errors import RestoreError
+from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.source import GivenMu, open_source
 from pymc_restore.paper.flow_loop import MISSED, VIOLATIONS, Audit, advance_flow
 from pymc_restore.paper.flow_window import FORCE, PROPOSAL, Flow, Particle
 from pymc_restore.paper.general_chain import check_progress
 from pymc_restore.process.tallies import new_output, new_state
-from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.regeneration.source import GivenMu, open_source
-from pymc_restore.target.density import CALLS
-from pymc_restore.target.layout import Layout
-from pymc_restore.target.model import Target, run_with_density
 
 _CAUTIONS = (1.0, 2.0, 4.0, 8.0)
 _HARMLESS = 0.25  # a share of tours that lost an event, in units of the draws' relative error

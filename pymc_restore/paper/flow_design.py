@@ -5,15 +5,15 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from pymc_restore._jit import Array
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.core.arrays import Array
 from pymc_restore.errors import RestoreError
+from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.source import GivenMu
 from pymc_restore.paper.flow_chain import FlowProcess, run_flow
 from pymc_restore.paper.flow_window import Flow
 from pymc_restore.paper.general_chain import PILOT_DRAWS, spacing
 from pymc_restore.paper.smoothness import require_continuous
-from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.regeneration.source import GivenMu
-from pymc_restore.target.model import Target
 from pymc_restore.tuning.fit.learned import Learned
 
 _MOST_DENSE = 200  # coordinates: a dense factor costs their square at every call

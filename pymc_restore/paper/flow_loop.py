@@ -8,7 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array, copy, dot, entry, inner
+from pymc_restore.backends.numba.density import CALLS, Density
+from pymc_restore.backends.numba.jit import copy, dot, entry, inner
+from pymc_restore.core.arrays import Array
+from pymc_restore.mu.source import Source, draw_mu
 from pymc_restore.paper.flow_window import (
     END,
     FORCE,
@@ -25,8 +28,6 @@ from pymc_restore.paper.flow_window import (
     total_rate,
 )
 from pymc_restore.process.tallies import Output, end_tour, record
-from pymc_restore.regeneration.source import Source, draw_mu
-from pymc_restore.target.density import CALLS, Density
 
 VIOLATIONS, MISSED = range(2)
 

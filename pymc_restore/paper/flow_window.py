@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array, copy, dot, inlined, inner
-from pymc_restore.regeneration.source import Source, log_mu
-from pymc_restore.target.density import Density, log_density_and_gradient
+from pymc_restore.backends.numba.density import Density, log_density_and_gradient
+from pymc_restore.backends.numba.jit import copy, dot, inlined, inner
+from pymc_restore.core.arrays import Array
+from pymc_restore.mu.source import Source, log_mu
 
 START, MIDDLE, END, PROPOSAL = range(4)
 LOGP, KAPPA, FORCE = range(3)

@@ -7,8 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.backends.numba.callback import run_compiled
+from pymc_restore.backends.pymc.graph import FlatFunction
+from pymc_restore.backends.pymc.model import Target, run_with_density
+from pymc_restore.core.arrays import Array
 from pymc_restore.errors import RestoreError
+from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.source import GivenMu, open_source
+from pymc_restore.mu.triangular.transport import make_scratch
 from pymc_restore.paper.calls import pointer_to
 from pymc_restore.paper.general_loop import (
     Bulk,
@@ -22,12 +28,6 @@ from pymc_restore.paper.general_loop import (
 from pymc_restore.paper.potential import UNBOUNDED, Potential
 from pymc_restore.paper.transitions import DRIFT, Diffusion, PotentialOutOfBounds, diffuse_many
 from pymc_restore.process.tallies import RateTooLow, new_output, new_state
-from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.regeneration.source import GivenMu, open_source
-from pymc_restore.regeneration.transport import make_scratch
-from pymc_restore.target.callback import run_compiled
-from pymc_restore.target.graph import FlatFunction
-from pymc_restore.target.model import Target, run_with_density
 
 PILOT_DRAWS = 500
 

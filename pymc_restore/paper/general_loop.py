@@ -9,14 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array, entry, inner
-from pymc_restore.paper.calls import apply
-from pymc_restore.paper.transitions import Diffusion, diffuse
-from pymc_restore.process.tallies import Output, RateTooLow, end_tour, record
-from pymc_restore.regeneration.compiled import in_bulk
-from pymc_restore.regeneration.source import Source, draw_mu, log_mu
-from pymc_restore.regeneration.transport import Packed, Scratch
-from pymc_restore.target.density import (
+from pymc_restore.backends.numba.density import (
     INFINITIES,
     NANS,
     Density,
@@ -24,6 +17,14 @@ from pymc_restore.target.density import (
     Pointer,
     log_density,
 )
+from pymc_restore.backends.numba.jit import entry, inner
+from pymc_restore.core.arrays import Array
+from pymc_restore.mu.source import Source, draw_mu, log_mu
+from pymc_restore.mu.triangular.compiled import in_bulk
+from pymc_restore.mu.triangular.transport import Packed, Scratch
+from pymc_restore.paper.calls import apply
+from pymc_restore.paper.transitions import Diffusion, diffuse
+from pymc_restore.process.tallies import Output, RateTooLow, end_tour, record
 
 EVENTS, TRUNCATED, STARTS = range(3)
 

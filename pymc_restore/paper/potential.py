@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.backends.numba.callback import run_compiled
+from pymc_restore.backends.pymc.graph import FlatFunction
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.core.arrays import Array
 from pymc_restore.errors import RestoreError, check_number
 from pymc_restore.paper.bounds import supremum
 from pymc_restore.paper.calls import apply_to_rows
@@ -18,9 +21,6 @@ from pymc_restore.paper.transitions import (
     STIFFNESS_SQUARED,
     VALUE,
 )
-from pymc_restore.target.callback import run_compiled
-from pymc_restore.target.graph import FlatFunction
-from pymc_restore.target.model import Target
 
 UNBOUNDED = (np.inf, np.inf)
 

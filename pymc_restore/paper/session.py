@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore._jit import Array
 from pymc_restore.arguments.regeneration import read_regeneration
 from pymc_restore.arguments.settings import (
     Settings,
@@ -15,10 +14,16 @@ from pymc_restore.arguments.settings import (
     run_seed,
     search_seed,
 )
+from pymc_restore.backends.pymc.graph import FlatFunction
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.workers import local_workers
 from pymc_restore.diagnostics.estimates import warn_of_problems
 from pymc_restore.diagnostics.record import read
 from pymc_restore.errors import check_count, check_flag, check_number
 from pymc_restore.flags import Flag
+from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.source import GivenMu
 from pymc_restore.output.memory import check_size
 from pymc_restore.output.results import Results
 from pymc_restore.output.stats import all_stats, constant_stats
@@ -35,12 +40,7 @@ from pymc_restore.paper.potential import (
 )
 from pymc_restore.paper.smoothness import require_smooth
 from pymc_restore.planning.plans import build_target, label_draws, learn_target, learned_traits
-from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.regeneration.source import GivenMu
-from pymc_restore.target.graph import FlatFunction
-from pymc_restore.target.model import Target
 from pymc_restore.tuning.fit.given import fit_to_draws
-from pymc_restore.workers import local_workers
 
 DEFAULT_FLOOR = 0.5
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.core.arrays import Array
 from pymc_restore.errors import RestoreError
-from pymc_restore.target.model import Target
 
 _CELLS = 32
 _ZOOMS = 7

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array, copy, dot, entry, inlined, inner
+from pymc_restore.backends.numba.density import Pointer
+from pymc_restore.backends.numba.jit import copy, dot, entry, inlined, inner
+from pymc_restore.core.arrays import Array
 from pymc_restore.paper.calls import apply
-from pymc_restore.target.density import Pointer
 
 # What a potential's function gives at a state: A, |grad A|^2, the Laplacian and the Hessian's
 # squared size, all in Y, and then the drift of x.

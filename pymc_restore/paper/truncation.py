@@ -6,7 +6,7 @@ Both bound the L1 distance by 4 P(E < T) / (floor x mean tour length). T is expo
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.core.arrays import Array
 from pymc_restore.paper.design import Designer
 from pymc_restore.paper.general_chain import GeneralProcess, move_all
 

@@ -14,15 +14,15 @@ import pymc as pm
 import pytensor
 from numba.core.compiler_lock import global_compiler_lock
 
-from pymc_restore._jit import expect, is_on_disk
-from pymc_restore.local.kernel import LocalKernel
+from pymc_restore.adapt.optimiser import climb, climb_many
+from pymc_restore.backends.numba.jit import expect, is_on_disk
+from pymc_restore.backends.pymc.graph import COMPILE_LOCK, python_mode
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.kernels.kernel import LocalKernel
+from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.triangular.component import gaussian
 from pymc_restore.process.chain import Chain, Process
 from pymc_restore.process.jump import Rates, advance
-from pymc_restore.regeneration.component import gaussian
-from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.target.graph import COMPILE_LOCK, python_mode
-from pymc_restore.target.model import Target
-from pymc_restore.tuning.discover.climb import climb, climb_many
 from pymc_restore.tuning.discover.peaks import terrain
 
 _PATIENCE = 60.0  # seconds

@@ -9,26 +9,27 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore._jit import Array, collector_paused
+from pymc_restore.adapt.budget import Budget, refuse_size
 from pymc_restore.arguments.kernels import Steps
 from pymc_restore.arguments.settings import DEFAULT_SEED, Settings
+from pymc_restore.backends.numba.jit import collector_paused
+from pymc_restore.backends.pymc.mapping import ToVariables
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.backends.pymc.prior import Starts
+from pymc_restore.backends.pymc.traits import model_traits
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.meter import OutOfCalls
+from pymc_restore.core.workers import Workers
 from pymc_restore.driver.checkpoint import load
+from pymc_restore.driver.plan import Plan, Tuned, unwrap
 from pymc_restore.errors import RestoreError
 from pymc_restore.flags import Flag, Traits
+from pymc_restore.modes.grouping import group_modes, unlisted_modes
 from pymc_restore.output.stats import mode_stats
 from pymc_restore.planning.reach import check_reach
 from pymc_restore.progress import TuningBar
-from pymc_restore.target.mapping import ToVariables
-from pymc_restore.target.meter import OutOfCalls
-from pymc_restore.target.model import Target
-from pymc_restore.target.prior import Starts
-from pymc_restore.target.traits import model_traits
-from pymc_restore.tuning.budget import Budget, refuse_size
 from pymc_restore.tuning.failures import failing_variables
-from pymc_restore.tuning.modes.grouping import group_modes, unlisted_modes
-from pymc_restore.tuning.plan import Plan, Tuned, unwrap
 from pymc_restore.tuning.planner import Choices, Learned, complete, learn
-from pymc_restore.workers import Workers
 
 
 def sums_out(model: Any, settings: Settings, earlier: Any) -> bool:

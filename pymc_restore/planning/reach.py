@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.backends.pymc.model import Target, evaluate
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
+from pymc_restore.driver.plan import Tuned
 from pymc_restore.errors import RestoreError
-from pymc_restore.target.layout import Layout
-from pymc_restore.target.model import Target, evaluate
-from pymc_restore.tuning.plan import Tuned
 
 _RAREST_VISIT = 1e-6  # of a state's fair share of the tours
 _VISIBLE_MASS = 1e-3

@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore._jit import Array
 from pymc_restore.arguments.digests import setting_digests
 from pymc_restore.arguments.settings import Settings
+from pymc_restore.backends.pymc.identity import differences, identify
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.backends.pymc.traits import model_traits
+from pymc_restore.core.arrays import Array
 from pymc_restore.driver.blocks import Ledger
 from pymc_restore.driver.checkpoint import Checkpoint, load, refusal
-from pymc_restore.local.kernel import CUSTOM, FOREIGN
+from pymc_restore.driver.plan import Tuned
+from pymc_restore.kernels.kernel import CUSTOM, FOREIGN
+from pymc_restore.mu.mixture import Mixture
 from pymc_restore.planning.plans import tune_steps
 from pymc_restore.process.chain import Process
-from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.target.identity import differences, identify
-from pymc_restore.target.model import Target
-from pymc_restore.target.traits import model_traits
-from pymc_restore.tuning.plan import Tuned
 
 _MOST_PROBES = 4000
 _BLACK_BOX_PROBES = 32

@@ -5,18 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.backends.pymc.model import SLICE_COST, Target, run_with_density
+from pymc_restore.core.arrays import Array
 from pymc_restore.errors import RestoreError
-from pymc_restore.local.kernel import HAMILTONIAN, LocalKernel
-from pymc_restore.local.move import open_kernel
+from pymc_restore.kernels.kernel import HAMILTONIAN, LocalKernel
+from pymc_restore.kernels.move import open_kernel
+from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.source import GivenMu, open_batched_source, open_source
+from pymc_restore.mu.triangular.transport import make_scratch
 from pymc_restore.process.jump import Rates, advance
 from pymc_restore.process.ladder import Ladder
 from pymc_restore.process.tallies import JUMP, new_output, new_state
-from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.regeneration.source import GivenMu, open_batched_source, open_source
-from pymc_restore.regeneration.transport import make_scratch
-from pymc_restore.target.fold import UNFOLDED, Fold
-from pymc_restore.target.model import SLICE_COST, Target, run_with_density
+from pymc_restore.symmetry.group import UNFOLDED, Fold
 
 UNLIMITED = 2**62
 _PATH_BUFFER_VALUES = 2**17

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.core.arrays import Array
 from pymc_restore.process.chain import Chain, Process, Snapshot, stalled
 from pymc_restore.process.sweep import sweep
 from pymc_restore.process.tallies import DRAW, STATE
-from pymc_restore.target.model import Target
 
 Draw = tuple[dict[str, Array], Array, tuple]  # the sampled variables, the state, its record
 

@@ -5,21 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array, copy, entry, inlined
-from pymc_restore.local.kernel import Kernel
-from pymc_restore.local.move import local_move
-from pymc_restore.process.ladder import DOWN, RATIO, VISITS, Ladder, crossing_chance, try_next_rung
-from pymc_restore.process.tallies import Output, RateTooLow, end_tour, record
-from pymc_restore.regeneration.compiled import in_bulk
-from pymc_restore.regeneration.source import Source, draw_mu, log_mu, pooled_log_density
-from pymc_restore.regeneration.transport import Packed, Scratch
-from pymc_restore.target.density import (
+from pymc_restore.backends.numba.density import (
     CALLS,
     INFINITIES,
     NANS,
     Density,
     log_density,
 )
+from pymc_restore.backends.numba.jit import copy, entry, inlined
+from pymc_restore.core.arrays import Array
+from pymc_restore.kernels.kernel import Kernel
+from pymc_restore.kernels.move import local_move
+from pymc_restore.mu.source import Source, draw_mu, log_mu, pooled_log_density
+from pymc_restore.mu.triangular.compiled import in_bulk
+from pymc_restore.mu.triangular.transport import Packed, Scratch
+from pymc_restore.process.ladder import DOWN, RATIO, VISITS, Ladder, crossing_chance, try_next_rung
+from pymc_restore.process.tallies import Output, RateTooLow, end_tour, record
 
 MOST_HASTE, _SHORTENING = 30.0, 0.4
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array, inner
+from pymc_restore.backends.numba.jit import inner
+from pymc_restore.core.arrays import Array
 
 # What a chain adds up on each rung: visits, their chances of going up and down, and log(p / mu).
 VISITS, UP, DOWN, RATIO = range(4)

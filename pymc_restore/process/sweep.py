@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.backends.pymc.model import evaluate
+from pymc_restore.core.arrays import Array
+from pymc_restore.mu.mixture import log_sum
 from pymc_restore.process.chain import Chain, Process
 from pymc_restore.process.tallies import DRAW
-from pymc_restore.regeneration.mixture import log_sum
-from pymc_restore.target.model import evaluate
 
 _DRAWS_FOR_C = 8
 

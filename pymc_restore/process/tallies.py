@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array, copy, inlined
+from pymc_restore.backends.numba.jit import copy, inlined
+from pymc_restore.core.arrays import Array
 
 _TALLIES = [
     ("tour", "i8"),  # tours completed

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.workers import Workers
 from pymc_restore.process.chain import Chain, Process
-from pymc_restore.target.model import Target
-from pymc_restore.workers import Workers
 
 _WATCHED = 100
 

@@ -4,21 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.adapt.budget import CLOSING_CALLS, Budget
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.backends.pymc.prior import Starts
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
+from pymc_restore.core.workers import Workers
+from pymc_restore.driver.plan import Tuned
 from pymc_restore.flags import Flag
-from pymc_restore.target.fold import Fold
-from pymc_restore.target.layout import Layout
-from pymc_restore.target.model import Target
-from pymc_restore.target.prior import Starts
+from pymc_restore.symmetry.group import Fold
 from pymc_restore.tuning.bridge.block import block_pace
 from pymc_restore.tuning.bridge.choice import Choices, choose_pace
-from pymc_restore.tuning.budget import CLOSING_CALLS, Budget
 from pymc_restore.tuning.discover.discovery import discover
 from pymc_restore.tuning.discover.exact import keeps_density
 from pymc_restore.tuning.fit.explore import Exploration, explore
 from pymc_restore.tuning.fit.learned import Learned, conclude
-from pymc_restore.tuning.plan import Tuned
-from pymc_restore.workers import Workers
 
 
 def learn(

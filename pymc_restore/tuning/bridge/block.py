@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore._jit import Array
-from pymc_restore.local.kernel import LocalKernel
+from pymc_restore.backends.pymc.cost import INTERPRETED_COST
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
+from pymc_restore.kernels.kernel import LocalKernel
+from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.triangular.fit import Sample, fit_component
 from pymc_restore.process.chain import Process
 from pymc_restore.process.jump import Rates
-from pymc_restore.regeneration.fit import Sample, fit_component
-from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.target.cost import INTERPRETED_COST
-from pymc_restore.target.layout import Layout
+from pymc_restore.process.pace import Pace
 from pymc_restore.tuning.bridge.choice import Choices
 from pymc_restore.tuning.fit.given import fit_to_draws
 from pymc_restore.tuning.fit.learned import Learned
-from pymc_restore.tuning.pace import Pace
 
 
 def block_pace(

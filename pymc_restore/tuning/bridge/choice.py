@@ -4,33 +4,33 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.adapt.budget import Budget
+from pymc_restore.adapt.ladder import build_bridge
+from pymc_restore.adapt.smc import Population, temper
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.workers import LANES, Workers
 from pymc_restore.errors import RestoreError
 from pymc_restore.flags import Flag
-from pymc_restore.local.kernel import HAMILTONIAN, LocalKernel
+from pymc_restore.kernels.kernel import HAMILTONIAN, LocalKernel
+from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.source import GivenMu
+from pymc_restore.mu.triangular.fit import fit_normal
 from pymc_restore.process.chain import Process
 from pymc_restore.process.jump import Rates
-from pymc_restore.regeneration.fit import fit_normal
-from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.regeneration.source import GivenMu
-from pymc_restore.target.fold import UNFOLDED
+from pymc_restore.process.pace import Pace
+from pymc_restore.symmetry.group import UNFOLDED
 from pymc_restore.tuning.bridge.moves import find_rivals, measure_stiffness
 from pymc_restore.tuning.bridge.patches import patched
 from pymc_restore.tuning.bridge.pilot import Pilot, Probe, hastened
-from pymc_restore.tuning.bridge.rungs import build_bridge
 from pymc_restore.tuning.bridge.trial import Trial
-from pymc_restore.tuning.budget import Budget
 from pymc_restore.tuning.discover.discovery import best_kernel
 from pymc_restore.tuning.discover.folding import fold_population
-from pymc_restore.tuning.discover.population import Population, temper
 from pymc_restore.tuning.ensemble import Run
 from pymc_restore.tuning.fit.explore import Exploration
 from pymc_restore.tuning.fit.given import coverage_flags, fit_to_draws
 from pymc_restore.tuning.fit.importance import RELIABLE, Round, fits_well
 from pymc_restore.tuning.fit.learned import Learned
 from pymc_restore.tuning.fit.witnesses import Judge
-from pymc_restore.tuning.pace import Pace
-from pymc_restore.workers import LANES, Workers
 
 _WORST_C_RATIO = 1e3
 _STARTS = 48

@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_restore._jit import Array
-from pymc_restore.local.kernel import DEEPEST, HAMILTONIAN, LocalKernel
+from pymc_restore.adapt.warmup import Stroll, move_walkers
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
+from pymc_restore.core.workers import Workers
+from pymc_restore.kernels.kernel import DEEPEST, HAMILTONIAN, LocalKernel
+from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.triangular.fit import Sample
+from pymc_restore.mu.triangular.sparse import MOST_DENSE
 from pymc_restore.process.chain import Process
 from pymc_restore.process.ladder import Ladder
-from pymc_restore.regeneration.fit import Sample
-from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.regeneration.sparse import MOST_DENSE
-from pymc_restore.target.layout import Layout
 from pymc_restore.tuning.ensemble import autocorrelation_times
-from pymc_restore.tuning.walkers import Stroll, move_walkers
-from pymc_restore.workers import Workers
 
 _RIVALRY = -0.4  # a correlation
 _MOST_GRADIENTS = 400

@@ -10,15 +10,15 @@ from dataclasses import replace
 import numpy as np
 from scipy.cluster.vq import kmeans2
 
-from pymc_restore._jit import Array
-from pymc_restore.regeneration.component import Component
-from pymc_restore.regeneration.fit import Sample, fit_normal
-from pymc_restore.regeneration.mixture import TAIL_SHARE, Mixture
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.workers import LANES, Workers
+from pymc_restore.mu.mixture import TAIL_SHARE, Mixture
+from pymc_restore.mu.triangular.component import Component
+from pymc_restore.mu.triangular.fit import Sample, fit_normal
 from pymc_restore.tuning.bridge.pilot import UNCOVERED, Pilot, hastened
 from pymc_restore.tuning.bridge.trial import Trial, try_process
 from pymc_restore.tuning.ensemble import run_each
 from pymc_restore.tuning.fit.gradients import match_gradients
-from pymc_restore.workers import LANES, Workers
 
 _SLOWEST_SHARES = 0.12, 0.04, 0.01, 0.01, 0.005, 0.005  # of the draws, in each rehearsal
 _USUAL_REHEARSALS, _LONG_TOUR = 3, 0.004  # more follow while one tour is such a share of the last

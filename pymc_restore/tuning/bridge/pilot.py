@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array
-from pymc_restore.local.kernel import FOREIGN, HAMILTONIAN, MOST_PIECES, WALK, LocalKernel
+from pymc_restore.adapt.budget import SMALL, Budget
+from pymc_restore.adapt.warmup import Stroll, Trail, move_walkers
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.workers import LANES, Workers
+from pymc_restore.kernels.kernel import FOREIGN, HAMILTONIAN, MOST_PIECES, WALK, LocalKernel
 from pymc_restore.process.chain import Process
+from pymc_restore.process.pace import Pace
 from pymc_restore.tuning.bridge.trial import Trial, python_work, try_process
-from pymc_restore.tuning.budget import SMALL, Budget
 from pymc_restore.tuning.fit.importance import Round
-from pymc_restore.tuning.pace import Pace
-from pymc_restore.tuning.walkers import Stroll, Trail, move_walkers
-from pymc_restore.workers import LANES, Workers
 
 # Local density calls per regeneration.
 _LIGHT_LOCAL_SHARE = 0.06

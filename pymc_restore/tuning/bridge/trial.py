@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.adapt.budget import Budget
+from pymc_restore.backends.pymc.cost import INTERPRETED_COST
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.workers import Workers
 from pymc_restore.process.chain import Process, stalled
-from pymc_restore.target.cost import INTERPRETED_COST
-from pymc_restore.tuning.budget import Budget
+from pymc_restore.process.pace import USUAL_DRAWS, Pace
 from pymc_restore.tuning.ensemble import Run, autocorrelation_times, run_chains
-from pymc_restore.tuning.pace import USUAL_DRAWS, Pace
-from pymc_restore.workers import Workers
 
 WANTED_TOURS = 250  # effective ones in a usual run, for an error of 0.06 in the log evidence
 _WANTED_ESS = 1500

@@ -4,24 +4,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.adapt.budget import PLAIN_EFFORT, Budget, refuse_size
+from pymc_restore.adapt.laplace import Peak, rough_peak
+from pymc_restore.adapt.smc import Population, prior_reference, temper
+from pymc_restore.backends.pymc.prior import Starts
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.lanes import in_step
+from pymc_restore.core.meter import OutOfCalls
+from pymc_restore.core.workers import LANES, Workers
 from pymc_restore.flags import Flag
-from pymc_restore.local.kernel import HAMILTONIAN, WALK
-from pymc_restore.regeneration.component import Component
-from pymc_restore.target.families import Angles
-from pymc_restore.target.fold import UNFOLDED, Fold
-from pymc_restore.target.lanes import in_step
-from pymc_restore.target.meter import OutOfCalls
-from pymc_restore.target.prior import Starts
-from pymc_restore.tuning.budget import PLAIN_EFFORT, Budget, refuse_size
-from pymc_restore.tuning.discover.aim import aim
+from pymc_restore.kernels.kernel import HAMILTONIAN, WALK
+from pymc_restore.mu.triangular.component import Component
+from pymc_restore.symmetry.aim import aim
+from pymc_restore.symmetry.families import Angles
+from pymc_restore.symmetry.group import UNFOLDED, Fold
 from pymc_restore.tuning.discover.exact import find_families
 from pymc_restore.tuning.discover.folding import fold_population, fold_survey, sights_of
-from pymc_restore.tuning.discover.laplace import Peak, rough_peak
 from pymc_restore.tuning.discover.peaks import PeakSet
-from pymc_restore.tuning.discover.population import Population, prior_reference, temper
 from pymc_restore.tuning.discover.search import Survey, feasible_starts, search, summits
-from pymc_restore.workers import LANES, Workers
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from pymc_restore._jit import Array
-from pymc_restore.target.families import IMPLIED, Angles, Family, Relabelling, Rotation
-from pymc_restore.target.fold import Fold
-from pymc_restore.target.fold_weight import MOST_AXES, MOST_LABELS
-from pymc_restore.target.layout import Layout
-from pymc_restore.target.model import Target
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
+from pymc_restore.symmetry.compiled import MOST_AXES, MOST_LABELS
+from pymc_restore.symmetry.families import IMPLIED, Angles, Family, Relabelling, Rotation
+from pymc_restore.symmetry.group import Fold
 from pymc_restore.tuning.discover.symmetry import WEIGHTS, casts, most_of, sign_changes, signed
 
 _ROUNDING, _MOST_ROUNDING = 1e4, 0.01  # times the precision of a float, and in log density

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_restore._jit import Array
-from pymc_restore.target.fold import Fold
-from pymc_restore.tuning.discover.aim import Sights
-from pymc_restore.tuning.discover.laplace import Peak
+from pymc_restore.adapt.laplace import Peak
+from pymc_restore.adapt.smc import Population
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.workers import LANES, Workers
+from pymc_restore.symmetry.aim import Sights
+from pymc_restore.symmetry.group import Fold
 from pymc_restore.tuning.discover.peaks import PeakSet, polish
-from pymc_restore.tuning.discover.population import Population
 from pymc_restore.tuning.discover.search import Survey
-from pymc_restore.workers import LANES, Workers
 
 _LIGHT = 18.0  # log mass below the heaviest
 _FEWEST_PEAKS, _MOST_PEAKS = 24, 500  # light ones explain where particles got stuck

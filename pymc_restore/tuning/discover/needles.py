@@ -8,12 +8,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_restore._jit import Array
-from pymc_restore.target.layout import Layout
-from pymc_restore.target.model import Target
-from pymc_restore.target.prior import Starts
-from pymc_restore.tuning.discover.laplace import Peak
-from pymc_restore.workers import Workers
+from pymc_restore.adapt.laplace import Peak
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.backends.pymc.prior import Starts
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
+from pymc_restore.core.workers import Workers
 
 _MOST_COMPONENTS = 8
 _DRAWS_PER_WIDTH = 5.0  # for each of the peak's widths that fits into the prior's

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array
-from pymc_restore.target.fold import UNFOLDED, Fold
-from pymc_restore.target.model import Target
-from pymc_restore.target.prior import snap
-from pymc_restore.tuning.budget import Budget
-from pymc_restore.tuning.discover.climb import CONVERGED, DEAD, Climbs, Terrain, climb
+from pymc_restore.adapt.budget import Budget
+from pymc_restore.adapt.laplace import Peak, Surveyor
+from pymc_restore.adapt.optimiser import CONVERGED, DEAD, Climbs, Terrain, climb
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.backends.pymc.prior import snap
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.workers import LANES, Workers
+from pymc_restore.symmetry.group import UNFOLDED, Fold
 from pymc_restore.tuning.discover.exact import keeps_density
-from pymc_restore.tuning.discover.laplace import Peak, Surveyor
-from pymc_restore.workers import LANES, Workers
 
 _RELEVANT = np.log(2e3)
 _PYTHON_COST = 2e6  # of describing one peak, density calls aside

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array
-from pymc_restore.target.fold import Fold
-from pymc_restore.target.model import Target
-from pymc_restore.target.prior import Starts, snap
-from pymc_restore.tuning.discover.laplace import Peak
+from pymc_restore.adapt.laplace import Peak
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.backends.pymc.prior import Starts, snap
+from pymc_restore.core.arrays import Array
+from pymc_restore.symmetry.group import Fold
 from pymc_restore.tuning.discover.needles import components
 
 _CHUNK_VALUES = 100_000

@@ -5,12 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from pymc_restore._jit import Array
-from pymc_restore.errors import RestoreError
-from pymc_restore.flags import Flag
-from pymc_restore.target.model import Target
-from pymc_restore.target.prior import Starts, snap
-from pymc_restore.tuning.budget import (
+from pymc_restore.adapt.budget import (
     ONE_PEAK,
     ONE_PLAIN_PEAK,
     SEVERAL_DEAR_PEAKS,
@@ -20,14 +15,19 @@ from pymc_restore.tuning.budget import (
     Allowance,
     Budget,
 )
-from pymc_restore.tuning.discover.climb import CONVERGED, DEAD, Climbs, Terrain, climb
-from pymc_restore.tuning.discover.improper import refuse_flat_directions
-from pymc_restore.tuning.discover.laplace import Peak, Surveyor
+from pymc_restore.adapt.improper import refuse_flat_directions
+from pymc_restore.adapt.laplace import Peak, Surveyor
+from pymc_restore.adapt.optimiser import CONVERGED, DEAD, Climbs, Terrain, climb
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.backends.pymc.prior import Starts, snap
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.workers import LANES, Workers
+from pymc_restore.errors import RestoreError
+from pymc_restore.flags import Flag
 from pymc_restore.tuning.discover.needles import needle_starts
 from pymc_restore.tuning.discover.peaks import RUNAWAY, SAME_HEIGHT, PeakSet, is_thrifty, terrain
 from pymc_restore.tuning.discover.scatter import Landmarks, Scattered, scatter, screen
 from pymc_restore.tuning.discover.symmetry import Symmetry, find_symmetries, images_of
-from pymc_restore.workers import LANES, Workers
 
 _GROWTH = 4  # a batch of climbs, over all before it
 _MOST_LANDMARKS = 100

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array
-from pymc_restore.target.layout import Layout, Variable
-from pymc_restore.tuning.budget import Budget
-from pymc_restore.workers import Workers
+from pymc_restore.adapt.budget import Budget
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout, Variable
+from pymc_restore.core.workers import Workers
 
 _MOST_LABELS = 8
 _NEARLY_EQUAL = 10.0  # in log density: priors may well favour one copy

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_restore.regeneration.fit import fit_component
-from pymc_restore.regeneration.mixture import Mixture
+from pymc_restore.core.workers import Workers
+from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.triangular.fit import fit_component
 from pymc_restore.tuning.discover.symmetry import Symmetry, images_of
 from pymc_restore.tuning.fit.draft import Draft, adopt
 from pymc_restore.tuning.fit.gradients import match_gradients
 from pymc_restore.tuning.fit.walk import Walk
-from pymc_restore.workers import Workers
 
 _MOST_DRAWS = 3000
 _SAME_PLACE = 0.5  # in sds of the walk

@@ -6,13 +6,13 @@ from itertools import compress
 
 import numpy as np
 
-from pymc_restore._jit import Array
-from pymc_restore.regeneration.component import Component
-from pymc_restore.regeneration.fit import Sample, enough_to_fit, fit_component, split_component
-from pymc_restore.regeneration.mixture import TAIL_SHARE, Mixture, log_sum
-from pymc_restore.target.layout import Layout
-from pymc_restore.target.prior import snap
-from pymc_restore.tuning.discover.laplace import Peak
+from pymc_restore.adapt.laplace import Peak
+from pymc_restore.backends.pymc.prior import snap
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
+from pymc_restore.mu.mixture import TAIL_SHARE, Mixture, log_sum
+from pymc_restore.mu.triangular.component import Component
+from pymc_restore.mu.triangular.fit import Sample, enough_to_fit, fit_component, split_component
 from pymc_restore.tuning.fit.importance import RELIABLE, Round
 from pymc_restore.tuning.fit.plateau import find_plateaus
 from pymc_restore.tuning.fit.walk import Walk

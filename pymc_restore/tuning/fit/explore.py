@@ -5,20 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.adapt.budget import Budget
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.meter import OutOfCalls
+from pymc_restore.core.workers import Workers
 from pymc_restore.errors import RestoreError
 from pymc_restore.flags import Flag
-from pymc_restore.regeneration.component import Component
-from pymc_restore.regeneration.fit import Sample
-from pymc_restore.target.meter import OutOfCalls
-from pymc_restore.tuning.budget import Budget
+from pymc_restore.mu.triangular.component import Component
+from pymc_restore.mu.triangular.fit import Sample
 from pymc_restore.tuning.discover.discovery import Discovery
 from pymc_restore.tuning.fit.draft import Draft, adopt, revive, reweigh
 from pymc_restore.tuning.fit.importance import RELIABLE, Round
 from pymc_restore.tuning.fit.refine import refine
 from pymc_restore.tuning.fit.walk import walk
 from pymc_restore.tuning.fit.witnesses import Coverage, Witnesses, count_sightings, cover, find_gap
-from pymc_restore.workers import Workers
 
 _MOST_LOOKS = 4
 _PEAKS_OF_A_CROWD = 8  # if they are not all one region, no number of components would do

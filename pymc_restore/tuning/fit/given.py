@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
 from pymc_restore.errors import RestoreError
 from pymc_restore.flags import Flag
-from pymc_restore.regeneration.fit import Sample, enough_to_fit, fit_component
-from pymc_restore.regeneration.mixture import Mixture, log_sum
-from pymc_restore.regeneration.source import GivenMu
-from pymc_restore.target.layout import Layout
+from pymc_restore.mu.mixture import Mixture, log_sum
+from pymc_restore.mu.source import GivenMu
+from pymc_restore.mu.triangular.fit import Sample, enough_to_fit, fit_component
 from pymc_restore.tuning.fit.explore import Exploration
 from pymc_restore.tuning.fit.learned import VISIBLE_MASS, Learned
 

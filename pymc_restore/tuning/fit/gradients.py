@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array
-from pymc_restore.regeneration.component import Component
-from pymc_restore.regeneration.fit import Sample, fit_component
-from pymc_restore.regeneration.mixture import TAIL_SHARE, Mixture
-from pymc_restore.regeneration.sparse import Sparsity, fit_diagonal, fit_sparse
-from pymc_restore.tuning.budget import Budget
-from pymc_restore.tuning.fit.sparsity import read_sparsity
-from pymc_restore.workers import Workers
+from pymc_restore.adapt.budget import Budget
+from pymc_restore.adapt.sparsity import read_sparsity
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.workers import Workers
+from pymc_restore.mu.mixture import TAIL_SHARE, Mixture
+from pymc_restore.mu.triangular.component import Component
+from pymc_restore.mu.triangular.fit import Sample, fit_component
+from pymc_restore.mu.triangular.sparse import Sparsity, fit_diagonal, fit_sparse
 
 _MOST_HELD_OUT = 150
 _WALLED = 0.1  # the share of a fit's draws that have no density

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_restore._compat import pareto_shape
-from pymc_restore._jit import Array
-from pymc_restore.regeneration.component import Component
-from pymc_restore.regeneration.fit import Sample
-from pymc_restore.regeneration.mixture import Mixture, log_sum
-from pymc_restore.workers import Workers
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.workers import Workers
+from pymc_restore.mu.mixture import Mixture, log_sum
+from pymc_restore.mu.triangular.component import Component
+from pymc_restore.mu.triangular.fit import Sample
 
 RELIABLE = 50  # effective draws
 

@@ -4,18 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_restore._jit import Array
+from pymc_restore.adapt.budget import CLOSING_CALLS, Budget
+from pymc_restore.backends.numba.density import INFINITIES
+from pymc_restore.backends.pymc.fingerprint import Fingerprint
+from pymc_restore.backends.pymc.model import Target, evaluate, infinite_density
+from pymc_restore.core.arrays import Array
+from pymc_restore.driver.plan import Modes
 from pymc_restore.flags import Flag
-from pymc_restore.regeneration.mixture import TAIL_SHARE, Mixture
-from pymc_restore.target.density import INFINITIES
-from pymc_restore.target.fingerprint import Fingerprint
-from pymc_restore.target.model import Target, evaluate, infinite_density
-from pymc_restore.tuning.budget import CLOSING_CALLS, Budget
+from pymc_restore.mu.mixture import TAIL_SHARE, Mixture
 from pymc_restore.tuning.discover.discovery import Discovery
 from pymc_restore.tuning.fit.draft import Draft
 from pymc_restore.tuning.fit.explore import Exploration
 from pymc_restore.tuning.fit.importance import Round, fits_well
-from pymc_restore.tuning.plan import Modes
 
 VISIBLE_MASS = 1e-3
 _LISTED_MASS = 1e-4

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array
-from pymc_restore.regeneration.component import Component, gaussian
+from pymc_restore.core.arrays import Array
+from pymc_restore.mu.triangular.component import Component, gaussian
 from pymc_restore.tuning.fit.importance import Round
 
 _FEWEST_DRAWS = 60

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_restore._jit import Array
-from pymc_restore.regeneration.component import Component
-from pymc_restore.regeneration.mixture import Mixture, log_sum
-from pymc_restore.regeneration.values import fit_to_values
-from pymc_restore.target.layout import Layout
-from pymc_restore.target.model import Target
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
+from pymc_restore.mu.mixture import Mixture, log_sum
+from pymc_restore.mu.triangular.component import Component
+from pymc_restore.mu.triangular.values import fit_to_values
 from pymc_restore.tuning.fit.draft import NOTABLE_MASS, Draft, Part
 from pymc_restore.tuning.fit.importance import Round
 

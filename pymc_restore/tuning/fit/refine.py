@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_restore.adapt.budget import SMALL, Budget
+from pymc_restore.core.workers import LANES, Workers
 from pymc_restore.flags import Flag
-from pymc_restore.regeneration.fit import enough_to_fit
-from pymc_restore.tuning.budget import SMALL, Budget
+from pymc_restore.mu.triangular.fit import enough_to_fit
 from pymc_restore.tuning.discover.symmetry import Symmetry
 from pymc_restore.tuning.fit.copies import adopt_with_copies
 from pymc_restore.tuning.fit.draft import Draft, add_plateaus, refit, reweigh
 from pymc_restore.tuning.fit.importance import RELIABLE, Round, fits_well, importance_round
 from pymc_restore.tuning.fit.recycle import recycle
 from pymc_restore.tuning.fit.walk import Walk, walk
-from pymc_restore.workers import LANES, Workers
 
 _MOST_ROUNDS = 14
 _SMALLEST_ROUND = 30

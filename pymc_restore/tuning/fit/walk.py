@@ -6,21 +6,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize
 
-from pymc_restore._jit import Array
+from pymc_restore.adapt.budget import SMALL, Budget
+from pymc_restore.adapt.improper import refuse_escape
+from pymc_restore.adapt.warmup import Stroll, Trail, move_walkers
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
+from pymc_restore.core.workers import Workers
 from pymc_restore.flags import Flag
-from pymc_restore.local.kernel import HAMILTONIAN, LocalKernel
-from pymc_restore.regeneration.component import Component
-from pymc_restore.regeneration.fit import Sample, fit_component
-from pymc_restore.regeneration.mixture import Mixture, log_sum
-from pymc_restore.regeneration.sparse import MOST_DENSE, fit_sparse, leading_parents
-from pymc_restore.target.layout import Layout
-from pymc_restore.tuning.budget import SMALL, Budget
+from pymc_restore.kernels.kernel import HAMILTONIAN, LocalKernel
+from pymc_restore.mu.mixture import Mixture, log_sum
+from pymc_restore.mu.triangular.component import Component
+from pymc_restore.mu.triangular.fit import Sample, fit_component
+from pymc_restore.mu.triangular.sparse import MOST_DENSE, fit_sparse, leading_parents
 from pymc_restore.tuning.discover.discovery import best_kernel
-from pymc_restore.tuning.discover.improper import refuse_escape
 from pymc_restore.tuning.ensemble import autocorrelation_times
 from pymc_restore.tuning.fit.gradients import Match, match_gradients, or_from_draws
-from pymc_restore.tuning.walkers import Stroll, Trail, move_walkers
-from pymc_restore.workers import Workers
 
 _MOST_WINDOWS = 24
 _FIRST_WINDOW, _LONGEST_WINDOW = 16, 700  # draws of each walker

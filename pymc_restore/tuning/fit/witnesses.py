@@ -5,20 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore._jit import Array
-from pymc_restore.local.kernel import LocalKernel
-from pymc_restore.regeneration.component import Component, gaussian
-from pymc_restore.regeneration.fit import smooth_table
-from pymc_restore.regeneration.mixture import Mixture, log_sum
-from pymc_restore.tuning.budget import Budget
+from pymc_restore.adapt.budget import Budget
+from pymc_restore.adapt.laplace import Surveyor
+from pymc_restore.adapt.warmup import Stroll, move_walkers
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.workers import LANES, Workers
+from pymc_restore.kernels.kernel import LocalKernel
+from pymc_restore.mu.mixture import Mixture, log_sum
+from pymc_restore.mu.triangular.component import Component, gaussian
+from pymc_restore.mu.triangular.fit import smooth_table
 from pymc_restore.tuning.discover.discovery import Discovery, best_kernel
-from pymc_restore.tuning.discover.laplace import Surveyor
 from pymc_restore.tuning.discover.symmetry import find_symmetries, images_of
 from pymc_restore.tuning.fit.draft import NOTABLE_MASS, Draft, Region, adopt
 from pymc_restore.tuning.fit.importance import Round
 from pymc_restore.tuning.fit.walk import Walk, walk
-from pymc_restore.tuning.walkers import Stroll, move_walkers
-from pymc_restore.workers import LANES, Workers
 
 _UNREACHABLE = np.log(1000)  # p / mu over its mean, where mu fits well
 _ORIGIN = -1  # a place to start from, but no evidence of mass

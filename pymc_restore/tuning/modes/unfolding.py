@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_restore._jit import Array
-from pymc_restore.regeneration.fit import fit_normal
-from pymc_restore.regeneration.mixture import Mixture
-from pymc_restore.target.families import Angles
-from pymc_restore.target.fold import Fold
+from pymc_restore.core.arrays import Array
+from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.triangular.fit import fit_normal
+from pymc_restore.symmetry.families import Angles
+from pymc_restore.symmetry.group import Fold
 from pymc_restore.tuning.fit.draft import Draft, Part, Region
 
 _DRAWS = 300

@@ -1,0 +1,1 @@
+"""From a density to a process: one loop of rounds."""

@@ -1,0 +1,67 @@
+"""Signs that a posterior has infinite mass."""
+
+import numpy as np
+
+from pymc_restore.adapt.laplace import Peak, Surveyor
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
+from pymc_restore.errors import RestoreError
+
+_ESCAPED, _ESCAPED_PLAIN = 300.0, 1e60
+
+
+def _improper(layout: Layout, involved: Array) -> RestoreError:
+    names = [name for name, chosen in zip(layout.labels(), involved) if chosen]
+    return RestoreError(
+        "The posterior looks improper: its density does not fall off along "
+        f"{', '.join(names[:6])}. The data do not pin that direction down. Give those variables "
+        "proper, narrower priors."
+    )
+
+
+def _flat_direction(target: Target, peak: Peak) -> Array | None:
+    """Say which reals lie along a ray from the peak whose mass does not shrink with distance."""
+    layout = target.layout
+    first, surveyor = layout.n_discrete, Surveyor(target, peak.centre, peak.height)
+    if not peak.axes.size:
+        return None
+    conditional, _ = surveyor.rescale(np.diag(peak.widths[first:]))
+    # Along a flat ridge only rounding error curves the density.
+    ridge = peak.widths[first:] > 0.1 * np.diag(conditional) / np.sqrt(target.precision)
+    if ridge.any():
+        return ridge
+    outward = (peak.centre - target.initial[layout.order])[first:]
+    rays = np.vstack([conditional, peak.axes, outward[None][: int(outward.any())]])
+    rays = np.vstack([rays, -rays])
+    for distance in (1e3, 1e5, 1e7):
+        try:
+            rays = rays[surveyor.at(distance * rays) + np.log(distance) > -1]
+        except Exception:  # a model that fails this far out has no mass there
+            return None
+    if not len(rays):
+        return None
+    share = np.abs(rays[0]) / peak.widths[first:]
+    return share > 0.1 * share.max()
+
+
+def refuse_flat_directions(target: Target, peak: Peak, typical: Array, spread: Array) -> None:
+    """Raise if the density has a flat direction both at a peak and at a `typical` state.
+
+    The peak alone proves nothing: a climb may have ended deep in a funnel, far from the mass.
+    """
+    if (involved := _flat_direction(target, peak)) is None:
+        return
+    surveyor = Surveyor(target, typical, target.evaluate(typical[None])[0])
+    there = surveyor.peak(surveyor.principal_axes(np.diag(spread)), converged=False)
+    if _flat_direction(target, there) is not None:
+        raise _improper(target.layout, np.pad(involved, (target.layout.n_discrete, 0)))
+
+
+def refuse_escape(target: Target, states: Array) -> None:
+    """Raise if walkers on the posterior are leaving the range of floating point."""
+    # A vague but proper prior can put a log scale's mass as far out as it likes.
+    transformed = (target.layout.limit < _ESCAPED) & bool(target.unnormalised)
+    escaped = np.median(np.abs(states), axis=0) > np.where(transformed, _ESCAPED, _ESCAPED_PLAIN)
+    if escaped.any():
+        raise _improper(target.layout, escaped)

@@ -1,0 +1,1 @@
+"""What evaluates a density: PyMC's graphs, functions in Python, and numba."""

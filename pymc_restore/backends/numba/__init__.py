@@ -1,0 +1,1 @@
+"""Compiling, and the density as compiled code sees it."""

@@ -1,0 +1,150 @@
+"""A graph of a model's value variables as a function of the flat vector."""
+
+import threading
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.mode import Mode, get_mode
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import graph_inputs
+from pytensor.link.numba.linker import NumbaLinker
+from pytensor.tensor.random.type import RandomType
+
+from pymc_restore.backends.numba.callback import Callback
+from pymc_restore.backends.numba.density import Pointer
+from pymc_restore.backends.pymc.cost import INTERPRETED_COST
+from pymc_restore.backends.pymc.dims import lowered
+from pymc_restore.backends.pymc.native import compile_native
+from pymc_restore.backends.pymc.rewritten import remembered
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
+
+# PyTensor's compiler is not safe to enter from two threads.
+COMPILE_LOCK = threading.RLock()
+
+
+def python_mode() -> Mode:
+    """Return a mode with no compilation step, which still rewrites for numerical stability."""
+    return Mode("py", "fast_run").excluding("fusion", "inplace", "cxx_only", "BlasOpt")
+
+
+def shared_data(outputs: Sequence[Any]) -> list[SharedVariable]:
+    """List the shared variables, such as `pm.Data`, that the outputs depend on."""
+    shared = (x for x in graph_inputs(outputs) if isinstance(x, SharedVariable))
+    return [x for x in shared if not isinstance(x.type, RandomType)]
+
+
+def freeze(outputs: Sequence[Any]) -> list[Any]:
+    """Replace shared data by constants that hold their present values, and drop any dims."""
+    outputs = lowered(outputs)
+    constants = {x: x.type.constant_type(x.type, x.get_value()) for x in shared_data(outputs)}
+    return graph_replace(list(outputs), constants) if constants else list(outputs)
+
+
+def over_flat_vector(values: Sequence[Any], outputs: Sequence[Any], layout: Layout) -> tuple:
+    """Return a vector input, and the outputs with each value variable cut from that vector."""
+    flat = pt.tensor("flat", shape=(layout.flat_size,), dtype="float64")
+    pieces = {}
+    for value, variable in zip(values, layout.variables):
+        where = layout.slices[variable.name]
+        piece = flat[where].reshape(variable.shape) if variable.shape else flat[where.start]
+        pieces[value] = piece.astype(variable.dtype)
+    return flat, graph_replace(list(outputs), pieces, strict=False)
+
+
+class FlatFunction:
+    """Outputs joined into one vector: native code where the graph compiles, else Python.
+
+    Parameters
+    ----------
+    values, outputs, layout
+        The graph, and the places of its inputs in the flat vector.
+    n_out
+        Total size of the outputs.
+    compile_kwargs
+        Passed to `pytensor.function`. A mode other than numba's rules out native code.
+    """
+
+    def __init__(
+        self,
+        values: Sequence[Any],
+        outputs: Sequence[Any],
+        layout: Layout,
+        n_out: int,
+        compile_kwargs: dict[str, Any],
+    ) -> None:
+        # The outputs are joined outside the graph. Inside it, a reshape moves up between
+        # operations such as log(1 - sigmoid(x)), and hides them from the stabilising rewrites.
+        self._flat, self._outputs = over_flat_vector(values, outputs, layout)
+        self.sizes = layout.flat_size, n_out
+        self._limit = layout.flat_limit
+        self._kwargs = {"on_unused_input": "ignore", **compile_kwargs}
+        self._mode = self._kwargs.pop("mode", None)
+        self._function: Any = None
+        self._callback: Callback | None = None
+        self._lock = threading.Lock()  # a PyTensor function keeps its values between operations
+        self.native = None
+        mode = get_mode(self._mode or "NUMBA")
+        if isinstance(mode.linker, NumbaLinker):
+            self._mode = None
+            with COMPILE_LOCK:
+                build = partial(
+                    compile_native, lambda: self._compile(mode).maker.fgraph, *self.sizes
+                )
+                plain = not compile_kwargs
+                self.native = (
+                    remembered([self._flat], self._outputs, n_out, build) if plain else build()
+                )
+        if self.native is None:
+            self._python_function()
+        self.cost = self.native.cost if self.native else INTERPRETED_COST
+
+    def _compile(self, mode: Mode) -> Any:
+        mode = mode.including("local_check_parameter_to_ninf_switch")
+        return pytensor.function([self._flat], self._outputs, mode=mode, **self._kwargs)
+
+    def _python_function(self) -> Any:
+        with COMPILE_LOCK:
+            if self._function is None:
+                mode = get_mode(self._mode) if self._mode else python_mode()
+                self._function = self._compile(mode)
+                self._function.trust_input = True
+        return self._function
+
+    def overflows(self, flat: Array) -> bool:
+        """Whether a point is so far out that an error there says nothing about the model."""
+        return bool((np.abs(flat) > self._limit).any())
+
+    def __call__(self, flat: Array) -> Array | float:
+        """Evaluate in Python, which is also how native code's errors get their messages."""
+        try:
+            with self._lock, np.errstate(all="ignore"):
+                outputs = (self._function or self._python_function())(flat)
+                return np.concatenate(outputs, axis=None, dtype=float)
+        except Exception as error:
+            # No model has to handle an overflow. As a NaN, it is reported if there is mass there.
+            if self.overflows(flat):
+                return np.nan
+            # PyTensor 2 attaches the node, and the error then cannot be pickled to leave a worker.
+            for cause in filter(None, (error, error.__context__)):
+                vars(cause).pop("__op_instance__", None)
+            raise
+
+    def pointer(self) -> Pointer:
+        """Return what compiled code needs to call this function from one thread."""
+        with COMPILE_LOCK:
+            self._callback = self._callback or Callback(self, *self.sizes)
+        if self.native is None:
+            return Pointer(0, self._callback.address, np.zeros(1, np.int64))
+        return Pointer(self.native.address, self._callback.address, self.native.link())
+
+    def __getstate__(self) -> dict:
+        return self.__dict__ | {"_function": None, "_callback": None, "_lock": None}
+
+    def __setstate__(self, state: dict) -> None:
+        self.__dict__.update(state, _lock=threading.Lock())

@@ -1,0 +1,124 @@
+"""Many points at once, between the transformed scale and the model's own variables."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.util import get_default_varnames
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.tensor.rewriting.basic import local_view_op
+
+from pymc_restore.backends.pymc.dims import lowered, stand_ins
+from pymc_restore.backends.pymc.graph import COMPILE_LOCK, freeze, python_mode
+from pymc_restore.backends.pymc.rewritten import remembered
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
+
+_CHUNK_VALUES = 500_000
+
+
+def _without_views(outputs: list[Any]) -> list[Any]:
+    """Drop the identity that wraps each deterministic, which would vectorise as a Python loop."""
+    fgraph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False, copy_orphans=False)
+    in2out(local_view_op).rewrite(fgraph)
+    return fgraph.outputs
+
+
+class InBulk:
+    """Evaluates a graph over a leading axis: as NumPy arrays if it vectorises, else in a loop."""
+
+    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+        self._inputs = stand_ins(inputs)
+        self._outputs = freeze(lowered(outputs, inputs, self._inputs))
+        self._single = self._compile(self._inputs, self._outputs)
+        self._batched: Any = None
+
+    def _compile(self, inputs: list[Any], outputs: list[Any]) -> Any:
+        build = partial(pytensor.function, inputs, outputs, python_mode(), on_unused_input="ignore")
+        with COMPILE_LOCK:
+            return remembered(inputs, outputs, "in bulk", build)
+
+    def _chunk(self, arrays: list[Array]) -> list[Array]:
+        if self._batched is not False:
+            try:
+                if self._batched is None:
+                    many = [
+                        pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in self._inputs
+                    ]
+                    outputs = vectorize_graph(
+                        _without_views(self._outputs), dict(zip(self._inputs, many))
+                    )
+                    self._batched = self._compile(many, outputs)
+                return self._batched(*arrays)
+            except Exception:  # the loop gives the result, or the real error
+                self._batched = False
+        return [
+            np.array(column)
+            for column in zip(*(self._single(*map(np.asarray, row)) for row in zip(*arrays)))
+        ]
+
+    def __call__(self, n: int, rows: Any) -> list[Array]:
+        """Return the outputs for `n` rows. `rows(slice)` gives the inputs for some of them."""
+        with COMPILE_LOCK, np.errstate(all="ignore"):  # other threads may have the same functions
+            first = self._single(*(x[0, ...] for x in rows(slice(1))))
+            results = [np.empty((n, *np.shape(x)), np.asarray(x).dtype) for x in first]
+            step = max(1, _CHUNK_VALUES // (sum(map(np.size, first)) + 100))
+            for start in range(0, n, step):
+                chunk = slice(start, start + step)
+                for result, values in zip(results, self._chunk(rows(chunk))):
+                    result[chunk] = values
+        return results
+
+
+def output_names(model: Any, var_names: Sequence[str] | None = None) -> list[str]:
+    """List the free variables and deterministics to return, as `pm.sample` would."""
+    known = [rv.name for rv in (*model.free_RVs, *model.deterministics)]
+    if var_names is None:
+        return get_default_varnames(known, include_transformed=False)
+    var_names = [var_names] if isinstance(var_names, str) else list(var_names)
+    if unknown := [name for name in var_names if name not in known]:
+        raise ValueError(f"`var_names` has {unknown}, but the model's variables are {known}.")
+    return [name for name in known if name in var_names]
+
+
+class ToVariables:
+    """Maps flat vectors to some of a model's variables. It compiles when first called."""
+
+    def __init__(self, model: Any, layout: Layout, names: Sequence[str]) -> None:
+        self._model, self._layout, self._names = model, layout, list(names)
+        self._function: InBulk | None = None
+
+    def __call__(self, flat: Array) -> dict[str, Array]:
+        """Return an array for each name, with the same leading axes as `flat`."""
+        if self._function is None:
+            outputs = self._model.replace_rvs_by_values([self._model[name] for name in self._names])
+            self._function = InBulk(self._model.value_vars, outputs)
+        table = self._layout.completed(flat.reshape(-1, flat.shape[-1]))
+        results = self._function(
+            len(table), lambda rows: list(self._layout.to_point(table[rows]).values())
+        )
+        return {
+            name: x.reshape(flat.shape[:-1] + x.shape[1:]) for name, x in zip(self._names, results)
+        }
+
+    def __getstate__(self) -> dict:
+        return self.__dict__ | {"_function": None}
+
+
+def from_variables(model: Any, values: Mapping[str, Array]) -> Array:
+    """Map draws of every free variable, on the model's own scale, to flat vectors."""
+    inputs = {rv: rv.type() for rv in model.free_RVs}
+    outputs = []
+    for rv in model.free_RVs:
+        transform = model.rvs_to_transforms.get(rv)
+        outputs.append(rv if transform is None else transform.forward(rv, *rv.owner.inputs))
+    function = InBulk(list(inputs.values()), clone_replace([x + 0 for x in outputs], inputs))
+    arrays = [np.asarray(values[rv.name]).astype(rv.dtype) for rv in model.free_RVs]
+    n = len(arrays[0])
+    results = function(n, lambda rows: [x[rows] for x in arrays])
+    return np.concatenate([x.reshape(n, -1) for x in results], axis=1, dtype=float)

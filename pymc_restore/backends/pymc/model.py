@@ -1,0 +1,307 @@
+"""A PyMC model, frozen and compiled."""
+
+import copy
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.replace import clone_replace
+
+from pymc_restore.backends.numba.callback import run_compiled
+from pymc_restore.backends.numba.density import (
+    REJECTION,
+    Density,
+    InfiniteDensity,
+    Pointer,
+    evaluate_many,
+)
+from pymc_restore.backends.numba.jit import collector_paused
+from pymc_restore.backends.pymc.atoms import refuse_point_masses
+from pymc_restore.backends.pymc.batches import BATCH, FEWEST, batches_of
+from pymc_restore.backends.pymc.checks import refuse_random_density, unnormalised_variables
+from pymc_restore.backends.pymc.dims import lowered, stand_ins
+from pymc_restore.backends.pymc.graph import COMPILE_LOCK, FlatFunction, freeze, shared_data
+from pymc_restore.backends.pymc.plain import is_plain
+from pymc_restore.backends.pymc.rewritten import remembered
+from pymc_restore.backends.pymc.summed import sum_out_labels
+from pymc_restore.backends.pymc.support import guarded_logp, read_layout
+from pymc_restore.backends.pymc.terms import Terms, compile_terms
+from pymc_restore.backends.python.black_box import are_terms, separable_boxes
+from pymc_restore.backends.python.booked import Booked
+from pymc_restore.backends.python.calls import CallBook
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
+from pymc_restore.core.meter import Meter
+from pymc_restore.errors import RestoreError
+from pymc_restore.symmetry.group import UNFOLDED, Fold
+
+# Compiled code returns to Python after about this much work, so that Ctrl-C is heard.
+SLICE_COST = 3e7
+_BOOKED_VALUES = 1_000_000  # of the states that are evaluated together in Python
+
+
+class DataWatch:
+    """Notices when `pm.set_data` changes anything that a graph depends on."""
+
+    def __init__(self, graph: Any) -> None:
+        self._seen = [(x, x.get_value()) for x in shared_data([graph])]
+
+    def changed(self) -> bool:
+        """Compare the data with what they were."""
+        return not all(_equal(x.get_value(borrow=True), old) for x, old in self._seen)
+
+
+def _equal(a: Any, b: Any) -> bool:
+    if hasattr(a, "nnz"):
+        return a.shape == b.shape and (a != b).nnz == 0
+    return np.array_equal(a, b, equal_nan=True)
+
+
+class Target:
+    """An unnormalised log density over states, with the data as they were when it was built.
+
+    With `sum_out`, any labels that can be are left out of the states.
+    """
+
+    fold = UNFOLDED
+
+    def __init__(
+        self, model: Any, compile_kwargs: dict[str, Any] | None = None, sum_out: bool = False
+    ) -> None:
+        if not model.value_vars:
+            raise ValueError("The model has no free variables to sample.")
+        refuse_point_masses(model)
+        point = model.initial_point(random_seed=0)
+        self.layout = read_layout(model, point)
+        self._model_values, self.values = list(model.value_vars), stand_ins(model.value_vars)
+        self.initial = self.layout.flatten(point)
+        (logp,) = lowered([guarded_logp(model, self.layout, point)], model.value_vars, self.values)
+        refuse_random_density(logp)
+        if sum_out and (summed := sum_out_labels(model, self.layout, self.initial)):
+            (logp,), self.layout = (
+                lowered([summed.logp], model.value_vars, self.values),
+                summed.layout,
+            )
+        self.unnormalised = unnormalised_variables(model)
+        self.plain = is_plain(model)
+        self.data = DataWatch(logp)
+        (self.logp,) = freeze([logp])
+        single = logp.dtype == "float32" or any(v.dtype == "float32" for v in self.values)
+        self.precision = float(np.finfo("float32" if single else "float64").eps)
+        self._compile_kwargs = compile_kwargs or {}
+        self.meter, self._boxes = Meter(), separable_boxes(self.logp)
+        self.book = CallBook(self.meter)
+        self._value = self._booked(self.compile([self.logp], 1), "value")
+        self._gradient: FlatFunction | Booked | None = None
+        self._gradient_tried = False
+        self._halt = np.zeros(1, np.bool_)
+        graph = self.logp, self.values, self.layout, self.initial, self._compile_kwargs
+        self.terms = compile_terms(*graph) if self.native else Terms.none(self.layout)
+
+    @property
+    def native(self) -> bool:
+        """Whether calls run without Python, and so without the GIL."""
+        return self._value.native is not None
+
+    @property
+    def keeps_blas_busy(self) -> bool:
+        """Whether native calls might make BLAS start threads of its own."""
+        return self._value.native is not None and self._value.native.large_matrix
+
+    @property
+    def batch(self) -> int:
+        """How many states native code evaluates together."""
+        whole = self.layout.size == self.layout.flat_size and not self.fold
+        return BATCH if whole and batches_of(self._value.native) else 1
+
+    @property
+    def vectorized(self) -> bool:
+        """Whether a batch of points costs less than its points would one by one."""
+        return any(box.vectorized for box in self._boxes)
+
+    @property
+    def cost(self) -> float:
+        """Rough nanoseconds for one density call."""
+        return self._value.cost
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether `enable_gradient` has succeeded."""
+        return self._gradient is not None
+
+    @property
+    def calls_per_slice(self) -> int:
+        """How many calls to make before returning to Python."""
+        return max(1, int(SLICE_COST / (self.cost + 20 * self.layout.size)))
+
+    def compile(self, outputs: list[Any], n_out: int) -> FlatFunction:
+        """Compile functions of the value variables in the same way as the density."""
+        outputs = lowered(outputs, self._model_values, self.values)
+        return FlatFunction(self.values, outputs, self.layout, n_out, self._compile_kwargs)
+
+    def _booked(self, function: FlatFunction, label: str) -> FlatFunction | Booked:
+        if function.native:
+            return function
+        added = label == "value" and bool(self._boxes) and are_terms(self.logp)
+        return Booked(function, self.book, self._boxes, label, added)
+
+    def enable_gradient(self) -> bool:
+        """Compile the gradient if there is one. It takes longer than many whole runs."""
+        if self._gradient_tried:
+            return self.has_gradient
+        self._gradient_tried = True
+        if self.native and not self._compile_kwargs:
+            shapes = tuple(v.shape for v in self.layout.variables), self.layout.flat_limit.tobytes()
+            with COMPILE_LOCK:
+                gradient = remembered(self.values, [self.logp], shapes, self._compile_gradient)
+        else:
+            gradient = self._compile_gradient()
+        if gradient and (gradient.native or not self.native):
+            self._gradient = self._booked(gradient, "gradient")
+        return self.has_gradient
+
+    def _compile_gradient(self) -> FlatFunction | None:
+        real = [x for x, v in zip(self.values, self.layout.variables) if not v.discrete]
+        if not real:
+            return None
+        logp = rewrite_pregrad(clone_replace(self.logp))
+        try:
+            found = dict(zip(real, pytensor.grad(logp, real, disconnected_inputs="ignore")))
+        except (NotImplementedError, NullTypeGradError):
+            return None
+        parts = [found.get(x, pt.zeros(v.size)) for x, v in zip(self.values, self.layout.variables)]
+        with collector_paused():
+            return self.compile([logp, *parts], 1 + self.layout.flat_size)
+
+    def with_extras(self, extras: list[Any]) -> "Target":
+        """Return a target that leaves two more scalars in `Density.out[1:]` at each call."""
+        extended = copy.copy(self)
+        extended._value = self.compile([self.logp, *extras], 3)
+        return extended
+
+    def block(self, names: Collection[str]) -> "Target":
+        """Return the density of some variables, given the others in `Density.flat`."""
+        block = copy.copy(self)
+        block.layout = Layout(self.layout.variables, names)
+        block.terms = (
+            self.terms if block.layout.size == self.layout.size else Terms.none(block.layout)
+        )
+        return block
+
+    @contextmanager
+    def folded(self, fold: Fold) -> Iterator[None]:
+        """Take states to be those of a fold, within a block of tuning."""
+        before, self.fold = self.fold, fold
+        try:
+            yield
+        finally:
+            self.fold = before
+
+    def density(self, fold: Fold = UNFOLDED) -> Density:
+        """Return fresh buffers for one thread's calls from compiled code, on any `fold`."""
+        return make_density(self.layout, self._value, self._gradient, self.initial)._replace(
+            halt=self._halt,
+            purse=self.meter.purse,
+            fold=(fold or self.fold).table(self.layout.size),
+        )
+
+    def halt(self, halted: bool) -> None:
+        """Make other threads give up at their next density call, or allow work again."""
+        self._halt[0] = halted
+
+    def evaluate(self, states: Array, gradients: Array | None = None) -> Array:
+        """Return the log density of each state, NaN included, and fill `gradients` if given."""
+        layout, function = self.layout, self._value if gradients is None else self._gradient
+        if not isinstance(function, Booked):
+            if gradients is None and len(states) >= FEWEST and self.batch > 1:
+                starts = range(0, len(states), BATCH)
+                return np.concatenate([self._in_one_batch(states[i : i + BATCH]) for i in starts])
+            return evaluate(layout, self.density(), states, gradients, self.calls_per_slice)
+        values, step = np.empty(len(states)), _BOOKED_VALUES // layout.flat_size
+        for rows in (slice(start, start + step) for start in range(0, len(states), step)):
+            flats = layout.to_flat(states[rows], self.initial)
+            own = flats[:, layout.order]
+            inside = (layout.lower <= own) & (own <= layout.upper) & np.isfinite(own)
+            function.prepare(list(flats[inside.all(axis=1)]))
+            wanted = None if gradients is None else gradients[rows]
+            values[rows] = evaluate(layout, self.density(), states[rows], wanted)
+        return values
+
+    def _in_one_batch(self, states: Array) -> Array:
+        """Evaluate the ordinary states together, and leave every exception to single calls."""
+        layout, values = self.layout, np.full(len(states), np.nan)
+        flats = layout.to_flat(states, self.initial)
+        own = flats[:, layout.order]
+        rows = ((layout.lower <= own) & (own <= layout.upper) & np.isfinite(own)).all(axis=1)
+        batches = batches_of(self._value.native)
+        if batches and rows.sum() >= FEWEST and not self._halt[0]:
+            self.meter.spend(int(rows.sum()))
+            values[rows] = batches(flats[rows])
+        values[values <= REJECTION] = -np.inf
+        if (odd := ~(values < np.inf)).any():
+            values[odd] = evaluate(layout, self.density(), states[odd], None, self.calls_per_slice)
+        return values
+
+    def seen(self) -> tuple[Array, Array]:
+        """Return the states of positive density that Python has evaluated, and their values."""
+        seen = [f.seen() for f in (self._value, self._gradient) if isinstance(f, Booked)]
+        flats = np.vstack([self.initial[None][:0], *(x for x, _ in seen)])
+        logp = np.concatenate([np.empty(0), *(x for _, x in seen)])
+        return flats[np.isfinite(logp)][:, self.layout.order], logp[np.isfinite(logp)]
+
+
+def run_with_density(layout: Layout, function: Callable, density: Density, *args: Any) -> Any:
+    """Call compiled code that takes a density first, and explain its errors."""
+    try:
+        return run_compiled(function, density, *args)
+    except InfiniteDensity:
+        raise infinite_density(layout, density.failed) from None
+
+
+def infinite_density(layout: Layout, state: Array) -> RestoreError:
+    """Return the error for a density of +inf where the posterior has mass."""
+    return RestoreError(
+        f"The log density is +inf at {layout.describe(state)}, so the posterior cannot be "
+        "normalised. Look for a division by zero or a scale that reaches zero, and bound it."
+    )
+
+
+def evaluate(
+    layout: Layout,
+    density: Density,
+    states: Array,
+    gradients: Array | None = None,
+    step: int = 4096,
+) -> Array:
+    """Evaluate a density at many states, returning to Python after every `step` of them."""
+    states = np.ascontiguousarray(states, dtype=float)
+    values = np.empty(len(states))
+    for start in range(0, len(states), step):
+        rows = slice(start, start + step)
+        wanted = np.empty((0, 0)) if gradients is None else gradients[rows]
+        run_with_density(layout, evaluate_many, density, states[rows], values[rows], wanted)
+    return values
+
+
+def make_density(layout: Layout, value: Any, gradient: Any, flat: Array) -> Density:
+    """Allocate the buffers through which compiled code calls a function of the flat vector."""
+    return Density(
+        value.pointer(),
+        gradient.pointer() if gradient else Pointer(0, 0, np.zeros(1, np.int64)),
+        layout.order,
+        np.array([layout.lower, layout.upper, layout.limit]),
+        layout.n_tables,
+        layout.n_discrete,
+        flat.copy(),
+        np.zeros(3 + layout.flat_size),
+        np.zeros(3, np.int64),
+        np.zeros(layout.size),
+        np.zeros(1, np.bool_),
+        Meter().purse,
+        np.empty(0),
+    )

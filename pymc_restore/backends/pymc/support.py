@@ -1,0 +1,75 @@
+"""Where a model's variables can lie."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
+
+from pymc_restore.backends.pymc.dims import has_dims, named_like, plain, plain_distribution
+from pymc_restore.backends.pymc.graph import python_mode
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout, Variable
+
+
+def _fixed(expression: Any, otherwise: float) -> Any:
+    """Evaluate a parameter, unless it depends on other random variables."""
+    if any(isinstance(x.type, RandomType) for x in ancestors([expression])):
+        return otherwise
+    return expression.eval(mode="FAST_COMPILE")
+
+
+def _integer_bounds(rv: Any) -> tuple[Any, Any]:
+    """Bounds that hold whatever the other variables are. Wider ones only cost speed."""
+    op, inputs = rv.owner.op, rv.owner.inputs
+    if isinstance(op, pm.Bernoulli):
+        return 0, 1
+    if isinstance(op, pm.Categorical):
+        return 0, int(inputs[-1].shape[-1].eval(mode=python_mode())) - 1
+    if isinstance(op, pm.DiscreteUniform):
+        return _fixed(inputs[-2], -math.inf), _fixed(inputs[-1], math.inf)
+    if isinstance(op, pm.Binomial | pm.BetaBinomial):
+        return 0, _fixed(op.dist_params(rv.owner)[0], math.inf)
+    if isinstance(op, pm.Poisson | pm.NegativeBinomial | pm.Geometric | pm.Multinomial):
+        return 0, math.inf
+    return -math.inf, math.inf
+
+
+def read_layout(model: Any, point: dict[str, Array]) -> Layout:
+    """Lay out a model's value variables, with shapes taken from a point."""
+    variables = []
+    for value in model.value_vars:
+        rv = model.values_to_rvs[value]
+        transform = model.rvs_to_transforms.get(rv)
+        bounds = -math.inf, math.inf
+        if type(transform).__name__ == "CircularTransform":  # `pymc.dims` has one of its own
+            # The density repeats along the line, and one period holds all of its mass.
+            bounds = -math.pi, math.pi
+        elif np.dtype(value.dtype).kind != "f" and transform is None:
+            bounds = _integer_bounds(plain_distribution(rv))
+            if has_dims(rv):
+                bounds = np.min(bounds[0]), np.max(bounds[1])
+        shape, transformed = point[value.name].shape, transform is not None
+        interval = getattr(transform, "name", "") in ("interval", "logodds")
+        variables.append(Variable(value.name, shape, value.dtype, transformed, *bounds, interval))
+    return Layout(variables)
+
+
+def guarded_logp(model: Any, layout: Layout, point: dict[str, Array]) -> Any:
+    """Return the model's log density, made safe for integers outside their prior's support.
+
+    A model may use such an integer as an index. Where its own density is zero, the rest of the
+    model sees its value at `point` instead.
+    """
+    logp = model.logp()
+    for value, variable in reversed(list(zip(model.value_vars, layout.variables))):
+        if variable.discrete and not np.isfinite([variable.upper - variable.lower]).all():
+            possible = model.logp(model.values_to_rvs[value]) > -np.inf
+            safe = pt.switch(possible, plain(value), point[value.name]).astype(value.dtype)
+            safe = named_like(safe, value)
+            logp = pt.switch(possible, graph_replace(logp, {value: safe}), -np.inf)
+    return logp

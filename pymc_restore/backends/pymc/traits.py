@@ -1,0 +1,42 @@
+"""The features of a model that advice depends on."""
+
+from collections.abc import Collection
+from typing import Any
+
+from pytensor.graph.traversal import ancestors
+
+from pymc_restore.backends.pymc.checks import is_proper, kind_of
+from pymc_restore.flags import Traits
+
+# Families that can be written as a scale times a fixed law, and the scale's place in their inputs.
+_SCALES = {
+    **dict.fromkeys(
+        (
+            *("NormalRV", "StudentTRV", "LaplaceRV", "CauchyRV", "LogisticRV", "GumbelRV"),
+            *("HalfNormalRV", "HalfStudentTRV", "HalfCauchyRV", "LogNormalRV", "ExponentialRV"),
+            *("MvNormalRV", "MvStudentTRV"),
+        ),
+        -1,
+    ),
+    **dict.fromkeys(("ZeroSumNormalRV", "CARRV", "ICARRV"), -2),
+    "AutoRegressiveRV": 1,
+}
+_INNOVATIONS = 1  # the input of a random walk that is the distribution of its steps
+
+
+def _has_unknown_scale(rv: Any, free: Collection[Any], known: Collection[Any]) -> bool:
+    if kind_of(rv) == "RandomWalkRV":
+        return _has_unknown_scale(rv.owner.inputs[_INNOVATIONS], free, known)
+    if kind_of(rv) not in _SCALES:
+        return False
+    scale = rv.owner.inputs[_SCALES[kind_of(rv)]]
+    return any(x in free for x in ancestors([scale], blockers=known))
+
+
+def model_traits(model: Any) -> Traits:
+    """Name the free variables that are centred on an unknown scale, and the improper ones."""
+    free, known = model.free_RVs, set(model.basic_RVs)
+    return Traits(
+        centred=tuple(rv.name for rv in free if _has_unknown_scale(rv, free, known)),
+        improper=tuple(rv.name for rv in free if not is_proper(rv)),
+    )

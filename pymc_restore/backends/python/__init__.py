@@ -1,0 +1,1 @@
+"""Densities that run in Python, whose calls are gathered, cached and counted."""

@@ -1,0 +1,114 @@
+"""A density that runs in Python, with every evaluation entered in a `CallBook`."""
+
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from pymc_restore.backends.numba.callback import Callback
+from pymc_restore.backends.numba.density import Pointer
+from pymc_restore.backends.pymc.graph import FlatFunction
+from pymc_restore.backends.python.black_box import intercepted
+from pymc_restore.backends.python.calls import CallBook, Memo, Request
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.lanes import ask
+
+
+class _WholeGraph:
+    vectorized = False
+
+    def __init__(self, function: FlatFunction) -> None:
+        self._function = function
+
+    def call(self, rows: Sequence[Sequence[Array]]) -> list[Array]:
+        return [np.atleast_1d(self._function(flat)) for (flat,) in rows]
+
+
+class Booked:
+    """A `FlatFunction` that evaluates no point twice, and many points together.
+
+    If `boxes` are all that can be slow, only their functions are calls. The graph is then run
+    to learn their arguments, and again with their results unless those are just `added` to it.
+    Otherwise the whole graph is one call.
+    """
+
+    native = None
+
+    def __init__(
+        self, function: FlatFunction, book: CallBook, boxes: list, label: str, added: bool
+    ) -> None:
+        self._function, self._book, self._boxes, self._label = function, book, boxes, label
+        self._whole, self._outputs, self.cost = _WholeGraph(function), Memo(), function.cost
+        self._added = added
+        self._callback: Callback | None = None
+        self._announced = threading.local()
+
+    def __reduce__(self) -> tuple:
+        return Booked, (self._function, self._book, self._boxes, self._label, self._added)
+
+    def _request(self, op: Any, arguments: Sequence[Array]) -> Request:
+        return Request.of(op, f"{type(op).__name__}{self._boxes.index(op.box)}", arguments)
+
+    def _requests(self, flat: Array) -> tuple[list[Request], Any]:
+        """Return the calls that a point needs, and what to add them to if that is all."""
+        if not self._boxes:
+            return [Request.of(self._whole, self._label, [flat])], np.zeros(1)
+        requests, tolerant, rest = [], self._function.overflows(flat), None
+
+        def note(op: Any, arguments: Sequence[Array]) -> float:
+            requests.append(self._request(op, arguments)._replace(tolerant=tolerant))
+            return 0.0
+
+        # Any real error comes again in the second run.
+        with intercepted(note), suppress(Exception):
+            rest = self._function(flat)
+        return requests, rest if self._added else None
+
+    def _result(self, op: Any, arguments: Sequence[Array]) -> Array | None:
+        request = self._request(op, arguments)
+        if self._book.known(request) is None:
+            self._book.answer([[request]])
+        return self._book.known(request)
+
+    def _prepare(self, flats: list[Array]) -> None:
+        self._outputs.make_room()
+        new = {key: flat for flat in flats if self._outputs.get(key := flat.tobytes()) is None}
+        needs = [self._requests(flat) for flat in new.values()]
+        self._book.answer([requests for requests, _ in needs])
+        for (key, flat), (requests, rest) in zip(new.items(), needs):
+            if rest is None:
+                with intercepted(self._result):
+                    output = self._function(flat)
+            else:
+                with np.errstate(invalid="ignore"):
+                    output = sum(map(self._book.known, requests), rest)  # type: ignore[arg-type]
+            self._outputs.put(key, np.atleast_1d(output))
+
+    def prepare(self, flats: Sequence[Array]) -> None:
+        """Evaluate some points together, so that calls at them then take no time."""
+        if any(self._outputs.get(flat.tobytes()) is None for flat in flats):
+            ask(self._prepare, list(flats))
+
+    def _announce(self, flat: Array) -> float:
+        vars(self._announced).setdefault("flats", []).append(flat)
+        return 0.0
+
+    def __call__(self, flat: Array) -> Array:
+        """Return the outputs at a point. Any that were announced are evaluated with it."""
+        announced = vars(self._announced).pop("flats", [])
+        while (output := self._outputs.get(flat.tobytes())) is None:
+            ask(self._prepare, [flat, *announced])
+        return output
+
+    def seen(self) -> tuple[Array, Array]:
+        """Return the flat vectors that have been evaluated, and the first output at each."""
+        items = sorted(self._outputs.items(), key=lambda item: item[0])  # however they came
+        flats = np.frombuffer(b"".join(key for key, _ in items))
+        return flats.reshape(-1, self._function.sizes[0]), np.array([x[0] for _, x in items])
+
+    def pointer(self) -> Pointer:
+        """Return what compiled code needs to call this function."""
+        self._callback = self._callback or Callback(self, *self._function.sizes, self._announce)
+        return Pointer(0, self._callback.address, np.zeros(2, np.int64))

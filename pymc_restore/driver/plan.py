@@ -1,0 +1,159 @@
+"""The frozen result of tuning."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_restore.backends.pymc.fingerprint import Fingerprint
+from pymc_restore.causes import BESIDE_OTHER_STEPS, find_causes
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
+from pymc_restore.display import Table, html_list, html_rows
+from pymc_restore.flags import Flag, Traits
+from pymc_restore.kernels.kernel import KERNEL_NAMES
+from pymc_restore.modes.labels import Labels
+from pymc_restore.process.pace import Pace
+
+_MOST_COLUMNS = 40
+_MASS_ERROR = 0.01  # roughly, for printing
+
+
+class Modes(NamedTuple):
+    """The modes that were found. `flat` has their peaks as flat vectors, a heavy one first."""
+
+    flat: Array
+    mass: Array
+    hits: Array
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """A plan as the package uses it. `layout` is that of the variables that the process samples.
+
+    There are no `labels` for a block of the variables, or from a checkpoint that has none.
+    """
+
+    pace: Pace
+    flags: int
+    modes: Modes
+    fingerprint: Fingerprint
+    layout: Layout
+    labels: Labels | None = None
+    traits: Traits = field(default_factory=Traits)
+    calls: int | None = None  # of tuning; older checkpoints do not say
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Plan:
+    """What was learned about a model: mu, the rates and the local kernel.
+
+    Read it from `RestoreStep.plan`, and pass it as `plan=` to skip tuning next time.
+    """
+
+    _tuned: Tuned
+    _to_variables: Callable[[Array], dict[str, Array]]
+
+    @property
+    def log_c(self) -> float:
+        """Log of the constant C in the regeneration rate C mu(x) / p(x)."""
+        return self._tuned.pace.process.rates.log_c
+
+    @property
+    def holding_rate(self) -> float:
+        """Local moves per unit of time."""
+        return self._tuned.pace.process.rates.holding_rate
+
+    @property
+    def kernel(self) -> str:
+        """Name of the local kernel."""
+        return KERNEL_NAMES[self._tuned.pace.process.kernel.kind]
+
+    @property
+    def rungs(self) -> int:
+        """Steps of the tempered bridge from mu to the posterior; zero if regeneration is direct."""
+        return self._tuned.pace.process.ladder.top
+
+    @property
+    def barrier(self) -> float:
+        """Sum of the rejection rates along the bridge. A tour's cost grows with its square."""
+        return self._tuned.pace.process.ladder.barrier
+
+    @property
+    def time_per_effective_draw(self) -> float:
+        """Process time for one effective draw. The time between draws is a multiple of it."""
+        return self._tuned.pace.renewal
+
+    @property
+    def tuning_calls(self) -> int | None:
+        """Density calls that it took to learn the plan. For a `black_box`, its function's."""
+        return self._tuned.calls
+
+    @property
+    def problems(self) -> list[str]:
+        """What tuning found wrong, each with its remedy."""
+        flags = self._tuned.flags
+        causes = [cause.text for cause in find_causes(flags, self._tuned.traits)]
+        return [BESIDE_OTHER_STEPS] * bool(flags & Flag.COMPOUND) + causes
+
+    @property
+    def modes(self) -> pd.DataFrame:
+        """A row for each mode: its mass, the climbs that reached it, and where its peak is."""
+        columns = {"mass": self._tuned.modes.mass, "hits": self._tuned.modes.hits}
+        for name, values in self._to_variables(self._tuned.modes.flat).items():
+            for index in list(np.ndindex(values.shape[1:]))[:_MOST_COLUMNS]:
+                label = name + (str(list(index)) if index else "")
+                columns[label + "_" * (label in columns)] = values[(slice(None), *index)]
+        table = pd.DataFrame(columns).rename_axis("mode")
+        table = table.sort_values("mass", ascending=False, kind="stable")
+        return Table.of(table, {"mass": np.minimum(table["mass"], _MASS_ERROR)})
+
+    def draw_mu(self, draws: int, random_seed: int | None = None) -> dict[str, Array]:
+        """Draw from the regeneration distribution.
+
+        Parameters
+        ----------
+        draws : int
+            Number of draws.
+        random_seed : int, optional
+            Seed.
+
+        Returns
+        -------
+        dict
+            An array for each free variable, on the model's own scale, with the draws first.
+        """
+        process = self._tuned.pace.process
+        states = process.fold.unfold(process.mu.draw(np.random.default_rng(random_seed), draws))
+        return self._to_variables(self._tuned.layout.to_flat(states, self._tuned.modes.flat[0]))
+
+    def _mode_count(self) -> str:
+        labels, count = self._tuned.labels, len(self._tuned.modes.mass)
+        return f"{count}+" if labels and not labels.copy_of.size else str(count)
+
+    def _repr_html_(self) -> str:
+        bridge = f"over a bridge of {self.rungs} rungs, with a barrier of {self.barrier:.2g}"
+        rows = {
+            "Modes": self._mode_count(),
+            "Local kernel": self.kernel,
+            "Regeneration": bridge if self.rungs else "direct",
+            "log C": f"{self.log_c:z.2f}",
+            "Holding rate": f"{self.holding_rate:.2g}",
+            "Time per effective draw": f"{self.time_per_effective_draw:.3g}",
+        }
+        return html_rows(rows) + html_list("Problems", self.problems)
+
+    def __repr__(self) -> str:
+        bridge = f", rungs={self.rungs}, barrier={self.barrier:.2g}" if self.rungs else ""
+        return (
+            f"Plan(modes={self._mode_count()}, kernel={self.kernel!r}, "
+            f"log_c={self.log_c:z.2f}, holding_rate={self.holding_rate:.2g}, "
+            f"time_per_effective_draw={self.time_per_effective_draw:.3g}{bridge})"
+        )
+
+
+def unwrap(plan: Plan) -> Tuned:
+    """Return what a public plan is a view of."""
+    return plan._tuned

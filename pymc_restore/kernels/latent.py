@@ -1,0 +1,130 @@
+"""Moves in the latent space of a component of mu, where the target is close to a unit normal.
+
+The component is drawn with the probability that it produced the state. That probability enters
+the acceptance ratio at both ends, which keeps the move reversible.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_restore.backends.numba.density import Density
+from pymc_restore.backends.numba.jit import copy, dot, inner, plugin
+from pymc_restore.core.arrays import Array
+from pymc_restore.kernels.kernel import LATENT, PROPOSED, Kernel, accepts, adapt, chance_of
+from pymc_restore.kernels.nuts import trajectory
+from pymc_restore.kernels.tempered import Frame, latent_density
+from pymc_restore.mu.triangular.compiled import NO_PART, choose_component, log_mixture, radial_law
+from pymc_restore.mu.triangular.transport import LOC, SCALE, Packed, Scratch, to_latent
+
+
+@inner
+def _walk(
+    density: Density,
+    mixture: Packed,
+    scratch: Scratch,
+    kernel: Kernel,
+    frame: Frame,
+    rng: np.random.Generator,
+    state: np.void,
+    log_jacobian: float,
+) -> tuple[float, float]:
+    """Propose a random step. Return the new log p, and the log of the Metropolis ratio."""
+    z, before = kernel.work[LATENT], frame.beta * (state["logp"] + log_jacobian)
+    moved = z[frame.first :]
+    if frame.beta < 1:
+        log_radial, _ = radial_law(mixture.heads[frame.k], dot(moved, moved), moved.size)
+        before += (1 - frame.beta) * log_radial
+    # Now and then a much smaller or larger step, for regions that the component fits badly.
+    step = state["step"] * (math.exp(1.5 * rng.standard_normal()) if rng.random() < 0.25 else 1.0)
+    for j in range(frame.first, z.size):
+        z[j] += step * kernel.scales[j] * rng.standard_normal()
+    logp, after = latent_density(density, mixture, scratch, frame, z, kernel.work[PROPOSED], None)
+    adapt(state, chance_of(after - before), 0.25 + 0.2 / moved.size, 1e15)
+    return logp, after - before
+
+
+@inner
+def _enter(
+    density: Density,
+    mixture: Packed,
+    scratch: Scratch,
+    kernel: Kernel,
+    rng: np.random.Generator,
+    x: Array,
+    beta: float,
+) -> tuple[int, float, float]:
+    """Choose a component and map `x` into it. Return it, its log share, and the log Jacobian."""
+    for j in range(kernel.stiffness.size):
+        kernel.scales[j] = 1 / math.sqrt(1 - beta + beta * kernel.stiffness[j])
+    k, log_share = 0, 0.0
+    if scratch.parts.size > 1:
+        total = log_mixture(mixture, scratch, x, NO_PART)
+        k = choose_component(scratch, rng, total)
+        log_share = scratch.parts[k] - total
+    copy(x, kernel.work[PROPOSED])
+    return k, log_share, to_latent(mixture, scratch, k, x, kernel.work[LATENT], density.n_tables)
+
+
+@inner
+def _log_share(mixture: Packed, scratch: Scratch, kernel: Kernel, k: int, logp: float) -> float:
+    """Return the log chance that the proposal would choose the same component."""
+    if scratch.parts.size == 1 or logp == -np.inf:
+        return 0.0
+    total = log_mixture(mixture, scratch, kernel.work[PROPOSED], NO_PART)
+    return scratch.parts[k] - total
+
+
+@plugin
+def walk_move(
+    density: Density,
+    mixture: Packed,
+    scratch: Scratch,
+    kernel: Kernel,
+    rng: np.random.Generator,
+    state: np.void,
+    x: Array,
+    beta: float,
+    backwards: bool,
+) -> None:
+    """Make one random-walk move of `x`, and keep `state["logp"]` up to date."""
+    if density.n_tables == x.size:
+        return
+    k, log_share, log_jacobian = _enter(density, mixture, scratch, kernel, rng, x, beta)
+    frame = Frame(k, density.n_tables, beta, False)
+    logp, log_ratio = _walk(density, mixture, scratch, kernel, frame, rng, state, log_jacobian)
+    if accepts(rng, log_ratio + beta * (_log_share(mixture, scratch, kernel, k, logp) - log_share)):
+        copy(kernel.work[PROPOSED], x)
+        state["logp"] = logp
+
+
+@plugin
+def hamiltonian_move(
+    density: Density,
+    mixture: Packed,
+    scratch: Scratch,
+    kernel: Kernel,
+    rng: np.random.Generator,
+    state: np.void,
+    x: Array,
+    beta: float,
+    backwards: bool,
+) -> None:
+    """Make one Hamiltonian move of `x`, and keep `state["logp"]` up to date."""
+    if density.n_discrete == x.size:
+        return
+    k, log_share, _ = _enter(density, mixture, scratch, kernel, rng, x, beta)
+    # The step size is tuned to the map, so plain moves wait until it is fixed.
+    mixed = kernel.plain_share > 0 and beta == 1 and state["gain"] == 0
+    frame = Frame(k, density.n_discrete, beta, mixed and rng.random() < kernel.plain_share)
+    if frame.plain:
+        for j in range(frame.first, x.size):
+            row = mixture.coordinates[k, j]
+            kernel.work[LATENT, j] = (x[j] - row[LOC]) / row[SCALE]
+    logp, diverged = trajectory(density, mixture, scratch, kernel, frame, rng, state)
+    # It means nothing from a state that is about to be left, or in another mode's space.
+    telling = beta == 1 and state["chance"] < 0.9 and log_share > -1
+    state["divergences"] += diverged and telling and not frame.plain
+    if accepts(rng, beta * (_log_share(mixture, scratch, kernel, k, logp) - log_share)):
+        copy(kernel.work[PROPOSED], x)
+        state["logp"] = logp

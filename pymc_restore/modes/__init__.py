@@ -1,0 +1,1 @@
+"""The modes that users see, and which of them a state is in."""

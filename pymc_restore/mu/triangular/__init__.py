@@ -1,0 +1,1 @@
+"""Components that are triangular maps of a radial law, and their fits."""

@@ -1,1 +1,0 @@
-"""A model as a density over a flat vector."""
