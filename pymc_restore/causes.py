@@ -13,11 +13,11 @@ BESIDE_OTHER_STEPS = (
 )
 _MOST_NAMES = 5
 _CUTS = {
-    Flag.CUT_POPULATION: "the tempered population",
-    Flag.CUT_CLIMBS: "some climbs in the search for modes",
+    Flag.CUT_POPULATION: "some of the SMC from the prior",
+    Flag.CUT_CLIMBS: "some optimiser runs in the search for modes",
     Flag.CUT_FIT: "some of the fitting of the regeneration distribution",
     Flag.CUT_CHECKS: "some checks of the modes",
-    Flag.CUT_PILOTS: "the pilot runs that choose the local moves and any bridge",
+    Flag.CUT_PILOTS: "the end of a round",
 }
 
 
@@ -91,6 +91,16 @@ def _unsettled(traits: Traits, signs: list[str]) -> Cause:
     return Cause("an unsettled warm-up", _says(finding, signs, advice))
 
 
+def _price_of_tours(traits: Traits) -> str:
+    if not traits.needed_calls:
+        return "For mode weights or the evidence, reparametrise or take far more draws."
+    return (
+        f"Mode weights and the evidence would take roughly {traits.needed_calls:.0e} density calls, "
+        "which is beyond the default bound. To spend them, call `sample` with "
+        "`target_evidence_se=0.1`."
+    )
+
+
 def _coverage(flags: int, traits: Traits, seen: Symptoms, searched: bool) -> list[Cause]:
     """Trace everything that is wrong with the tours to the likeliest single cause."""
     weak = bool(flags & Flag.WEAK_REGENERATION)
@@ -110,9 +120,7 @@ def _coverage(flags: int, traits: Traits, seen: Symptoms, searched: bool) -> lis
     if flags & Flag.UNSETTLED:
         return [_unsettled(traits, signs)]
     if weak:
-        advice = (
-            by_hand or "For mode weights or the evidence, reparametrise or take far more draws."
-        )
+        advice = by_hand or _price_of_tours(traits)
         finding = "The regeneration distribution fits too poorly for frequent restarts"
         text = _says(finding, signs, "Judge the draws by ArviZ's ESS and R-hat.", advice)
         return [Cause("rare regenerations", text, slow=True)]
@@ -142,9 +150,17 @@ def find_causes(
     if skipped := [text for flag, text in _CUTS.items() if flags & flag]:
         searched_all = not flags & (Flag.CUT_POPULATION | Flag.CUT_CLIMBS | Flag.CUT_CHECKS)
         risk = "Sampling may be slow" if searched_all else "A mode may be missing"
-        advice = f"{risk}: raise `tuning_calls`, or leave it unset."
-        text = _says("To stay within `tuning_calls`, tuning skipped", skipped, advice)
+        advice = f"{risk}: raise the limit, or leave it unset."
+        text = _says(
+            "To stay within `tuning_calls` or `tuning_seconds`, tuning skipped", skipped, advice
+        )
         causes.append(Cause("tuning cut short", text, within_modes=searched_all))
+    if flags & Flag.INTERRUPTED:
+        text = (
+            "Tuning was interrupted, and its chains did not start with a regeneration, so they may "
+            "still show where they began. Sample again, with `tuning_seconds` if time is short."
+        )
+        causes.append(Cause("interrupted tuning", text))
     if flags & Flag.SEARCH_UNFINISHED:
         # A tour that strays into an unlisted mode is a long one.
         text = _says(

@@ -16,17 +16,19 @@ class Flag(enum.IntFlag):
     TRUNCATED = 64
     FUNNEL = 128
     BY_HAND = 256  # no fault: the user set `regeneration`, `log_c` or `holding_rate`
-    # What `tuning_calls` left no room for.
+    # What `tuning_calls` or `tuning_seconds` left no room for.
     CUT_POPULATION = 512
     CUT_CLIMBS = 1024
     CUT_FIT = 2048
     CUT_CHECKS = 4096
     CUT_PILOTS = 8192
+    INTERRUPTED = 16384  # the draws are those of a round of tuning
 
 
 class Traits(NamedTuple):
-    """The free variables that advice may speak of. Without one, that advice is not given."""
+    """What advice may speak of, mostly free variables. Without it, that advice is not given."""
 
     centred: tuple[str, ...] = ()  # their scale is itself unknown
     improper: tuple[str, ...] = ()
     failing: tuple[str, ...] = ()  # their values tell where the log density is NaN
+    needed_calls: float = 0.0  # of a run with enough tours, if that was beyond the default bound

@@ -29,8 +29,10 @@ from pymc_restore.output.memory import bytes_needed, check_size, too_large, usab
 from pymc_restore.output.results import Results
 from pymc_restore.output.stats import all_stats, constant_stats
 from pymc_restore.planning.head_start import start_compiling
-from pymc_restore.planning.plans import build_target, make_plan, public_plan, reuse_plan, sums_out
+from pymc_restore.planning.interrupted import output_of_round
+from pymc_restore.planning.plans import build_target, public_plan, reuse_plan, sums_out
 from pymc_restore.planning.resume import checkpoint_path, identified, new_checkpoint, resume
+from pymc_restore.planning.tuning import Interrupted, make_plan
 
 
 def _check_ess(target_ess: float | None, row_bytes: int) -> None:
@@ -66,6 +68,7 @@ def sample(
     search_starts: int | None = None,
     start_points: Sequence[Mapping[str, Any]] | None = None,
     tuning_calls: int | None = None,
+    tuning_seconds: float | None = None,
     plan: Plan | None = None,
     compile_kwargs: dict[str, Any] | None = None,
     model: Any = None,
@@ -74,7 +77,7 @@ def sample(
     """Sample a model with the process of `RestoreStep`, in bulk and on any workers.
 
     One seed gives the same draws whatever the workers, and whether or not the run was resumed.
-    Ctrl-C returns the draws so far.
+    Ctrl-C returns the draws so far: during tuning, those of its latest round.
 
     Parameters
     ----------
@@ -98,7 +101,7 @@ def sample(
         times as long.
     max_seconds, max_calls : optional
         Stop early, with a warning, after this much time or this many density calls. Tuning does
-        not count towards them; `tuning_calls` bounds that.
+        not count towards them; `tuning_calls` and `tuning_seconds` bound that.
     keep_path : bool, default False
         Also return every jump, in the group `restore_path`.
     checkpoint : path, optional
@@ -108,7 +111,7 @@ def sample(
         Do the search and the sampling there, in place of `cores`.
     local, proposal_dist, S, scaling, regeneration, log_c, holding_rate : optional
         As for `RestoreStep`.
-    exponential_clocks, search_starts, start_points, tuning_calls, plan : optional
+    exponential_clocks, search_starts, start_points, tuning_calls, tuning_seconds, plan : optional
         As for `RestoreStep`.
     compile_kwargs, model, rng : optional
         As for `RestoreStep`.
@@ -151,6 +154,7 @@ def sample(
         search_starts,
         start_points,
         tuning_calls,
+        tuning_seconds,
     )
     if cores > 1:
         start_compiling()
@@ -174,8 +178,13 @@ def sample(
     )
     with open_workers(target, cores, executor, needs_python) as workers:
         if tuned is None:
-            with journalled(target.book, path, identify(model)) if path else nullcontext():
-                tuned = make_plan(workers, target, model, settings, tuning_seed, progressbar)
+            try:
+                with journalled(target.book, path, identify(model)) if path else nullcontext():
+                    tuned = make_plan(
+                        workers, target, model, settings, tuning_seed, progressbar, goals.runs
+                    )
+            except Interrupted as stop:
+                return output_of_round(results, target, stop)
         pace = tuned.pace
         if pace.process.needs_gradient:
             target.enable_gradient()

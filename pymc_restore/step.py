@@ -30,7 +30,8 @@ from pymc_restore.flags import Flag
 from pymc_restore.modes.labels import UNLISTED, Labels
 from pymc_restore.output.stats import DRAW_NAMES, constant_stats, mode_stats, stored_type
 from pymc_restore.planning.head_start import start_compiling
-from pymc_restore.planning.plans import build_target, make_plan, public_plan, reuse_plan, sums_out
+from pymc_restore.planning.plans import build_target, public_plan, reuse_plan, sums_out
+from pymc_restore.planning.tuning import make_plan
 from pymc_restore.process.feed import Feed
 from pymc_restore.process.tallies import DRAW
 
@@ -81,13 +82,16 @@ class RestoreStep(BlockedStep):
     exponential_clocks : bool, default False
         Hold each state for a random time, as in the paper, and not for the mean of that time.
     search_starts : int, optional
-        Number of climbs in the search for modes. By default it stops when it finds no more.
+        Number of optimiser runs in the search for modes. By default it stops when it finds no more.
     start_points : list of dict, optional
-        More points to climb from, in the form of `initvals`. `pm.sample`'s own `initvals` have no
+        More points to optimise from, in the form of `initvals`. `pm.sample`'s own `initvals` have no
         effect on a step that samples every variable, since each chain starts from mu.
     tuning_calls : int, optional
         The most density calls that tuning may make; for a `black_box`, calls of its function. A
         warning says what it had to skip.
+    tuning_seconds : float, optional
+        Stop adapting after about this long, compilation aside, and sample with the best plan so
+        far. The plan then depends on the machine's speed.
     plan : Plan, optional
         The `.plan` of an earlier step for the same model and data. Nothing is then tuned.
     progressbar : bool, default True
@@ -127,6 +131,7 @@ class RestoreStep(BlockedStep):
         search_starts: int | None = None,
         start_points: Sequence[Mapping[str, Any]] | None = None,
         tuning_calls: int | None = None,
+        tuning_seconds: float | None = None,
         plan: Plan | None = None,
         progressbar: bool = True,
         compile_kwargs: dict[str, Any] | None = None,
@@ -150,6 +155,7 @@ class RestoreStep(BlockedStep):
             search_starts,
             start_points,
             tuning_calls,
+            tuning_seconds,
         )
         self._compile_kwargs, self._seed = compile_kwargs, search_seed(rng)
         self._progressbar = check_flag("progressbar", progressbar)

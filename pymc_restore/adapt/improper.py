@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_restore.adapt.laplace import Peak, Surveyor
+from pymc_restore.adapt.laplace import Maximum, Surveyor
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
@@ -20,7 +20,7 @@ def _improper(layout: Layout, involved: Array) -> RestoreError:
     )
 
 
-def _flat_direction(target: Target, peak: Peak) -> Array | None:
+def _flat_direction(target: Target, peak: Maximum) -> Array | None:
     """Say which reals lie along a ray from the peak whose mass does not shrink with distance."""
     layout = target.layout
     first, surveyor = layout.n_discrete, Surveyor(target, peak.centre, peak.height)
@@ -45,21 +45,21 @@ def _flat_direction(target: Target, peak: Peak) -> Array | None:
     return share > 0.1 * share.max()
 
 
-def refuse_flat_directions(target: Target, peak: Peak, typical: Array, spread: Array) -> None:
+def refuse_flat_directions(target: Target, peak: Maximum, typical: Array, spread: Array) -> None:
     """Raise if the density has a flat direction both at a peak and at a `typical` state.
 
-    The peak alone proves nothing: a climb may have ended deep in a funnel, far from the mass.
+    The peak alone proves nothing: the optimiser may have ended deep in a funnel, far from the mass.
     """
     if (involved := _flat_direction(target, peak)) is None:
         return
     surveyor = Surveyor(target, typical, target.evaluate(typical[None])[0])
-    there = surveyor.peak(surveyor.principal_axes(np.diag(spread)), converged=False)
+    there = surveyor.maximum(surveyor.principal_axes(np.diag(spread)), converged=False)
     if _flat_direction(target, there) is not None:
         raise _improper(target.layout, np.pad(involved, (target.layout.n_discrete, 0)))
 
 
 def refuse_escape(target: Target, states: Array) -> None:
-    """Raise if walkers on the posterior are leaving the range of floating point."""
+    """Raise if chains on the posterior are leaving the range of floating point."""
     # A vague but proper prior can put a log scale's mass as far out as it likes.
     transformed = (target.layout.limit < _ESCAPED) & bool(target.unnormalised)
     escaped = np.median(np.abs(states), axis=0) > np.where(transformed, _ESCAPED, _ESCAPED_PLAIN)

@@ -1,23 +1,21 @@
-"""The shape of the density around a peak, from probes that tolerate walls, kinks and any scale."""
+"""The shape of the density around a maximum, from probes that tolerate walls, kinks and any scale."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pymc_restore.adapt.budget import Budget
 from pymc_restore.backends.pymc.model import Target
-from pymc_restore.backends.pymc.prior import Starts
 from pymc_restore.core.arrays import Array
 from pymc_restore.mu.triangular.component import Component, gaussian
 from pymc_restore.mu.triangular.fit import smooth_table
 
 _CHUNK_VALUES = 2_000_000
-_ROUGH_WIDTH = 0.3  # of the prior's
+_HESSIAN_WORK = 5e9
 
 
 @dataclass
-class Peak:
+class Maximum:
     """A local maximum with its normal approximation.
 
     `axes` has a row for each principal direction of the reals, one standard deviation long.
@@ -32,50 +30,31 @@ class Peak:
     tables: list[Array]
     log_mass: float
     hits: int = 1
-    sightings: int = 0
-
-    def is_rare(self, fewer_than: int) -> bool:
-        """Whether this is a true top that the search has come across only so often."""
-        return self.converged and self.hits + self.sightings < fewer_than
 
     @cached_property
     def whitener(self) -> Array:
         """The matrix that turns a row of offsets into standard deviations along the axes."""
         return np.linalg.inv(self.axes)
 
-    def component(self, mode: int) -> Component:
+    def component(self) -> Component:
         """Return the normal approximation as a component of mu."""
         widths = np.where(self.widths > 0, self.widths, 1.0)
-        component = gaussian(self.centre, widths, self.axes.T, self.tables)
-        component.mode = mode
-        return component
-
-
-def rough_peak(centre: Array, height: float, starts: Starts) -> Peak:
-    """Guess a shape around a high point, where no calls are left to measure one."""
-    layout = starts.layout
-    widths = _ROUGH_WIDTH * starts.spread * (np.arange(layout.size) >= layout.n_tables)
-    cells = [np.arange(layout.lower[j], layout.upper[j] + 1) for j in range(layout.n_tables)]
-    tables = [smooth_table(1.0 + (x == value), 1, 1) for x, value in zip(cells, centre)]
-    log_mass = height + np.log(np.sqrt(2 * np.pi) * widths[layout.n_tables :]).sum()
-    return Peak(centre, height, False, np.empty((0, 0)), widths, tables, log_mass)
+        return gaussian(self.centre, widths, self.axes.T, self.tables)
 
 
 class Surveyor:
-    """Measures a target around one point, and counts the calls that it makes."""
+    """Measures a target around one point."""
 
     def __init__(self, target: Target, centre: Array, height: float) -> None:
         self.target, self.centre, self.height = target, centre, height
         self.first = target.layout.n_discrete
         self.noise = target.precision * abs(height)
-        self.calls = 0
 
     def at(self, moves: Array, first: int | None = None) -> Array:
         """Return the change in log density for moves of the coordinates from `first` on."""
         first = self.first if first is None else first
         states = np.tile(self.centre, (len(moves), 1))
         states[:, first : first + moves.shape[1]] += moves
-        self.calls += len(moves)
         return np.fmax(self.target.evaluate(states), -np.inf) - self.height
 
     def is_singular(self) -> bool:
@@ -137,7 +116,6 @@ class Surveyor:
         states = np.tile(self.centre, (2 * len(axes), 1))
         states[:, self.first :] += shift + step * np.vstack([axes, -axes])
         gradients = np.empty_like(states)
-        self.calls += len(states)
         gradients[~np.isfinite(self.target.evaluate(states, gradients))] = np.nan
         up, down = np.split(gradients[:, self.first :] @ axes.T, 2)
         hessian = (up - down) / (2 * step)
@@ -149,7 +127,7 @@ class Surveyor:
         axes, sides = self.rescale(axes)
         by_gradient = target.has_gradient and size > 3
         calls = 6 * size if by_gradient else size**2
-        if size < 2 or calls > Budget.of(target).hessian_calls:
+        if size < 2 or calls > max(_HESSIAN_WORK / target.cost, 1000):
             return axes
         step = min(max(0.03 if target.native else 0.1, np.sqrt(1e5 * self.noise)), 1.0)
         derivatives = (
@@ -182,8 +160,8 @@ class Surveyor:
             tables.append(smooth_table(odds**0.8, 20 * layout.n_tables, layout.n_tables))
         return tables, log_volume
 
-    def peak(self, axes: Array, converged: bool) -> Peak:
-        """Describe the point as a peak, given its principal axes."""
+    def maximum(self, axes: Array, converged: bool) -> Maximum:
+        """Describe the point as a maximum, given its principal axes."""
         n_tables = self.target.layout.n_tables
         steps, _ = self.rescale(np.eye(self.first - n_tables), n_tables, least=1.0)
         integer_widths = np.diag(steps)
@@ -191,6 +169,6 @@ class Surveyor:
         tables, log_volume = self.tables()
         log_volume += np.log(integer_widths).sum() + np.linalg.slogdet(axes)[1]
         log_volume += (widths.size - n_tables) / 2 * np.log(2 * np.pi)
-        return Peak(
+        return Maximum(
             self.centre, self.height, converged, axes, widths, tables, self.height + log_volume
         )

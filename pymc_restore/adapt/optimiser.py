@@ -16,7 +16,7 @@ from pymc_restore.backends.numba.jit import copy, dot, entry, inner
 from pymc_restore.backends.pymc.model import Target, run_with_density
 from pymc_restore.core.arrays import Array
 
-# A climb ends at the index of a known peak, or with one of these.
+# A run ends at the index of a known maximum, or with one of these.
 CONVERGED, STALLED, DEAD = -1, -2, -3
 _MEMORY = 8
 _GRADIENT, _PREVIOUS, _DIRECTION, _MOVE, _TRIAL, _FACTORS, _STEPS = range(7)
@@ -24,10 +24,10 @@ _CHANGES = _STEPS + _MEMORY
 
 
 class Terrain(NamedTuple):
-    """What a climb knows beforehand."""
+    """What a run knows beforehand."""
 
     axes: Array  # one row of scales, or a row for each direction, over the reals
-    centres: Array  # of the known peaks
+    centres: Array  # of the known maxima
     widths: Array
     heights: Array
     analytic: bool  # else the gradient comes from finite differences
@@ -35,13 +35,13 @@ class Terrain(NamedTuple):
     least_difference: float
     iterations: int
     restarts: int = 30
-    reach: float = 1.0  # a climb is on a known peak once it is this near its height
+    reach: float = 1.0  # a run is on a known maximum once it is this near its height
     least_gain: float = 0.0  # a step that promises less is not worth a call
 
 
 @inner
-def known_peak(terrain: Terrain, x: Array, logp: float) -> int:
-    """Return the known peak that a point is on, or -1."""
+def known_maximum(terrain: Terrain, x: Array, logp: float) -> int:
+    """Return the known maximum that a point is on, or -1."""
     sds = 0.29 + math.sqrt(2 * terrain.reach)
     for k in range(terrain.heights.size):
         if -terrain.reach < logp - terrain.heights[k] < 0.1:
@@ -151,7 +151,7 @@ def _line_search(
 
 
 @inner
-def _climb_reals(
+def _optimise_reals(
     density: Density, terrain: Terrain, x: Array, logp: float, work: Array
 ) -> tuple[float, int]:
     size = x.size - density.n_discrete
@@ -170,7 +170,7 @@ def _climb_reals(
             copy(previous, work[_CHANGES + stored % _MEMORY])
             stored, scale = stored + 1, curvature / dot(previous, previous)
         copy(gradient, previous)
-        # A short first step keeps the climb in the basin where it started.
+        # A short first step keeps the run in the basin where it started.
         first_scale = 1 / max(math.sqrt(dot(gradient, gradient)), 1.0)
         _direction(work, size, stored, scale if stored else first_scale)
         slope = dot(direction, gradient)
@@ -184,16 +184,16 @@ def _climb_reals(
             x[density.n_discrete + j] += taken * move[j]
         quiet = quiet + 1 if value - logp < tolerance else 0
         logp, tolerance = value, 1e-4 + 30 * terrain.precision * abs(value)
-        peak = known_peak(terrain, x, logp)
-        if peak >= 0:
-            return logp, peak
+        known = known_maximum(terrain, x, logp)
+        if known >= 0:
+            return logp, known
         if taken == 0 or quiet == 3:
             return logp, CONVERGED if slope < 100 * tolerance else STALLED
     return logp, STALLED
 
 
 @inner
-def _climb_integers(density: Density, x: Array, logp: float) -> float:
+def _optimise_integers(density: Density, x: Array, logp: float) -> float:
     for j in range(density.n_discrete):
         count = density.bounds[1, j] - density.bounds[0, j] + 1
         best, step = x[j], 1.0
@@ -219,29 +219,29 @@ def _climb_integers(density: Density, x: Array, logp: float) -> float:
 
 
 @entry
-def climb_many(
+def optimise_many(
     density: Density, terrain: Terrain, points: Array, heights: Array, ends: Array, work: Array
 ) -> None:
-    """Move each point to the end of its climb, and fill `heights` and `ends`."""
+    """Move each point to the end of its run, and fill `heights` and `ends`."""
     for i in range(len(points)):
         x = points[i]
         logp, end = log_density(density, x), DEAD
         for _ in range(terrain.restarts if logp > -np.inf else 0):
             end, start = CONVERGED, logp
             if density.n_discrete < x.size:
-                logp, end = _climb_reals(density, terrain, x, logp, work)
+                logp, end = _optimise_reals(density, terrain, x, logp, work)
             before = logp
             if end < 0:
-                logp = _climb_integers(density, x, logp)
+                logp = _optimise_integers(density, x, logp)
             # On a curved ridge a stale memory can fake convergence, so only a fresh start ends it.
             if logp == before and (end != CONVERGED or logp < start + 1e-3):
                 break
-        peak = known_peak(terrain, x, logp)
-        heights[i], ends[i] = logp, peak if peak >= 0 else end
+        known = known_maximum(terrain, x, logp)
+        heights[i], ends[i] = logp, known if known >= 0 else end
 
 
-class Climbs(NamedTuple):
-    """Where climbs ended, how high, in which way, and the density calls that they took."""
+class Runs(NamedTuple):
+    """Where optimiser runs ended, how high, in which way, and the density calls that they took."""
 
     points: Array
     heights: Array
@@ -249,10 +249,10 @@ class Climbs(NamedTuple):
     calls: int
 
 
-def climb(target: Target, terrain: Terrain, starts: Array) -> Climbs:
-    """Climb from each start."""
+def optimise(target: Target, terrain: Terrain, starts: Array) -> Runs:
+    """Optimise from each start."""
     points, density = np.array(starts, dtype=float, order="C"), target.density()
     heights, ends = np.empty(len(points)), np.empty(len(points), np.int64)
     work = np.zeros((_CHANGES + _MEMORY, max(target.layout.size, _MEMORY)))
-    run_with_density(target.layout, climb_many, density, terrain, points, heights, ends, work)
-    return Climbs(points, heights, ends, int(density.counts[CALLS]))
+    run_with_density(target.layout, optimise_many, density, terrain, points, heights, ends, work)
+    return Runs(points, heights, ends, int(density.counts[CALLS]))

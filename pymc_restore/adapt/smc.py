@@ -1,53 +1,84 @@
-"""A population tempered from a reference distribution to the target. It follows mass."""
+"""Sequential Monte Carlo (Del Moral, Doucet and Jasra, 2006), from a reference to the target."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.adapt.budget import Budget, Cooling
-from pymc_restore.adapt.warmup import Stroll, move_walkers
+from pymc_restore.adapt import constants as c
+from pymc_restore.adapt.budget import Budget
+from pymc_restore.adapt.warmup import Moves, move_states
 from pymc_restore.backends.pymc.prior import Starts
 from pymc_restore.core.arrays import Array
+from pymc_restore.core.meter import OutOfCalls
 from pymc_restore.core.workers import Workers
+from pymc_restore.flags import Flag
 from pymc_restore.kernels.kernel import HAMILTONIAN, LocalKernel
 from pymc_restore.mu.mixture import Mixture, log_sum
 from pymc_restore.mu.triangular.component import Component, gaussian
 from pymc_restore.mu.triangular.fit import Sample, blank_component
 
-_REFERENCE_DRAWS = 256
-_REFERENCE_WIDENING = 1.3
-_STRIDE = 0.8  # the sd of the log weights that a stage adds, if the stages suffice
-_COLDEST = 1e-12
-_DEPTH = 3
 _MAD_TO_SD = 1.48
 
 
-@dataclass(frozen=True)
-class Population:
-    """Particles, and the way that they came.
+class Schedule(NamedTuple):
+    """The size of a population. Particles are resampled only within their island."""
 
-    Each particle's `log_mass` is its share of the evidence, which is unbiased but in many
-    dimensions mostly too low. `log_z` and `steps` go with the `betas`, from zero to one.
+    islands: int
+    each: int
+    stages: int
+    moves: int
+
+
+@dataclass(frozen=True)
+class Particles:
+    """One state from each island that may stand for mass, the heaviest first.
+
+    `log_mass` is each island's share of the evidence, which is unbiased but in many dimensions
+    mostly too low. `path` has rows for the betas, their log evidences and their step sizes.
     """
 
     states: Array
     logp: Array
     log_mass: Array
-    islands: Array
     widths: Array  # of the last moves
-    betas: Array
-    log_z: Array
-    steps: Array
+    path: Array = field(default_factory=lambda: np.empty((3, 0)))
+
+    @classmethod
+    def of(cls, states: Array, logp: Array, spread: Array) -> "Particles":
+        """Make do with the highest of some states, which have no weights."""
+        rows = np.argsort(-logp, kind="stable")[: c.CHAINS]
+        return cls(states[rows], logp[rows], np.full(rows.size, -np.inf), 0.3 * spread)
+
+    def joined(self, states: Array, logp: Array) -> "Particles":
+        """Add states that have no weights."""
+        log_mass = np.append(self.log_mass, np.full(len(logp), -np.inf))
+        states, logp = np.vstack([self.states, states]), np.append(self.logp, logp)
+        return replace(self, states=states, logp=logp, log_mass=log_mass)
 
 
-def prior_reference(starts: Starts, rng: np.random.Generator) -> Component:
-    """Return independent coordinates that are spread like the prior, or a little wider."""
-    states = starts.draw(rng, _REFERENCE_DRAWS)
-    sample = Sample(states, np.full(len(states), 1 / len(states)))
-    tables = blank_component(sample, starts.layout)[0].tables
-    return gaussian(
-        np.median(states, axis=0), _REFERENCE_WIDENING * _spread(states, 0.5), None, tables
+def smc_from_prior(
+    workers: Workers, budget: Budget, starts: Starts, rng: np.random.Generator
+) -> Particles | None:
+    """Temper from independent coordinates that are spread like the prior, or a little wider."""
+    target, size, kind = budget.target, starts.layout.size, budget.kind
+    states = starts.draw(rng, 256)
+    tables = blank_component(Sample(states, np.full(256, 1 / 256)), starts.layout)[0].tables
+    reference = gaussian(np.median(states, axis=0), 1.3 * _spread(states, 0.5), None, tables)
+    # The optimiser serves few dimensions well, so many get more of this.
+    effort = np.clip(size / 20, 0.15, 4) * (c.SIMPLE_EFFORT if target.simple and size < 100 else 1)
+    calls = (
+        c.FIRST_SMC.buys(budget.work(kind) / effort) if target.native else c.PYTHON_SMC_CALLS * size
     )
+    moves = min(budget.moves_to_forget(kind), 10)
+    visits = calls / (moves * budget.calls_per_move(kind))
+    islands = int(np.clip(visits / c.SMC_STAGES, c.CHAINS, c.ISLANDS))
+    stages = int(np.clip(visits / islands, c.SMC_STAGES // 2, c.SMC_STAGES + 2 * np.sqrt(size)))
+    each = int(np.clip(visits / (islands * stages), 1, min(16, budget.most_states() // islands)))
+    if islands * each * stages * moves * budget.calls_per_move(kind) > budget.calls_left:
+        raise OutOfCalls
+    kernel = LocalKernel(kind, depth=c.SMC_DEPTH)
+    return smc(workers, budget, reference, kernel, Schedule(islands, each, stages, moves), rng)
 
 
 def _spread(values: Array, otherwise: Array | float) -> Array:
@@ -65,8 +96,8 @@ def _first_draws(
     rng: np.random.Generator,
 ) -> tuple[Array, Array, float]:
     """Return up to `n` draws of positive density, and the log of their share of all draws."""
-    states, logp, tried = np.empty((0, budget.layout.size)), np.empty(0), 0
-    while len(states) < n and tried < max(budget.feasible_starts, n):
+    states, logp, tried = np.empty((0, budget.target.layout.size)), np.empty(0), 0
+    while len(states) < n and tried < max(c.FEASIBLE_STARTS.buys(budget.work()), n):
         more = reference.draw(rng, max(n, min(tried, budget.most_states())))
         values, tried = workers.evaluate(more), tried + len(more)
         kept = np.isfinite(values)
@@ -87,15 +118,15 @@ def _resample(log_mass: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     return chosen.ravel(), np.where(uneven, totals - np.log(each), log_mass)
 
 
-def _scales(workers: Workers, shape: Component, stroll: Stroll, states: Array) -> Array:
+def _scales(workers: Workers, shape: Component, moves: Moves, states: Array) -> Array:
     """Return the population's widths, in units of a reference with independent coordinates."""
     z = (states - shape.loc) / shape.scale
-    old = np.ones(z.shape[1]) if stroll.scales is None else stroll.scales
+    old = np.ones(z.shape[1]) if moves.scales is None else moves.scales
     scales = _spread(z, old)
-    if stroll.kernel.kind == HAMILTONIAN:
+    if moves.kernel.kind == HAMILTONIAN:
         some = slice(None, None, len(z) // 32 + 1)
-        force = stroll.beta * workers.gradients(states[some]) * shape.scale
-        force = np.abs(np.nan_to_num(force) - (1 - stroll.beta) * z[some])
+        force = moves.beta * workers.gradients(states[some]) * shape.scale
+        force = np.abs(np.nan_to_num(force) - (1 - moves.beta) * z[some])
         conditional = 1 / (_MAD_TO_SD * np.median(force, axis=0) + 1e-3 / scales)
         # The spread between modes says nothing about the steps within one.
         scales = np.minimum(np.sqrt(scales * conditional), 2 * conditional)
@@ -105,52 +136,61 @@ def _scales(workers: Workers, shape: Component, stroll: Stroll, states: Array) -
     return old * np.exp(common + min(1.0, 0.3 + len(z) / 100) * (change - common))
 
 
-def temper(
+def _credible(states: Array, logp: Array, log_mass: Array, widths: Array) -> Particles:
+    """Keep each island's heaviest particle, unless it is both light and low."""
+    rows = log_mass.argmax(axis=1) + log_mass.shape[1] * np.arange(len(log_mass))
+    log_mass, logp = log_sum(log_mass), logp[rows]
+    heavy = log_mass > log_mass.max() - c.RELEVANT
+    kept = np.flatnonzero(heavy | (logp > logp[heavy].min() - 4 * np.sqrt(widths.size)))
+    kept = kept[np.argsort(-log_mass[kept], kind="stable")]
+    return Particles(states[rows[kept]], logp[kept], log_mass[kept], widths)
+
+
+def smc(
     workers: Workers,
     budget: Budget,
     reference: Mixture | Component,
-    kind: int,
-    cooling: Cooling,
+    kernel: LocalKernel,
+    schedule: Schedule,
     rng: np.random.Generator,
-    stage: str = "tempering",
-    stiffness: Array | None = None,
-) -> Population | None:
+) -> Particles | None:
     """Move particles along reference^(1 - beta) p^beta. None if none starts where p is positive.
 
-    A mixture shapes the moves as it is, with any `stiffness` of the target. A component's
-    independent coordinates are rescaled to the population at each stage.
+    A mixture shapes the moves as it is. A component's independent coordinates are rescaled to the
+    population at each stage.
     """
+    layout, n = budget.target.layout, schedule.islands * schedule.each
     shape = reference if isinstance(reference, Component) else None
-    mixture = Mixture.of([shape], np.ones(1), budget.layout) if shape else reference
+    mixture = Mixture.of([shape], np.ones(1), layout) if shape else reference
     assert isinstance(mixture, Mixture)
-    n = cooling.islands * cooling.each
-    states, logp, log_share = _first_draws(workers, budget, mixture, kind, n, rng)
+    states, logp, log_share = _first_draws(workers, budget, mixture, kernel.kind, n, rng)
     if not len(states):
         return None
     states, logp = states[np.arange(n) % len(states)], np.resize(logp, n)
-    log_mass = np.full((cooling.islands, cooling.each), log_share - np.log(n))
-    kernel = LocalKernel(kind, LocalKernel(kind).first_step(budget.layout.size), depth=_DEPTH)
-    kernel = kernel if stiffness is None else replace(kernel, stiffness=stiffness)
-    stroll = Stroll(mixture, kernel, spacing=cooling.moves, gain=2 / cooling.moves, beta=0.0)
-    history = [(0.0, 0.0, kernel.step)]
-    while stroll.beta < 1:
+    log_mass = np.full(schedule[:2], log_share - np.log(n))
+    kernel = replace(kernel, step=LocalKernel(kernel.kind).first_step(layout.size))
+    moves = Moves(mixture, kernel, spacing=schedule.moves, gain=2 / schedule.moves, beta=0.0)
+    path = [(0.0, 0.0, kernel.step)]
+    while moves.beta < 1:
         log_ratios = np.maximum(logp - mixture.logpdf(states), -1e30)
-        beta = max(stroll.beta + _STRIDE / float(_spread(log_ratios, 1e-9)), _COLDEST)
-        left = cooling.stages + 1 - len(history)
-        beta = min(max(beta, stroll.beta ** (1 - 1 / left) if left > 1 else 1.0), 1.0)
-        log_mass = log_mass + (beta - stroll.beta) * log_ratios.reshape(log_mass.shape)
+        beta = max(moves.beta + c.SPACING / float(_spread(log_ratios, 1e-9)), 1e-12)
+        left = schedule.stages + 1 - len(path)
+        if shape and budget.is_late(0.2):
+            budget.cuts.add(Flag.CUT_POPULATION)
+            left = 1
+        beta = min(max(beta, moves.beta ** (1 - 1 / left) if left > 1 else 1.0), 1.0)
+        log_mass = log_mass + (beta - moves.beta) * log_ratios.reshape(log_mass.shape)
         chosen, log_mass = _resample(log_mass, rng)
-        stroll = stroll._replace(beta=beta)
+        moves = moves._replace(beta=beta)
         if shape:
-            stroll = stroll._replace(scales=_scales(workers, shape, stroll, states))
-        lanes = 2 if budget.cheap else None
-        trail = move_walkers(workers, stroll, states[chosen], logp[chosen], rng, lanes=lanes)
-        states, logp = trail.states[:, 0], trail.logp[:, 0]
-        step = float(np.exp(np.log(trail.steps).mean()))
-        stroll = stroll._replace(kernel=replace(kernel, step=step))
-        history.append((beta, float(log_sum(log_mass.ravel())), step))
-        if len(history) % 4 == 0:
-            budget.report(stage, len(history) / cooling.stages, f"{n} particles at {beta:.2g}")
-    widths = _spread(states, 1.0) if shape is None else shape.scale * stroll.scales
-    islands = np.arange(n) // cooling.each
-    return Population(states, logp, log_mass.ravel(), islands, widths, *np.array(history).T)
+            moves = moves._replace(scales=_scales(workers, shape, moves, states))
+        tasks = 2 if budget.target.cost < 5000 else None
+        trace = move_states(workers, moves, states[chosen], logp[chosen], rng, lanes=tasks)
+        states, logp = trace.states[:, 0], trace.logp[:, 0]
+        step = float(np.exp(np.log(trace.steps).mean()))
+        moves = moves._replace(kernel=replace(kernel, step=step))
+        path.append((beta, float(log_sum(log_mass.ravel())), step))
+        if shape and len(path) % 4 == 0:
+            budget.report("tempering", len(path) / schedule.stages, f"{n} particles at {beta:.2g}")
+    widths = shape.scale * moves.scales if shape else _spread(states, 1.0)
+    return replace(_credible(states, logp, log_mass, widths), path=np.array(path).T)

@@ -1,4 +1,4 @@
-"""Many states moved by the local kernel alone, at any temperature: the work of tuning."""
+"""Many states moved by the local kernel alone, at any temperature, as in warm-up and SMC."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from pymc_restore.mu.triangular.transport import Packed, Scratch, make_scratch
 from pymc_restore.process.tallies import new_state
 
 
-class Stroll(NamedTuple):
+class Moves(NamedTuple):
     """How to move: `draws` times `spacing` moves, on mixture^(1 - beta) p^beta.
 
     The step size adapts with a gain that falls from `gain`. `scales` stretch the latent space.
@@ -31,8 +31,8 @@ class Stroll(NamedTuple):
     scales: Array | None = None
 
 
-class Trail(NamedTuple):
-    """States and log densities with leading axes (walker, draw), and each walker's last step."""
+class Trace(NamedTuple):
+    """States and log densities with leading axes (chain, draw), and each chain's last step."""
 
     states: Array
     logp: Array
@@ -49,60 +49,60 @@ def _move_all(
     kernel: Kernel,
     rng: np.random.Generator,
     scalars: Array,
-    trail: Trail,
+    trace: Trace,
     spacing: int,
     gain: float,
     beta: float,
 ) -> None:
-    """Fill a trail whose first draws hold the starts."""
+    """Fill a trace whose first draws hold the starts."""
     state = scalars[0]
-    for i in range(len(trail.states)):
-        state["logp"], state["step"] = trail.logp[i, 0], trail.steps[i]
-        for draw in range(trail.states.shape[1]):
-            x = trail.states[i, draw]
-            copy(trail.states[i, max(draw - 1, 0)], x)
+    for i in range(len(trace.states)):
+        state["logp"], state["step"] = trace.logp[i, 0], trace.steps[i]
+        for draw in range(trace.states.shape[1]):
+            x = trace.states[i, draw]
+            copy(trace.states[i, max(draw - 1, 0)], x)
             for move in range(spacing):
                 state["gain"] = gain / np.sqrt(1 + draw * spacing + move)
                 local_move(density, mixture, scratch, kernel, rng, state, x, kernel.kind, beta)
-            trail.logp[i, draw] = state["logp"]
-        trail.steps[i] = state["step"]
+            trace.logp[i, draw] = state["logp"]
+        trace.steps[i] = state["step"]
 
 
-def _move_lane(
-    target: Target, stroll: Stroll, starts: Array, logp: Array, steps: Array, seed: int
-) -> Trail:
+def _move_some(
+    target: Target, moves: Moves, starts: Array, logp: Array, steps: Array, seed: int
+) -> Trace:
     rng, density, scalars = np.random.default_rng(seed), target.density(), new_state()
     scalars["chance"] = 0.0
     kernel, _callback = open_kernel(
-        stroll.kernel, target, stroll.mixture, rng, scalars, [stroll.kernel.kind], stroll.scales
+        moves.kernel, target, moves.mixture, rng, scalars, [moves.kernel.kind], moves.scales
     )
-    states, logp = (np.repeat(x[:, None], stroll.draws, axis=1) for x in (starts, logp))
-    trail, packed = Trail(states, logp, steps.copy(), 0, 0), stroll.mixture.packed
-    parts = packed, make_scratch(packed), kernel, rng, scalars, trail
-    settings = int(stroll.spacing), float(stroll.gain), float(stroll.beta)
+    states, logp = (np.repeat(x[:, None], moves.draws, axis=1) for x in (starts, logp))
+    trace, packed = Trace(states, logp, steps.copy(), 0, 0), moves.mixture.packed
+    parts = packed, make_scratch(packed), kernel, rng, scalars, trace
+    settings = int(moves.spacing), float(moves.gain), float(moves.beta)
     run_with_density(target.layout, _move_all, density, *parts, *settings)
-    return trail._replace(calls=int(density.counts[CALLS]), divergences=scalars["divergences"][0])
+    return trace._replace(calls=int(density.counts[CALLS]), divergences=scalars["divergences"][0])
 
 
-def move_walkers(
+def move_states(
     workers: Workers,
-    stroll: Stroll,
+    moves: Moves,
     starts: Array,
     logp: Array,
     rng: np.random.Generator,
     steps: Array | None = None,
     lanes: int | None = None,
-) -> Trail:
+) -> Trace:
     """Move each start, whose log density is `logp`, with its own step size or the kernel's."""
     if steps is None:
-        steps = np.full(len(starts), stroll.kernel.first_step(starts.shape[1]))
+        steps = np.full(len(starts), moves.kernel.first_step(starts.shape[1]))
     lanes = lanes or workers.lanes
-    if stroll.kernel.python is not None:  # it has state of its own, which cannot be shared
+    if moves.kernel.python is not None:  # it has state of its own, which cannot be shared
         workers = Workers(workers.target)
     tasks = [
-        (stroll, starts[rows], logp[rows], steps[rows], rng.integers(2**63))
+        (moves, starts[rows], logp[rows], steps[rows], rng.integers(2**63))
         for rows in np.array_split(np.arange(len(starts)), min(lanes, len(starts)))
     ]
-    states, values, ends, calls, divergences = zip(*workers.map(_move_lane, tasks))
+    states, values, ends, calls, divergences = zip(*workers.map(_move_some, tasks))
     joined = np.concatenate(states), np.concatenate(values), np.concatenate(ends)
-    return Trail(*joined, sum(calls), sum(divergences))
+    return Trace(*joined, sum(calls), sum(divergences))

@@ -9,7 +9,8 @@ import numpy as np
 from pymc.initial_point import make_initial_point_fn
 from pymc.model import modelcontext
 
-from pymc_restore.adapt.budget import FEWEST_CALLS
+from pymc_restore.adapt.choices import Choices
+from pymc_restore.adapt.constants import FEWEST_CALLS
 from pymc_restore.arguments.kernels import Steps, is_compiled_proposal, proposal_kernel
 from pymc_restore.arguments.regeneration import read_regeneration
 from pymc_restore.backends.pymc.model import Target
@@ -17,7 +18,6 @@ from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import default_cores
 from pymc_restore.errors import check_count, check_flag, check_number
 from pymc_restore.kernels.kernel import FOREIGN, LocalKernel
-from pymc_restore.tuning.bridge.choice import Choices
 
 DEFAULT_SEED = 2021
 _MOST_WORKERS = max(64, 2 * (os.cpu_count() or 1))  # each takes memory, and none changes a draw
@@ -72,6 +72,7 @@ class Settings:
     search_starts: int | None = None
     start_points: Sequence[Mapping[str, Any]] | None = None
     tuning_calls: int | None = None
+    tuning_seconds: float | None = None
 
     def __post_init__(self) -> None:
         if self.log_c is not None:
@@ -84,6 +85,8 @@ class Settings:
             check_count("search_starts", self.search_starts)
         if self.tuning_calls is not None:
             self._check_tuning_calls()
+        if self.tuning_seconds is not None:
+            check_number("tuning_seconds", self.tuning_seconds)
         check_flag("exponential_clocks", self.exponential_clocks)
         if self.local is not None and self._has_proposal():
             raise ValueError(

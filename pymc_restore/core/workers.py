@@ -7,16 +7,15 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from pymc_restore.backends.pymc.model import Target
-from pymc_restore.backends.python.calls import Helpers
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.lanes import in_step
 from pymc_restore.core.meter import OutOfCalls, with_purse
+from pymc_restore.core.target import LogDensity
 
 # Work is cut into this many pieces, whatever the number of workers, so that results agree.
 LANES = 8
@@ -42,7 +41,19 @@ def single_threaded_blas() -> Any:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
-def _gradients(target: Target, states: Array) -> Array:
+class Helpers(NamedTuple):
+    """Other workers. `each(function, tasks)` yields the results of calls there, in order."""
+
+    workers: int
+    each: Callable[[Callable, Sequence[tuple]], Iterator[Any]]
+    fewest: int = 2  # calls that are worth sending; a single one is quicker here
+
+
+def _values(target: LogDensity, states: Array) -> Array:
+    return target.evaluate(states)
+
+
+def _gradients(target: LogDensity, states: Array) -> Array:
     gradients = np.empty(states.shape)
     gradients[~np.isfinite(target.evaluate(states, gradients))] = np.nan
     return gradients
@@ -55,8 +66,8 @@ class Workers:
     lanes = LANES
     tasks_each = 8  # in a round of sampling
 
-    def __init__(self, target: Target) -> None:
-        self.target = target
+    def __init__(self, target: LogDensity) -> None:
+        self.target: Any = target  # tasks know more of it than the protocol says
 
     def each(self, function: Callable, tasks: Sequence[tuple]) -> Iterator[Any]:
         """Yield `function(*task)` for each task, in order."""
@@ -90,7 +101,7 @@ class Workers:
         starts = np.arange(0, len(states), self.target.batch)
         groups = np.array_split(starts, min(max(self.count, slices), len(starts)))
         pieces = np.split(states, [group[0] for group in groups[1:]])
-        return np.concatenate(self.map(Target.evaluate, [(piece,) for piece in pieces]))
+        return np.concatenate(self.map(_values, [(piece,) for piece in pieces]))
 
     def gradients(self, states: Array) -> Array:
         """Return the gradient at each state, and NaN where the density is not finite."""
@@ -103,7 +114,7 @@ class Workers:
 class Threads(Workers):
     """Shares one compiled target between threads, which run without the GIL."""
 
-    def __init__(self, target: Target, pool: ThreadPoolExecutor, count: int) -> None:
+    def __init__(self, target: LogDensity, pool: ThreadPoolExecutor, count: int) -> None:
         super().__init__(target)
         self._pool, self.count = pool, count
 
@@ -176,7 +187,7 @@ class _Staggered(InStep):
 
 
 @contextmanager
-def local_workers(target: Target, cores: int) -> Iterator[Workers]:
+def local_workers(target: LogDensity, cores: int) -> Iterator[Workers]:
     """Use threads if the target is native code, and this thread alone otherwise.
 
     Even one core gets a thread, since Ctrl-C cannot reach a thread that is in native code.

@@ -30,8 +30,8 @@ from pymc_restore.flags import Flag
 
 OK, DOUBTFUL, UNKNOWN, UNNORMALISED = "ok", "doubtful", "unknown", "not normalised"
 UNLISTED_MODES = (
-    "Tuning could not list the modes, which are too many, so it folded their copies or crossed a "
-    "bridge. The draws are not labelled. They still weigh the modes: for a region's mass, take the "
+    "Tuning could not list the modes, which, with their copies, are too many. "
+    "The draws are not labelled. They still weigh the modes: for a region's mass, take the "
     "mean of a `pm.Deterministic` that is true in it."
 )
 _LARGEST_R_HAT, _SMALLEST_ESS = 1.01, 400  # the limits that ArviZ recommends

@@ -68,7 +68,8 @@ class Record:
     @property
     def traits(self) -> Traits:
         """The variables that advice may speak of. Format 1 names none."""
-        return Traits(*(tuple(self._named(trait + "_")) for trait in Traits._fields))
+        centred, improper, failing = (tuple(self._named(x + "_")) for x in Traits._fields[:3])
+        return Traits(centred, improper, failing, float(np.max(self.stats.get("needed_calls", 0))))
 
     @property
     def listed_modes(self) -> int | None:

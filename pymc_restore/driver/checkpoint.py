@@ -12,12 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from pymc_restore.adapt.history import Row
 from pymc_restore.backends.pymc.fingerprint import Fingerprint
 from pymc_restore.core.arrays import Array
 from pymc_restore.driver.blocks import Block, Ledger, Shape
-from pymc_restore.driver.plan import Modes
 from pymc_restore.errors import RestoreError
 from pymc_restore.kernels.kernel import LocalKernel
+from pymc_restore.modes.grouping import Modes
 from pymc_restore.modes.labels import Labels
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.transport import Packed
@@ -27,9 +28,9 @@ from pymc_restore.process.ladder import Ladder
 from pymc_restore.process.pace import Pace
 from pymc_restore.process.tallies import DRAW, JUMP, STATE, new_state
 from pymc_restore.symmetry.families import KINDS
-from pymc_restore.symmetry.group import Fold
+from pymc_restore.symmetry.group import Symmetry
 
-FORMAT = 2
+FORMAT = 3
 _MAGIC = "pymc-restore checkpoint"
 _PACE_FIELDS = ("renewal", "calls", "work", "tour_rate", "warmup", "regenerates")
 _KERNEL_FIELDS = ("kind", "step", "depth", "rung_depth", "pieces", "plain_share", "family")
@@ -46,7 +47,8 @@ class Checkpoint:
     Python objects are not stored: a kernel's `python`, and a mu that is not a mixture. `settings`
     says which were in use, and `mu_values` is that mu's log density at the fingerprint's states.
     `identity` describes the model and its data, and `digests` the settings that are no numbers.
-    Format 1 has neither. The last three fields are optional in format 2.
+    Format 1 has neither. Format 2 may lack `labels`, `failing` and `tuning_calls`, and has
+    no later field.
     """
 
     pace: Pace
@@ -61,6 +63,8 @@ class Checkpoint:
     labels: Labels | None = None
     failing: tuple[str, ...] = ()
     tuning_calls: int | None = None
+    history: tuple[Row, ...] = ()
+    needed_calls: float = 0.0
 
 
 def _joined(parts: list[Array], empty: Array) -> Array:
@@ -89,6 +93,8 @@ def _chain_arrays(ledger: Ledger, size: int) -> tuple[dict[str, Array], list]:
 def _widened(scalars: Array) -> Array:
     """Give the scalars of an earlier format any later fields, as a new chain has them."""
     widened = new_state()
+    # Before format 3 a symmetry was exact, so any copy has the stored density.
+    widened["copy"] = 1 + scalars["calls"]
     for name in scalars.dtype.names or ():
         widened[name] = scalars[name]
     return widened
@@ -127,7 +133,7 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
         "kernel": {name: getattr(process.kernel, name) for name in _KERNEL_ARRAYS},
         "ladder": {name: getattr(process.ladder, name) for name in _LADDER_ARRAYS},
     }
-    for number, family in enumerate(process.fold.families):
+    for number, family in enumerate(process.symmetry.families):
         groups[f"fold{number}"] = vars(family)
     if labels := checkpoint.labels:
         groups["labels"] = {name: getattr(labels, name) for name in _LABEL_ARRAYS}
@@ -142,7 +148,7 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
         "pace": {name: getattr(pace, name) for name in _PACE_FIELDS},
         "kernel": {name: getattr(process.kernel, name) for name in _KERNEL_FIELDS},
         "ladder": {name: getattr(process.ladder, name) for name in _LADDER_FIELDS},
-        "fold": [family.kind for family in process.fold.families],
+        "fold": [family.kind for family in process.symmetry.families],
         "batched": process.batched,
         "rates": process.rates._asdict(),
         "shape": checkpoint.ledgers[0].shape._asdict(),
@@ -153,6 +159,8 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
         "digests": checkpoint.digests,
         "failing": checkpoint.failing,
         "tuning_calls": checkpoint.tuning_calls,
+        "history": checkpoint.history,
+        "needed_calls": checkpoint.needed_calls,
         "blocks": indices,
     }
     arrays: dict[str, Any] = {
@@ -197,8 +205,8 @@ def _parse(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
     process = Process(Mixture(Packed(**group("mixture"))), kernel, Rates(**header["rates"]))
     process = replace(process, ladder=Ladder(**group("ladder") | header.get("ladder", {})))
     kinds = enumerate(header.get("fold", ()))
-    fold = Fold(tuple(KINDS[kind](**group(f"fold{index}")) for index, kind in kinds))
-    process = replace(process, fold=fold, batched=header.get("batched", False))
+    symmetry = Symmetry(tuple(KINDS[kind](**group(f"fold{index}")) for index, kind in kinds))
+    process = replace(process, symmetry=symmetry, batched=header.get("batched", False))
     if given := group("given"):
         process = replace(process, given=Mixture(Packed(**given)))
     shape = Shape(**header["shape"])
@@ -213,9 +221,13 @@ def _parse(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
         [_read_chain(group(f"chain{c}"), index, shape) for c, index in enumerate(header["blocks"])],
         header["identity"] if header["format"] > 1 else None,
         header["digests"] if header["format"] > 1 else {},
-        Labels(labelling, **group("labels"), frame=fold.continuous) if group("labels") else None,
+        Labels(labelling, **group("labels"), frame=symmetry.continuous)
+        if group("labels")
+        else None,
         tuple(header.get("failing", ())),
         header.get("tuning_calls"),
+        tuple(Row(*row) for row in header.get("history", ())),
+        header.get("needed_calls", 0.0),
     )
 
 

@@ -67,7 +67,7 @@ class Remote(Workers):
 
     def _pack(self, item: Any) -> Any:
         if isinstance(item, Target):
-            if (key := (item.has_gradient, item.fold)) not in self._target_parcels:
+            if (key := (item.has_gradient, item.symmetry)) not in self._target_parcels:
                 self._target_parcels[key] = _parcel(item, item.native)
             return self._target_parcels[key]
         if isinstance(item, Process):

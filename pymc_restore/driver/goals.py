@@ -6,6 +6,10 @@ import numpy as np
 
 from pymc_restore.core.arrays import Array
 from pymc_restore.diagnostics.tours import log_evidence, mean_errors, tour_lengths
+from pymc_restore.process.pace import USUAL_DRAWS
+
+_USUAL_SE = 0.01
+_MOST_RUNS = 100  # a huge target often means "until the time is up"
 
 
 class Goals(NamedTuple):
@@ -13,6 +17,12 @@ class Goals(NamedTuple):
 
     ess: float | None
     evidence_se: float | None
+
+    @property
+    def runs(self) -> float:
+        """About how many runs of the usual length they take, or zero if none is set."""
+        runs = (self.ess or 0) / USUAL_DRAWS, (_USUAL_SE / (self.evidence_se or np.inf)) ** 2
+        return float(np.clip(max(runs), 1, _MOST_RUNS)) if any(self) else 0.0
 
     def shortfall(self, values: dict[str, Array], records: Array) -> float:
         """Return how many times as long the run must be, as far as its draws can tell."""

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pymc_restore.adapt.history import Row
 from pymc_restore.backends.pymc.fingerprint import Fingerprint
 from pymc_restore.causes import BESIDE_OTHER_STEPS, find_causes
 from pymc_restore.core.arrays import Array
@@ -14,19 +14,12 @@ from pymc_restore.core.layout import Layout
 from pymc_restore.display import Table, html_list, html_rows
 from pymc_restore.flags import Flag, Traits
 from pymc_restore.kernels.kernel import KERNEL_NAMES
+from pymc_restore.modes.grouping import Modes
 from pymc_restore.modes.labels import Labels
 from pymc_restore.process.pace import Pace
 
 _MOST_COLUMNS = 40
 _MASS_ERROR = 0.01  # roughly, for printing
-
-
-class Modes(NamedTuple):
-    """The modes that were found. `flat` has their peaks as flat vectors, a heavy one first."""
-
-    flat: Array
-    mass: Array
-    hits: Array
 
 
 @dataclass(frozen=True)
@@ -44,6 +37,7 @@ class Tuned:
     labels: Labels | None = None
     traits: Traits = field(default_factory=Traits)
     calls: int | None = None  # of tuning; older checkpoints do not say
+    history: tuple[Row, ...] = ()
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -92,6 +86,18 @@ class Plan:
         return self._tuned.calls
 
     @property
+    def history(self) -> pd.DataFrame:
+        """A row for each round of tuning.
+
+        It has the round's density `calls`; mu's `components`, its `efficiency` as an importance
+        sampler and its `divergence` from the posterior; the `rungs` and the `kernel`; and what the
+        round measured: `calls_per_draw` and `calls_per_tour` for an effective one, and the
+        `log_evidence`. With too few tours, those last two are infinite and NaN.
+        """
+        rounds = pd.RangeIndex(1, len(self._tuned.history) + 1, name="round")
+        return pd.DataFrame(list(self._tuned.history), rounds, Row._fields)
+
+    @property
     def problems(self) -> list[str]:
         """What tuning found wrong, each with its remedy."""
         flags = self._tuned.flags
@@ -100,7 +106,7 @@ class Plan:
 
     @property
     def modes(self) -> pd.DataFrame:
-        """A row for each mode: its mass, the climbs that reached it, and where its peak is."""
+        """A row for each mode: its mass, the optimiser runs that reached it, and where its peak is."""
         columns = {"mass": self._tuned.modes.mass, "hits": self._tuned.modes.hits}
         for name, values in self._to_variables(self._tuned.modes.flat).items():
             for index in list(np.ndindex(values.shape[1:]))[:_MOST_COLUMNS]:
@@ -125,8 +131,8 @@ class Plan:
         dict
             An array for each free variable, on the model's own scale, with the draws first.
         """
-        process = self._tuned.pace.process
-        states = process.fold.unfold(process.mu.draw(np.random.default_rng(random_seed), draws))
+        process, rng = self._tuned.pace.process, np.random.default_rng(random_seed)
+        states = process.symmetry.scatter(process.mu.draw(rng, draws), rng)
         return self._to_variables(self._tuned.layout.to_flat(states, self._tuned.modes.flat[0]))
 
     def _mode_count(self) -> str:

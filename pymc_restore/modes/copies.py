@@ -1,45 +1,58 @@
 """Modes that are copies of each other, under a relabelling or a change of sign."""
 
+import itertools
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.sparse import csgraph
 
-from pymc_restore.adapt.budget import Budget
+from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
-from pymc_restore.core.workers import Workers
+from pymc_restore.modes.joins import Part
 from pymc_restore.modes.labels import UNLISTED, Labels
-from pymc_restore.tuning.discover.symmetry import Symmetry, find_symmetries, images_of
+from pymc_restore.mu.mixture import log_sum
+from pymc_restore.mu.triangular.fit import fit_normal
+from pymc_restore.symmetry.families import Angles
+from pymc_restore.symmetry.group import Symmetry
+from pymc_restore.symmetry.guess import holds
 
-_CHECKS = 4  # states at which a symmetry must keep the density
-_ROUNDING, _MOST_ROUNDING = 1e4, 0.01  # times the precision of a float, and in log density
 _DRAWS = 32  # of each mode
 _MOSTLY = 0.7  # of a mode's mirrored draws must land in one mode, for that to be its copy
 
 
-def _exact_symmetries(workers: Workers, budget: Budget, states: Array) -> list[Symmetry]:
-    layout, logp = budget.layout, workers.evaluate(states)
-    states, logp = states[np.isfinite(logp)], logp[np.isfinite(logp)]
-    if not logp.size:
-        return []
-    rounding = _ROUNDING * workers.target.precision * (1 + np.abs(logp).max())
-    return [
-        guess
-        for guess in find_symmetries(workers, budget, states[0], logp[0], np.zeros(layout.size))
-        if np.abs(workers.evaluate(images_of([guess], layout, list(states))) - logp).max()
-        <= min(rounding, _MOST_ROUNDING)
-    ]
+def all_copies(target: Target, symmetry: Symmetry, mass: float, states: Array) -> Iterator[Part]:
+    """Yield a normal for every copy of a reduced mode, which is enough to tell them apart."""
+    found = []
+    for elements in itertools.product(*(family.elements() for family in symmetry.families)):
+        copies = symmetry.unfold(states)
+        for family, element in zip(symmetry.families, elements):
+            copies = family.act(element, copies)
+        some = copies[:: len(copies) // _DRAWS + 1]
+        found.append(
+            (fit_normal(copies, target.layout), some, np.fmax(target.evaluate(some), -1e30))
+        )
+    heights = np.array([logp for *_, logp in found]).T
+    shares = np.exp(heights - log_sum(heights)[:, None]).mean(axis=0)
+    return (
+        Part(normal, mass * share, some, logp) for (normal, some, logp), share in zip(found, shares)
+    )
 
 
-def find_copies(workers: Workers, budget: Budget, labels: Labels, states: Array) -> Array:
-    """Return `Labels.copy_of`, given states of every mode in a random order."""
+def find_copies(target: Target, guessed: Symmetry, labels: Labels, states: Array) -> Array:
+    """Return `Labels.copy_of`, given the model's states from every mode, in a random order."""
     count, modes = len(labels.copy_of), labels.modes(states)
     rows = np.concatenate([np.flatnonzero(modes == mode)[:_DRAWS] for mode in range(count)])
-    links = np.zeros((count, count), bool)
-    for symmetry in _exact_symmetries(workers, budget, states[:_CHECKS]):
-        landed = labels.modes(images_of([symmetry], budget.layout, list(states[rows])))
-        moves = np.zeros((count, count + 1))  # the last column is for UNLISTED
-        np.add.at(moves, (modes[rows], landed), 1)
-        mostly = (moves > _MOSTLY * moves.sum(axis=1, keepdims=True))[:, :-1]
-        links |= mostly & mostly.T
+    links, checked = np.zeros((count, count), bool), states[:4]
+    for family in guessed.families:
+        if isinstance(family, Angles) or not holds(
+            target, family, checked, target.evaluate(checked), True
+        ):
+            continue
+        for images in family.neighbours(states[rows]):
+            moves = np.zeros((count, count + 1))  # the last column is for UNLISTED
+            np.add.at(moves, (modes[rows], labels.modes(images)), 1)
+            mostly = (moves > _MOSTLY * moves.sum(axis=1, keepdims=True))[:, :-1]
+            links |= mostly & mostly.T
     families = csgraph.connected_components(links, directed=False)[1]
     _, first, size = np.unique(families, return_index=True, return_counts=True)
     return np.where(size[families] > 1, first[families], UNLISTED)

@@ -1,120 +1,136 @@
-"""From the regions of a fit to modes: join those that overlap, and cut those that have a gap."""
+"""From mu's components to modes: join those that no barrier parts, and cut those with a gap."""
+
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from pymc_restore.adapt.budget import Budget
-from pymc_restore.adapt.laplace import Peak
-from pymc_restore.adapt.valleys import find_valley
+from pymc_restore.adapt.exploration import Exploration
+from pymc_restore.adapt.weigh import Fit, shares_of
 from pymc_restore.core.arrays import Array
-from pymc_restore.core.workers import Workers
-from pymc_restore.driver.plan import Modes
+from pymc_restore.core.layout import Layout
 from pymc_restore.flags import Flag
-from pymc_restore.modes.copies import find_copies
-from pymc_restore.modes.joins import join_regions, typical_states
+from pymc_restore.modes.copies import all_copies, find_copies
+from pymc_restore.modes.joins import Part, join_parts
 from pymc_restore.modes.labels import CUT, UNLISTED, Labels
+from pymc_restore.modes.valleys import find_valley
 from pymc_restore.mu.mixture import Mixture
-from pymc_restore.symmetry.group import Fold
-from pymc_restore.tuning.fit.draft import Draft
-from pymc_restore.tuning.fit.learned import Learned, list_modes
-from pymc_restore.tuning.modes.unfolding import spread_draft, unwrapped
 
-_MOST_DRAWS = 3000
-_MOST_COPIES = 300  # of all the modes of a fold together
-_PEAK_CANDIDATES = 16
+_MOST_DRAWS, _TYPICAL = 3000, 200
+_MOST_MODES = 300
+_LISTED_MASS = 1e-4
 _ROUNDING = 1e-9
 _WATCHED = 40  # reals in which to look for gaps. Small variables come first, and govern the rest.
 
 
-def _joined(draft: Draft, rng: np.random.Generator) -> tuple[Modes, Labels, Array]:
-    """Return the listed regions with those that overlap joined, and some states of each."""
-    listed = list_modes(draft)
-    count, mixture, owners = len(listed.mass), None, np.zeros(1, int)
-    groups, states = owners, np.empty((0, draft.layout.size))
-    if count > 1:
-        regions = np.argsort(-draft.masses, kind="stable")[:count]
-        # Weighed by mass alone: mu gives the light components more than their due.
-        whole = Mixture.of(
-            draft.components, special.softmax(draft.log_masses) + 1e-300, draft.layout
-        )
-        typical, owned = typical_states(draft, regions, rng), draft.owners[:, None] == regions
-        groups, states = join_regions(whole, owned, typical, listed.mass), np.vstack([*typical])
-        if groups.any():
-            mixture = whole
-            owners = np.where(owned.any(axis=1), groups[owned.argmax(axis=1)], UNLISTED)
-    first = np.unique(groups, return_index=True)[1]
-    hits = np.bincount(groups, listed.hits).astype(int)
-    modes = Modes(listed.flat[first], np.bincount(groups, listed.mass), hits)
-    return modes, Labels(mixture, owners, np.empty(0, CUT), np.full(first.size, UNLISTED)), states
+class Modes(NamedTuple):
+    """The modes that were found. `flat` has their peaks as flat vectors, a heavy one first."""
+
+    flat: Array
+    mass: Array
+    hits: Array
 
 
-def _independent_draws(learned: Learned, rng: np.random.Generator) -> Array:
-    """Resample no more states than they are worth, since repeats would look like peaks."""
-    sample = learned.exploration.sample
-    n = int(np.clip(sample.n_effective, 1, _MOST_DRAWS))
-    rows = np.searchsorted(np.cumsum(sample.weights)[:-1], (np.arange(n) + rng.random()) / n)
-    return sample.states[rows]
+def _parts(budget: Budget, fit: Fit, rng: np.random.Generator) -> list[Part]:
+    """Give each component the states that it is responsible for."""
+    shares, parts = shares_of(fit.mixture(budget).log_parts(fit.pool.states))[1], []
+    for component, own in zip(fit.components, shares.T):
+        if (mass := fit.pool.weights @ own) > _LISTED_MASS / 10 and own.max() > 0.1:
+            pool = fit.pool.part(own)
+            rows = rng.permutation(pool.resample(rng, _TYPICAL))
+            parts.append(Part(component, mass, pool.states[rows], pool.logp[rows]))
+    return parts
 
 
-def _cut(
-    workers: Workers, peaks: list[Peak], modes: Modes, labels: Labels, draws: Array, fold: Fold
-) -> tuple[Modes, Labels]:
-    """Divide each mode at every gap in its draws. The side with its peak keeps its number."""
-    layout = workers.target.layout
-    # The two ends of an angle's range are one place.
+def _joined(
+    budget: Budget, seen: Exploration, fit: Fit, rng: np.random.Generator
+) -> tuple[Labels, list[Part]] | None:
+    """Label the model's states by mode, unless those are too many."""
+    target, symmetry, parts = budget.target, seen.symmetry, _parts(budget, fit, rng)
+    with target.reduced(symmetry):
+        groups = join_parts(target, parts)
+    if symmetry.order * (groups.max() + 1) > _MOST_MODES:
+        return None
+    if len(symmetry.continuous.families) < len(symmetry.families):
+        reduced, parts = parts, []
+        for group in range(groups.max() + 1):
+            own = [x for x, owner in zip(reduced, groups) if owner == group]
+            odds = np.repeat([x.mass for x in own], _TYPICAL)
+            states = rng.choice(np.vstack([x.states for x in own]), _TYPICAL, p=odds / odds.sum())
+            parts += all_copies(target, symmetry, sum(x.mass for x in own), states)
+        groups = join_parts(target, parts)
+    masses = np.array([x.mass for x in parts])
+    count = int((np.bincount(groups, masses) > _LISTED_MASS).sum())
+    owners, mixture = np.where(groups < count, groups, UNLISTED), None
+    if owners.any():
+        mixture = Mixture.of([x.component for x in parts], masses + 1e-300, target.layout)
+    return Labels(
+        mixture, owners, np.empty(0, CUT), np.full(count, UNLISTED), symmetry.continuous
+    ), parts
+
+
+def _cut(layout: Layout, labels: Labels, draws: Array, angles: list[int]) -> Labels:
+    """Divide each mode at every gap in its draws. The larger side keeps its number."""
     unbounded = np.isinf(layout.upper - layout.lower) | (np.arange(layout.size) < layout.n_discrete)
-    unbounded[fold.angles] = False
+    unbounded[angles] = False  # the two ends of an angle's range are one place
     # A frame sets some coordinates to zero, and gaps in their rounding errors mean nothing.
     framed = labels.frame.fold(draws)
     unbounded &= np.ptp(framed, axis=0) >= _ROUNDING * np.ptp(draws, axis=0)
     watched = layout.n_tables + np.flatnonzero(unbounded[layout.n_tables :])[:_WATCHED]
-    tops = np.array([peak.centre for peak in peaks]).reshape(-1, layout.size)
-    flat, mass, hits = map(list, modes)
     mode, found = 0, labels.modes(draws)
-    while mode < len(mass):
-        own = framed[found == mode]
-        if (valley := find_valley(own[:, watched])) is None:
+    while mode < (new := len(labels.copy_of)):
+        if (valley := find_valley(framed[found == mode][:, watched])) is None:
             mode += 1
             continue
-        coordinate, level, new = watched[valley[0]], valley[1], len(mass)
-        side = 1 if flat[mode][layout.order[coordinate]] < level else -1
+        coordinate, level = watched[valley[0]], valley[1]
+        side = 1 if np.median(framed[found == mode, coordinate]) < level else -1
         cuts = np.append(labels.cuts, np.array((mode, coordinate, level, side, new), CUT))
         labels = labels._replace(cuts=cuts, copy_of=np.full(new + 1, UNLISTED))
-        found, moved = labels.modes(draws), np.flatnonzero(labels.modes(tops) == new)
-        beyond = framed[found == new]
-        places = np.vstack([tops[moved], beyond[:_PEAK_CANDIDATES]])
-        flat.append(layout.to_flat(places[np.fmax(workers.evaluate(places), -np.inf).argmax()]))
-        mass.append(mass[mode] * len(beyond) / len(own))
-        hits.append(min(sum(peaks[k].hits for k in moved), hits[mode]))
-        mass[mode], hits[mode] = mass[mode] - mass[new], hits[mode] - hits[new]
-    return Modes(*map(np.array, (flat, mass, hits))), labels
+        found = labels.modes(draws)
+    return labels
 
 
-def unlisted_modes(learned: Learned) -> tuple[Modes, Labels]:
-    """Return the regions that tuning knew, and labels that put no state in any."""
-    layout, modes = learned.exploration.draft.layout, learned.modes
-    states = unwrapped(learned.discovery.fold, modes.flat[:, layout.order])
-    return modes._replace(flat=layout.to_flat(states)), Labels.of_none()
-
-
-def group_modes(workers: Workers, budget: Budget, learned: Learned) -> tuple[Modes, Labels]:
-    """Return the modes, and a way to label states. The first keeps the heaviest region's peak."""
-    rng = np.random.default_rng(0)  # of its own, so that the draws owe nothing to the labels
-    draft, fold, peaks = (
-        learned.exploration.draft,
-        learned.discovery.fold,
-        learned.discovery.survey.peaks,
+def _table(
+    budget: Budget,
+    seen: Exploration,
+    fit: Fit,
+    labels: Labels,
+    parts: list[Part],
+    rng: np.random.Generator,
+) -> Modes:
+    """Find each mode's mass, its highest known state, and the optimiser runs that reached it."""
+    layout, symmetry, count = budget.target.layout, seen.symmetry, len(labels.copy_of)
+    repeats = 4 * symmetry.order if symmetry.order > 1 else 1
+    tops = np.repeat(
+        np.array([x.centre for x in seen.maxima]).reshape(-1, layout.size), repeats, axis=0
     )
-    if fold.order > 1 and fold.order * len(learned.modes.mass) > _MOST_COPIES:
-        return unlisted_modes(learned)
-    modes, labels, states = _joined(spread_draft(fold, draft, rng), rng)
-    labels = labels._replace(frame=fold.continuous)
-    draws = _independent_draws(learned, rng)
-    if fold:
-        draws, peaks = fold.unfold(draws), []
+    known = np.vstack([tops, fit.pool.states])
+    heights = np.append(np.repeat([x.height for x in seen.maxima], repeats), fit.pool.logp)
+    heights, known = heights - symmetry.log_weights(known), symmetry.scatter(known, rng)
+    modes = labels.modes(known) if count else np.zeros(len(known), int)
+    count = max(count, 1)
+    hits = np.bincount(
+        modes[: len(tops)] + 1, np.repeat([x.hits for x in seen.maxima], repeats), count + 1
+    )
+    mass = np.bincount(modes[len(tops) :] + 1, fit.pool.weights, count + 1)[1:]
+    if symmetry.order > 1 and parts and not labels.cuts.size:  # random copies would be too even
+        mass = np.bincount(labels.owners + 1, [x.mass for x in parts], count + 1)[1:]
+    peaks = known[[np.where(modes == mode, heights, -np.inf).argmax() for mode in range(count)]]
+    return Modes(layout.to_flat(peaks), mass, np.ceil(hits[1:] / repeats).astype(int))
+
+
+def group_modes(budget: Budget, seen: Exploration, fit: Fit) -> tuple[Modes, Labels]:
+    """Return the modes, and a way to label the model's states."""
+    rng = np.random.default_rng(0)  # of its own, so that the draws owe nothing to the labels
+    target, labels, parts = budget.target, Labels.of_none(), list[Part]()
     with budget.optional(Flag.CUT_CHECKS):
-        modes, labels = _cut(workers, peaks, modes, labels, draws, fold)
-        if len(modes.mass) > 1:
-            states = np.vstack([rng.permutation(labels.frame.fold(draws)), states])
-            labels = labels._replace(copy_of=find_copies(workers, budget, labels, states))
-    return modes, labels
+        if joined := not seen.crowded and _joined(budget, seen, fit, rng):
+            labels, parts = joined
+            # No more draws than the pool is worth, since repeats would look like peaks.
+            rows = fit.pool.resample(rng, int(np.clip(fit.pool.n_effective, 1, _MOST_DRAWS)))
+            draws = seen.symmetry.scatter(fit.pool.states[rng.permutation(rows)], rng)
+            labels = _cut(target.layout, labels, draws, seen.guessed.angles)
+            if len(labels.copy_of) > 1:
+                states = np.vstack([draws, *(x.states[:8] for x in parts)])
+                labels = labels._replace(copy_of=find_copies(target, seen.guessed, labels, states))
+    return _table(budget, seen, fit, labels, parts, rng), labels

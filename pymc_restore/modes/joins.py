@@ -1,61 +1,63 @@
-"""Which regions of a fit are parts of one mode."""
+"""Which parts of the posterior are one mode: those that no barrier separates.
+
+Parts are merged from the highest pass down, as in persistence-based clustering (Chazal, Guibas,
+Oudot and Skraba, 2013). So a low plateau between two modes joins one of them, and not both.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
-from scipy.sparse import csgraph
 
+from pymc_restore.adapt.barrier import lowest_between
+from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
-from pymc_restore.mu.mixture import Mixture, log_sum
-from pymc_restore.tuning.fit.draft import Draft
+from pymc_restore.mu.triangular.component import Component
 
-_FEWEST_DRAWS, _MOST_DRAWS, _ALL_DRAWS = 32, 256, 8000  # of each region, and of all together
-_CLAIMED = 0.4  # a region is part of another that explains this share of its draws
-_BORDER = 0.2  # a state is between two regions if each explains this much of it
-_SLIGHT_DIP = 0.3  # in log density; two equal normals dip more once they are about 3 sds apart
-_TOUCHING = 3  # states on a border
+_NEIGHBOURS, _LINES = 4, 4  # of each part, and between two parts
+_SLIGHT_DIP = 1.0  # in log density, below a typical state
 
 
-def typical_states(draft: Draft, regions: Array, rng: np.random.Generator) -> Array:
-    """Return states with axes (region, draw): a walk's if any, as they owe nothing to the fit."""
-    n, states = int(np.clip(_ALL_DRAWS // len(regions), _FEWEST_DRAWS, _MOST_DRAWS)), []
-    for region in regions:
-        if walk := draft.regions[region].walk:
-            states.append(rng.choice(walk.sample.states, n))
-        else:
-            own = np.flatnonzero(draft.owners == region)
-            parts = [draft.parts[k].component for k in own]
-            weights = special.softmax(draft.log_masses[own]) + 1e-300
-            states.append(Mixture.of(parts, weights, draft.layout).draw(rng, n))
-    return np.array(states)
+class Part(NamedTuple):
+    """A component of mu, its share of the mass, and some typical states with their densities."""
+
+    component: Component
+    mass: float
+    states: Array
+    logp: Array
 
 
-def _touching(shares: Array, heights: Array) -> Array:
-    """Say which regions meet with hardly a dip in the density, as the arcs of a ring do."""
-    usual, counts = np.median(heights, axis=1), []
-    for region, (own, height) in enumerate(zip(shares, heights)):
-        between = (own > _BORDER) & (own[:, [region]] > _BORDER)
-        high = height[:, None] > np.maximum(usual, usual[region]) - _SLIGHT_DIP
-        counts.append((between & high).sum(axis=0))
-    return np.add(counts, np.transpose(counts)) >= _TOUCHING
+def _pass_height(target: Target, one: Part, other: Part) -> float:
+    """Return the height of the best of a few short lines between the two parts' higher states."""
+    ends = [x.states[x.logp >= np.quantile(x.logp, 0.3)] for x in (one, other)]
+    units = np.hypot(*(x.std(axis=0) for x in ends)) + 1e-300
+    a, b = ((x - ends[0][0]) / units for x in ends)
+    with np.errstate(all="ignore"):
+        distances = (a**2).sum(axis=1)[:, None] + (b**2).sum(axis=1) - 2 * a @ b.T
+    rows = np.argsort(distances.min(axis=1))[:_LINES]
+    return float(
+        lowest_between(target, ends[0][rows], ends[1][distances[rows].argmin(axis=1)]).max()
+    )
 
 
-def join_regions(mixture: Mixture, owned: Array, states: Array, masses: Array) -> Array:
-    """Number the groups of regions, in the order of their first members.
-
-    `owned` says which region has each component, and `states` are typical of each region.
-    """
-    shares, heights = np.empty((*states.shape[:2], len(masses))), np.empty(states.shape[:2])
-    for region, own in enumerate(states):
-        parts = np.fmax(mixture.log_parts(own), -1e300)
-        shares[region], heights[region] = special.softmax(parts, axis=1) @ owned, log_sum(parts)
-    groups = csgraph.connected_components(_touching(shares, heights), directed=False)[1]
-    claims = shares.mean(axis=1)
-    while True:
-        members = (groups[:, None] == np.unique(groups)).astype(float)
-        shared = (members.T * masses) @ claims @ members / (masses @ members)[:, None]
-        np.fill_diagonal(shared, 0)
-        # Only its chief claimant, so that a light region between two modes does not fuse them.
-        links = (shared > _CLAIMED) & (shared == shared.max(axis=1, keepdims=True))
-        if not links.any():
-            return groups
-        groups = csgraph.connected_components(links, directed=False)[1][groups]
+def join_parts(target: Target, parts: list[Part]) -> Array:
+    """Number the groups of parts that are one mode, the heaviest first."""
+    groups, summits = np.arange(len(parts)), np.array([np.median(x.logp) for x in parts])
+    centres, sds = np.array(
+        [(x.states.mean(axis=0), x.states.std(axis=0)) for x in parts]
+    ).swapaxes(0, 1)
+    pairs = set()
+    for k in groups:
+        with np.errstate(over="ignore"):
+            distances = np.linalg.norm(
+                (centres - centres[k]) / (np.hypot(sds, sds[k]) + 1e-300), axis=1
+            )
+        pairs |= {
+            (min(j, k), max(j, k)) for j in np.argsort(distances)[: 1 + _NEIGHBOURS] if j != k
+        }
+    passes = sorted((-_pass_height(target, parts[j], parts[k]), j, k) for j, k in pairs)
+    for depth, j, k in passes:
+        low, high = sorted(groups[[j, k]], key=lambda group: summits[group])
+        if -depth > summits[low] - _SLIGHT_DIP:
+            groups[groups == low] = high
+    masses = np.bincount(groups, [x.mass for x in parts], len(parts))
+    return np.argsort(np.argsort(-masses, kind="stable"))[groups]

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_restore.core.arrays import Array
 from pymc_restore.mu.mixture import Mixture
-from pymc_restore.symmetry.group import UNFOLDED, Fold
+from pymc_restore.symmetry.group import TRIVIAL, Symmetry
 
 UNLISTED = -1
 # The states of `mode` that are on the far `side` (1 or -1) of a `level` go to the mode `new`.
@@ -21,14 +21,14 @@ class Labels(NamedTuple):
 
     `copy_of` has, for each mode, the first of the modes that an exact symmetry maps it to, or
     `UNLISTED` if it has no copy. It is empty where the modes are too many to list.
-    States are first folded by `frame`, so that a ring or a torus is one mode.
+    States are first reduced by `frame`, so that a ring or a torus is one mode.
     """
 
     mixture: Mixture | None  # not needed if there is just one owner
     owners: Array
     cuts: Array
     copy_of: Array
-    frame: Fold = UNFOLDED
+    frame: Symmetry = TRIVIAL
 
     @classmethod
     def of_none(cls) -> "Labels":

@@ -11,7 +11,7 @@ from pymc_restore.flags import Traits
 from pymc_restore.modes.labels import UNLISTED, Labels
 from pymc_restore.process.tallies import DRAW
 
-FORMAT = 2
+FORMAT = 3
 PREFIX = "restore_"
 UNNORMALISED = "unnormalised_"  # followed by a variable's name; a stat can only hold a number
 
@@ -30,7 +30,9 @@ def constant_stats(
     stats: dict[str, Any] = {"format": FORMAT, "flags": int(flags), "log_c": float(log_c)}
     stats |= {} if tuning_calls is None else {"tuning_calls": tuning_calls}
     stats |= {UNNORMALISED + name: True for name in unnormalised}
-    for trait, names in (traits or Traits())._asdict().items():
+    named = (traits or Traits())._asdict()
+    stats |= {"needed_calls": int(min(n, 2**62))} if (n := named.pop("needed_calls")) else {}
+    for trait, names in named.items():
         stats |= {f"{trait}_{name}": True for name in names}
     return {PREFIX + name: value for name, value in stats.items()}
 

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.mu.mixture import Mixture
-from pymc_restore.tuning.fit.learned import Learned
+from pymc_restore.paper.learned import Learned
 
 _CLIMBERS = 12
 _TRIALS = 24
@@ -15,8 +15,7 @@ _TRIALS = 24
 
 def candidates(learned: Learned, layout: Layout, rng: np.random.Generator, n: int = 8000) -> Array:
     """Return states from the posterior's bulk and far into its tails."""
-    exploration = learned.exploration
-    wide = Mixture.of(exploration.components, exploration.weights, layout, tail_share=0.4)
+    wide = Mixture.of(learned.fit.components, learned.fit.weights, layout, tail_share=0.4)
     peaks = layout.to_states(learned.modes.flat, rng)
     return np.vstack([wide.draw(rng, n), peaks])
 

@@ -22,8 +22,8 @@ from pymc_restore.paper.general_chain import (
     spacing,
 )
 from pymc_restore.paper.general_loop import Rule
+from pymc_restore.paper.learned import Learned
 from pymc_restore.planning.reach import refuse_unreached
-from pymc_restore.tuning.fit.learned import Learned
 
 _MARGIN = 1.2
 _MOST_TRIES_PER_TOUR = 1e5
@@ -31,7 +31,7 @@ _MOST_TRIES_PER_TOUR = 1e5
 
 def whitening(learned: Learned) -> tuple[Array, Array]:
     """Return the posterior's mean and a square root of its covariance."""
-    states, weights, _ = learned.exploration.sample
+    states, weights, _ = learned.sample
     centre = weights @ states
     factor = np.linalg.qr((states - centre) * np.sqrt(weights)[:, None], mode="r").T
     # QR leaves the signs open, and a potential needs Y to grow with the state.
@@ -65,14 +65,14 @@ class Designer:
     ) -> None:
         self.target, self.learned, self.motion, self.rng = target, learned, motion, rng
         self.states = candidates(learned, target.layout, rng, 20_000 if target.native else 2000)
-        self.log_z = learned.exploration.round.log_z
+        self.log_z = learned.log_z
         self._check_balance()
         if motion.move:
             self._check_inflow(motion.move)
 
     def _check_balance(self) -> None:
         """The partial rate has mean zero under the target, unless its formula does not apply."""
-        result = self.learned.exploration.round
+        result = self.learned.importance
         _, partial, holding = local_rates(self.target, result.states)
         kept = np.isfinite(partial) & (result.weights > 1e-12)
         if (holding[kept] < 0).any() or np.isnan(holding[kept]).any():
@@ -91,7 +91,7 @@ class Designer:
 
     def _check_inflow(self, move: FlatFunction) -> None:
         """Compare where jumps from the posterior land with where the inflow says that they do."""
-        layout, result = self.target.layout, self.learned.exploration.round
+        layout, result = self.target.layout, self.learned.importance
         states, weights = result.states, result.weights
         _, partial, holding = local_rates(self.target, states)
         states = layout.to_flat(states)[:, layout.order]  # with whole integers
@@ -160,7 +160,7 @@ class Designer:
 
     def _check_reach(self, process: GeneralProcess) -> None:
         """All that flows out of a state flows in too, so without outflow nothing gets there."""
-        states, weights = self.learned.exploration.sample[:2]
+        states, weights = self.learned.sample[:2]
         leaving = np.nan_to_num(self.kappa(process, states) + local_rates(self.target, states)[2])
         usual = np.exp(process.rule.log_c - self.log_z)
         refuse_unreached(self.target.layout, states, weights, leaving / usual)

@@ -48,7 +48,7 @@ def _checked_bound(session: Session, mu: Any, log_bound: float | None) -> float:
             f"{log_bound:.8g} that `log_bound` or `floor` promises. Correct it, or leave it unset."
         )
     log_bound = largest + 0.1 if log_bound is None else log_bound
-    excess = log_bound - session.learned.exploration.round.log_z
+    excess = log_bound - session.learned.log_z
     if not excess < np.log(_MOST_TRIES_PER_DRAW):
         digits = excess / np.log(10)
         raise RestoreError(

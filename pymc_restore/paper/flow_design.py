@@ -13,8 +13,8 @@ from pymc_restore.mu.source import GivenMu
 from pymc_restore.paper.flow_chain import FlowProcess, run_flow
 from pymc_restore.paper.flow_window import Flow
 from pymc_restore.paper.general_chain import PILOT_DRAWS, spacing
+from pymc_restore.paper.learned import Learned
 from pymc_restore.paper.smoothness import require_continuous
-from pymc_restore.tuning.fit.learned import Learned
 
 _MOST_DENSE = 200  # coordinates: a dense factor costs their square at every call
 _DRAWS_PER_COORDINATE = 10  # that a dense factor needs
@@ -108,7 +108,7 @@ def design_flow(
     rng: np.random.Generator,
 ) -> FlowProcess:
     """Check that the target suits a flow, and scale one to it."""
-    require_continuous(target, *learned.exploration.sample[:2])
+    require_continuous(target, *learned.sample[:2])
     states = learned.resample(rng, 4000 if target.native else 400)
     gradients = _gradients(target, states)
     scale, factor = _coordinates(gradients)
@@ -124,7 +124,7 @@ def design_flow(
     else:
         turn_rate = np.linalg.norm(forces, axis=1).mean() / np.sqrt(2 * np.pi)
     # As many regenerations as turns: whichever of the two mixes better gets half of the work.
-    log_z = learned.exploration.log_z
+    log_z = learned.log_z
     balanced = log_z + np.log(turn_rate)
     log_c = balanced if log_c is None else log_c
     if not np.log(_C_RATIOS[0]) < log_c - balanced < np.log(_C_RATIOS[1]):

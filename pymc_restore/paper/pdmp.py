@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+from pymc_restore.adapt.choices import coverage_flags
 from pymc_restore.errors import check_number
 from pymc_restore.paper.dynamics import require_reals
 from pymc_restore.paper.flow_chain import run_flow, run_within_bounds
 from pymc_restore.paper.flow_design import design_flow, flow_interval
 from pymc_restore.paper.session import Session
-from pymc_restore.tuning.fit.given import coverage_flags
 
 _DYNAMICS = ("zigzag", "bouncy")
 
@@ -66,9 +66,13 @@ def sample_pdmp(
             'regeneration="minimal" is for dynamics that do not leave the target invariant. For '
             "a flow it would be the target itself. Leave `regeneration` unset."
         )
-    flags = 0 if regeneration is None else coverage_flags(mu, learned.exploration)
+    flags = (
+        0
+        if regeneration is None
+        else coverage_flags(mu, learned.fit, learned.labels.modes(learned.fit.pool.states))
+    )
     process = design_flow(target, learned, mu, dynamics == "zigzag", log_c, session.rng)
-    interval = flow_interval(target, process, learned.exploration.log_z, session.rng)
+    interval = flow_interval(target, process, learned.log_z, session.rng)
     thinned = run_within_bounds(
         lambda process: session.run(target, run_flow, process, interval), process, target.layout
     )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_restore.adapt.choices import fit_to_draws
 from pymc_restore.arguments.regeneration import read_regeneration
 from pymc_restore.arguments.settings import (
     Settings,
@@ -21,7 +22,6 @@ from pymc_restore.core.workers import local_workers
 from pymc_restore.diagnostics.estimates import warn_of_problems
 from pymc_restore.diagnostics.record import read
 from pymc_restore.errors import check_count, check_flag, check_number
-from pymc_restore.flags import Flag
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.source import GivenMu
 from pymc_restore.output.memory import check_size
@@ -31,6 +31,7 @@ from pymc_restore.paper.bounds import candidates
 from pymc_restore.paper.design import Designer, whitening
 from pymc_restore.paper.dynamics import compile_potential, diffusion_target, require_reals
 from pymc_restore.paper.general_chain import Motion
+from pymc_restore.paper.learned import learn_target
 from pymc_restore.paper.potential import (
     UNBOUNDED,
     Potential,
@@ -39,8 +40,7 @@ from pymc_restore.paper.potential import (
     with_short_steps,
 )
 from pymc_restore.paper.smoothness import require_smooth
-from pymc_restore.planning.plans import build_target, label_draws, learn_target, learned_traits
-from pymc_restore.tuning.fit.given import fit_to_draws
+from pymc_restore.planning.plans import build_target
 
 DEFAULT_FLOOR = 0.5
 
@@ -88,14 +88,16 @@ class Session:
             return None
         mu = read_regeneration(regeneration, self.target, self.model)
         if isinstance(mu, Array):
-            return fit_to_draws(mu, self.learned, self.target.layout)
+            return fit_to_draws(
+                mu, self.learned.fit.components, self.learned.fit.weights, self.target.layout
+            )
         return mu or self.learned.mixture
 
     def _potential(self, function: FlatFunction, bounds: tuple[float, float]) -> Potential:
         """Check a compiled potential, and choose its step."""
         potential, (states, weights) = (
             Potential(function, bounds),
-            self.learned.exploration.sample[:2],
+            self.learned.sample[:2],
         )
         require_smooth_potential(potential, self.target, states, weights)
         if not potential.exact:
@@ -113,7 +115,7 @@ class Session:
         """Compile a diffusion and its partial rate, from arguments that `read_bounds` passed."""
         layout = self.target.layout
         require_reals(self.target)
-        require_smooth(self.target, *self.learned.exploration.sample[:2])
+        require_smooth(self.target, *self.learned.sample[:2])
         centre, factor = np.zeros(layout.size), np.eye(layout.size)
         if check_flag("whiten", whiten):
             centre, factor = whitening(self.learned)
@@ -131,14 +133,14 @@ class Session:
 
     def output(self, runs: list, log_c: float, flags: int = 0, **attrs: Any) -> Any:
         """Return the chains as ArviZ output, and warn of any problem."""
-        flags |= self.learned.flags & ~Flag.UNSETTLED
-        traits = learned_traits(self.model, self.learned)
+        flags |= self.learned.flags
+        traits = self.learned.traits
         constants = constant_stats(log_c, flags, self.target.unnormalised, traits)
         states = np.array([run.states for run in runs])
         idata = self.results.output(
             self.results.values(states),
             all_stats(np.array([run.draws for run in runs]), constants)
-            | label_draws(self.target, self.learned, states),
+            | self.learned.mode_stats(states),
             **{f"restore_{name}": value for name, value in attrs.items()},
         )
         warn_of_problems(read(idata))

@@ -14,7 +14,8 @@ import pymc as pm
 import pytensor
 from numba.core.compiler_lock import global_compiler_lock
 
-from pymc_restore.adapt.optimiser import climb, climb_many
+from pymc_restore.adapt.maxima import terrain
+from pymc_restore.adapt.optimiser import optimise, optimise_many
 from pymc_restore.backends.numba.jit import expect, is_on_disk
 from pymc_restore.backends.pymc.graph import COMPILE_LOCK, python_mode
 from pymc_restore.backends.pymc.model import Target
@@ -23,17 +24,16 @@ from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.component import gaussian
 from pymc_restore.process.chain import Chain, Process
 from pymc_restore.process.jump import Rates, advance
-from pymc_restore.tuning.discover.peaks import terrain
 
 _PATIENCE = 60.0  # seconds
 
 
 def fill_cache() -> None:
-    """Compile the climbs and then the process, by running them on a trifle."""
-    with pm.Model() as model:
+    """Compile the optimiser and then the process, by running them on a trifle."""
+    with pm.Model(model=None) as model:
         pm.Flat("x")
     target = Target(model, {"mode": python_mode()})
-    climb(target, terrain(target, np.ones((1, 1)), []), np.zeros((1, 1)))
+    optimise(target, terrain(target, np.ones((1, 1)), []), np.zeros((1, 1)))
     mixture = Mixture.single(gaussian(np.zeros(1), np.ones(1), None, []), target.layout)
     process = Process(mixture, LocalKernel(), Rates(0.0, 1.0, False))
     Chain(target, process, np.random.default_rng(0), with_moves=False).run(0, 1.0)
@@ -61,5 +61,5 @@ def start_compiling() -> None:
         def is_coming() -> bool:
             return os.getpid() == parent and time.monotonic() < deadline and child.is_alive()
 
-        for function in (climb_many, advance):
+        for function in (optimise_many, advance):
             expect(function, is_coming)

@@ -19,7 +19,7 @@ from pymc_restore.driver.checkpoint import Checkpoint, load, refusal
 from pymc_restore.driver.plan import Tuned
 from pymc_restore.kernels.kernel import CUSTOM, FOREIGN
 from pymc_restore.mu.mixture import Mixture
-from pymc_restore.planning.plans import tune_steps
+from pymc_restore.planning.tuning import tune_steps
 from pymc_restore.process.chain import Process
 
 _MOST_PROBES = 4000
@@ -58,6 +58,8 @@ def new_checkpoint(plan: Tuned, settings: Settings, ledgers: list[Ledger]) -> Ch
         plan.labels,
         plan.traits.failing,
         plan.calls,
+        plan.history,
+        plan.traits.needed_calls,
     )
 
 
@@ -161,5 +163,7 @@ def resume(
     pace, digests = replace(saved.pace, process=process), digests | saved.digests
     saved = replace(saved, pace=pace, fingerprint=probes, identity=identity, digests=digests)
     parts = saved.pace, saved.flags, saved.modes, saved.fingerprint
-    traits = model_traits(model)._replace(failing=saved.failing)
-    return Tuned(*parts, target.layout, saved.labels, traits, saved.tuning_calls), saved
+    traits = model_traits(model)._replace(failing=saved.failing, needed_calls=saved.needed_calls)
+    return Tuned(
+        *parts, target.layout, saved.labels, traits, saved.tuning_calls, saved.history
+    ), saved

@@ -16,7 +16,7 @@ from pymc_restore.mu.triangular.transport import make_scratch
 from pymc_restore.process.jump import Rates, advance
 from pymc_restore.process.ladder import Ladder
 from pymc_restore.process.tallies import JUMP, new_output, new_state
-from pymc_restore.symmetry.group import UNFOLDED, Fold
+from pymc_restore.symmetry.group import TRIVIAL, Symmetry
 
 UNLIMITED = 2**62
 _PATH_BUFFER_VALUES = 2**17
@@ -27,8 +27,8 @@ _DIRECT = Ladder()
 class Process:
     """Everything but the target that defines a jump process.
 
-    `mixture` shapes the local moves, and is mu too unless one is `given`. With a `fold`, the
-    process runs on that, and its draws are unfolded. If it is `batched`, the target is evaluated at
+    `mixture` shapes the local moves, and is mu too unless one is `given`. With a `symmetry`,
+    a state is a reduced one and a copy of it. If it is `batched`, the target is evaluated at
     several draws of the mixture at once.
     """
 
@@ -37,7 +37,7 @@ class Process:
     rates: Rates
     given: Mixture | GivenMu | None = None
     ladder: Ladder = _DIRECT
-    fold: Fold = UNFOLDED
+    symmetry: Symmetry = TRIVIAL
     batched: bool = False
 
     @property
@@ -91,7 +91,7 @@ class Chain:
         self._states = new_state()
         self.state: Any = self._states[0]
         self.state["step"] = process.kernel.first_step(size)
-        self.density = target.density(process.fold)
+        self.density = target.density(process.symmetry)
         self._slice = max(1, int(SLICE_COST / (target.cost + process.cost)))
         self._source, self._refill = (
             open_batched_source(process.mixture, target, self.density, rng)
@@ -145,33 +145,40 @@ class Chain:
         max_calls: int = UNLIMITED,
         last_tour: int = UNLIMITED,
         keep_path: bool = False,
+        reduced: bool = False,
     ) -> Stretch:
         """Return `n` draws, `interval` apart, or fewer if a limit is met first.
 
-        The first comes after `state["wait"]`.
+        The first comes after `state["wait"]`. They are the model's states unless `reduced`, and
+        `copies` then has their elements of the symmetry.
         """
         state, size = self.state, self.x.size
         out = new_output(n, size)
-        paths = [(out.path_states, out.path)]
+        paths: list[tuple] = [(out.path_states, out.path, out.path_copies)]
         last_call = min(int(state["calls"]) + int(max_calls), UNLIMITED)
         while True:
             if keep_path:
                 rows = _PATH_BUFFER_VALUES // size + 1
                 out = out._replace(path_states=np.empty((rows, size)), path=np.empty(rows, JUMP))
+                out = out._replace(path_copies=np.empty(rows, np.int64))
                 out.filled[1] = 0
             pause = min(last_call, int(state["calls"]) + self._slice)
             self._advance(self.x, out, float(interval), pause, int(last_tour))
             done, jumps = out.filled
             if keep_path:
-                paths.append((out.path_states[:jumps].copy(), out.path[:jumps].copy()))
+                kept = out.path_states, out.path, out.path_copies
+                paths.append(tuple(column[:jumps].copy() for column in kept))
             if done == n or state["calls"] >= last_call or state["tour"] >= last_tour:
                 break
-        path = map(np.concatenate, zip(*paths)) if keep_path else paths[0]
-        stretch = Stretch(out.states[:done], out.draws[:done], *path)
-        if fold := self._process.fold:
-            stretch.draws["logp"] -= fold.log_weights(stretch.states)
-            for states in (stretch.states, stretch.path_states):
-                states[:] = fold.unfold(states)
+        *path, path_copies = map(np.concatenate, zip(*paths)) if keep_path else paths[0]
+        stretch, self.copies = (
+            Stretch(out.states[:done], out.draws[:done], *path),
+            out.copies[:done],
+        )
+        if (symmetry := self._process.symmetry) and not reduced:
+            stretch.draws["logp"] -= symmetry.log_weights(stretch.states)
+            stretch.states[:] = symmetry.unfold(stretch.states, self.copies)
+            stretch.path_states[:] = symmetry.unfold(stretch.path_states, path_copies)
         return stretch
 
 

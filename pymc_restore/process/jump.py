@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_restore.backends.numba.density import (
     CALLS,
+    COPY,
     INFINITIES,
     NANS,
     Density,
@@ -14,15 +15,16 @@ from pymc_restore.backends.numba.density import (
 )
 from pymc_restore.backends.numba.jit import copy, entry, inlined
 from pymc_restore.core.arrays import Array
-from pymc_restore.kernels.kernel import Kernel
+from pymc_restore.kernels.kernel import Kernel, accepts
 from pymc_restore.kernels.move import local_move
 from pymc_restore.mu.source import Source, draw_mu, log_mu, pooled_log_density
 from pymc_restore.mu.triangular.compiled import in_bulk
 from pymc_restore.mu.triangular.transport import Packed, Scratch
 from pymc_restore.process.ladder import DOWN, RATIO, VISITS, Ladder, crossing_chance, try_next_rung
 from pymc_restore.process.tallies import Output, RateTooLow, end_tour, record
+from pymc_restore.symmetry.compiled import COPIES
 
-MOST_HASTE, _SHORTENING = 30.0, 0.4
+MOST_SPEEDUP, _SHORTENING = 30.0, 0.4
 
 
 class Rates(NamedTuple):
@@ -42,9 +44,9 @@ class Rates(NamedTuple):
 
 
 @inlined
-def _haste(rates: Rates, kappa: float) -> float:
+def _speedup(rates: Rates, kappa: float) -> float:
     """Return the local rate at a state, over the usual one."""
-    return 1.0 if kappa >= rates.slow else min(rates.slow / (kappa + 1e-300), MOST_HASTE)
+    return 1.0 if kappa >= rates.slow else min(rates.slow / (kappa + 1e-300), MOST_SPEEDUP)
 
 
 @inlined
@@ -61,10 +63,29 @@ def _start_holding(rates: Rates, ladder: Ladder, rng: np.random.Generator, state
         return
     if kappa < rates.floor * (1 - 1e-9):
         raise RateTooLow
-    rate = max(rates.holding_rate * _haste(rates, kappa) + kappa, 1e-300)
+    rate = max(rates.holding_rate * _speedup(rates, kappa) + kappa, 1e-300)
     state["hold"] = (rng.standard_exponential() if rates.exponential else 1.0) / rate
     state["chance"] = 1.0 if rates.holding_rate == 0 else kappa / rate
     state["length"] += state["hold"]
+
+
+@inlined
+def _draw_copy(density: Density, rng: np.random.Generator, state: np.void) -> None:
+    """Choose afresh the copy of the state at which the model is evaluated."""
+    if density.symmetry.size:
+        density.symmetry[COPY] = state["copy"] = 1 + int(rng.random() * COPIES)
+
+
+@inlined
+def _change_copy(density: Density, rng: np.random.Generator, state: np.void, x: Array) -> None:
+    """Make a Metropolis move to another copy. It is always accepted if the symmetry is exact."""
+    old = state["copy"]
+    _draw_copy(density, rng, state)
+    logp = log_density(density, x)
+    if accepts(rng, logp - state["logp"]):
+        state["logp"] = logp
+    else:
+        density.symmetry[COPY] = state["copy"] = old
 
 
 @inlined
@@ -92,7 +113,7 @@ def _move_on_rung(
 
 
 @inlined
-def _hastened_move(
+def _move_at_rate(
     density: Density,
     mixture: Packed,
     scratch: Scratch,
@@ -104,23 +125,25 @@ def _hastened_move(
     state: np.void,
     x: Array,
 ) -> None:
-    """Move at a random level of haste. The move stands if its end has that level too.
+    """Move at a random level of the state-dependent rate. The move stands if its end has that level too.
 
     That keeps it reversible. Regions that mu misses are often narrow, so high levels step shorter.
     """
-    haste, level = _haste(rates, state["kappa"]), 0.0
+    speedup, level = _speedup(rates, state["kappa"]), 0.0
     logp, before, step = state["logp"], state["log_mu"], state["step"]
-    if haste > 1:
-        level = rng.random() * haste
+    if speedup > 1:
+        level = rng.random() * speedup
     if level > 1:
         copy(x, kernel.increment)
         state["step"] = step * math.exp(-_SHORTENING * math.log(level))
     _move_on_rung(density, mixture, scratch, kernel, ladder, rng, state, x)
+    if density.symmetry.size and level <= 1 and not state["depth"]:
+        _change_copy(density, rng, state, x)
     if rates.log_c > -np.inf:
         state["log_mu"] = log_mu(source, x)
     if level > 1:
         state["step"] = step
-        if _haste(rates, math.exp(rates.log_c + state["log_mu"] - state["logp"])) < level:
+        if _speedup(rates, math.exp(rates.log_c + state["log_mu"] - state["logp"])) < level:
             copy(kernel.increment[: x.size], x)
             state["logp"], state["log_mu"] = logp, before
 
@@ -151,6 +174,8 @@ def advance(
     With a `ladder`, leaving the target leads down the bridge, and no time passes until the return.
     """
     state, top = states[0], max(ladder.betas.size - 1, 0)
+    if density.symmetry.size:
+        density.symmetry[COPY] = state["copy"]
     if np.isnan(state["hold"]):
         state["logp"] = log_density(density, x)
         state["log_mu"] = log_mu(source, x)
@@ -179,12 +204,13 @@ def advance(
             end_tour(state)
             if state["tour"] == last_tour:
                 return
+            _draw_copy(density, rng, state)
             state["log_mu"] = draw_mu(source, rng, state, x)
             state["logp"], state["rising"] = pooled_log_density(source, state), 1
             if np.isnan(state["logp"]):
                 state["logp"] = log_density(density, x)
         else:
-            _hastened_move(density, mixture, scratch, source, kernel, rates, ladder, rng, state, x)
+            _move_at_rate(density, mixture, scratch, source, kernel, rates, ladder, rng, state, x)
         state["calls"] += max(density.counts[CALLS], 1)  # so that every budget runs out
         failures = density.counts[NANS] + density.counts[INFINITIES]
         if failures and in_bulk(mixture, scratch, density.failed):  # elsewhere it is overflow
@@ -202,6 +228,6 @@ def advance(
         if len(out.path) and state["hold"] > 0:
             jump = out.path[out.filled[1]]
             jump["holding_time"], jump["tour"] = state["hold"], state["tour"]
-            jump["regenerated"] = regenerated
+            jump["regenerated"], out.path_copies[out.filled[1]] = regenerated, state["copy"]
             copy(x, out.path_states[out.filled[1]])
             out.filled[1] += 1

@@ -34,6 +34,7 @@ STATE = np.dtype(
         ("pooled", "i8"),
         ("depth", "i8"),  # rungs of a bridge between here and the target
         ("rising", "i8"),
+        ("copy", "i8"),  # the seed of the symmetry's element; zero is the identity
     ]
 )
 JUMP = np.dtype([("holding_time", "f8"), ("tour", "i8"), ("regenerated", "?")])
@@ -47,6 +48,8 @@ class Output(NamedTuple):
     path_states: Array
     path: Array
     filled: Array  # the numbers of draws and of jumps written
+    copies: Array  # each draw's element of the symmetry
+    path_copies: Array
 
 
 @inlined
@@ -65,6 +68,7 @@ def record(state: np.void, x: Array, out: Output) -> None:
     """Write the next draw."""
     copy(x, out.states[out.filled[0]])
     draw = out.draws[out.filled[0]]
+    out.copies[out.filled[0]] = state["copy"]
     out.filled[0] += 1
     draw["tour"], draw["tour_start"] = state["tour"], state["tour_start"]
     draw["tour_squares"], draw["longest_tour"] = state["tour_squares"], state["longest_tour"]
@@ -88,4 +92,5 @@ def new_state() -> Array:
 def new_output(n: int, size: int) -> Output:
     """Allocate room for `n` draws and no path."""
     no_path = np.empty((0, size)), np.empty(0, JUMP)
-    return Output(np.empty((n, size)), np.empty(n, DRAW), *no_path, np.zeros(2, np.int64))
+    counts = (np.zeros(length, np.int64) for length in (2, n, 0))
+    return Output(np.empty((n, size)), np.empty(n, DRAW), *no_path, *counts)

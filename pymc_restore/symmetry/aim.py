@@ -1,4 +1,4 @@
-"""Aim a fold, so that its creases lie where there is least mass."""
+"""Aim a symmetry's weight, so that its boundaries lie where there is least mass."""
 
 import math
 from dataclasses import replace
@@ -8,26 +8,26 @@ import numpy as np
 from scipy import special
 
 from pymc_restore.core.arrays import Array
-from pymc_restore.symmetry.families import Angles, Family, Relabelling, Rotation
-from pymc_restore.symmetry.group import Fold
+from pymc_restore.symmetry.families import Angles, Family, Relabelling, Rotation, Signs
+from pymc_restore.symmetry.group import Symmetry
 
 _FADE = 12.0  # the log weight that a distinct copy loses
-_APART = 1.0  # in sds; a copy that is nearer than this needs no fold
-_NOISE = 2.5  # how far a draw may be from its peak, in sds
+_APART = 1.0  # in sds; a copy that is nearer than this needs no reduction
+_NOISE = 2.5  # how far a draw may be from its maximum, in sds
 _SHARPEST = 1e8
 
 
 class Sights(NamedTuple):
-    """States where the mass is, the heaviest first, with widths. They are peaks or else draws."""
+    """States where the mass is, the heaviest first, with widths. They are maxima or else draws."""
 
     states: Array
     widths: Array
-    covariance: Array | None  # of the first, if it is a peak
+    covariance: Array | None  # of the first, if it is a maximum
     heavy: int  # how many of them hold most of the mass
 
 
 def _sharpness(apart: Array) -> Array:
-    """Return a slope per sd that hides a distinct copy, but hardly bends a mode at the crease."""
+    """Return a slope per sd that hides a distinct copy, but hardly bends a mode at the boundary."""
     return np.minimum(apart, _FADE / (apart + 1e-300))
 
 
@@ -49,9 +49,23 @@ def _relabelling(family: Family, sights: Sights, usable: Array) -> Family | None
     return replace(family, key=key, tuning=np.array([sharpness]))
 
 
-def _rotation(family: Family, sights: Sights) -> Family | None:
+def _signs(family: Family, sights: Sights, usable: Array) -> Family | None:
+    """Fix each label's sign by the coordinate that is furthest from zero."""
+    columns = np.flatnonzero(usable[family.members].all(axis=0))
+    values, sds = (np.abs(x[: sights.heavy, family.members[:, columns]]) for x in sights[:2])
+    apart = np.maximum(values / (sds + 1e-300) - _NOISE * (sights.covariance is None), 0)
+    if apart.max(initial=0) < _APART:
+        return None
+    best = np.log1p(apart).sum(axis=(0, 1)).argmax()
+    sharpness = np.median((_sharpness(apart) / (sds + 1e-300))[..., best].max(axis=1))
+    key = np.eye(family.members.shape[1])[:, columns[[best]]]
+    return replace(family, key=key, tuning=np.array([sharpness]))
+
+
+def _rotation(family: Family, sights: Sights, usable: Array) -> Family | None:
     """Take the frame along the heaviest state's singular vectors, in standard deviations."""
     widths = np.hypot.reduce(family.rows(sights.widths[:1])[0]) / math.sqrt(family.count) + 1e-300
+    widths = np.where(usable[family.members].all(axis=0), widths, np.inf)
     _, sizes, axes = np.linalg.svd(family.rows(sights.states) / widths, full_matrices=False)
     noise = (sum(map(math.sqrt, family.members.shape)) + _NOISE) * (sights.covariance is None)
     apart = np.sqrt(np.maximum(np.minimum(sizes, _SHARPEST) ** 2 - noise**2, 0))
@@ -78,12 +92,12 @@ def _narrowest_sums(covariance: Array) -> Array:
     return key
 
 
-def _angles(family: Family, sights: Sights, others: Fold) -> Family:
+def _angles(family: Family, sights: Sights, others: Symmetry) -> Family:
     """Centre the windows on the heaviest state, and lay them along any ridge through it."""
     own, state, key = family.members[0], others.fold(sights.states[:1]), family.key
     shares = special.expit(state[0, own])
     if sights.covariance is not None:
-        # Folding may have moved these coordinates, and their covariances go with them.
+        # Reduction may have moved these coordinates, and their covariances go with them.
         nudge = 1e-9 * np.diag(sights.widths[0])
         moves = (others.fold(sights.states[0] + nudge) - state)[:, own]
         moves *= shares * (1 - shares) / (np.diag(nudge)[:, None] + 1e-300)
@@ -91,12 +105,18 @@ def _angles(family: Family, sights: Sights, others: Fold) -> Family:
     return replace(family, key=key, tuning=math.tau * shares @ key)
 
 
-def aim(found: Fold, sights: Sights) -> Fold:
-    """Return a fold of the families that move some of the mass."""
-    angles = [family for family in found.families if isinstance(family, Angles)]
-    usable = np.ones(sights.states.shape[1], bool)
-    usable[found.angles] = False
-    aimed = [_relabelling(x, sights, usable) for x in found.families if isinstance(x, Relabelling)]
-    aimed += [_rotation(x, sights) for x in found.families if isinstance(x, Rotation)]
-    others = Fold(tuple(family for family in aimed if family))
-    return Fold((*others.families, *(_angles(family, sights, others) for family in angles)))
+_AIMS = {Relabelling: _relabelling, Signs: _signs, Rotation: _rotation}
+
+
+def aim(found: Symmetry, sights: Sights) -> Symmetry:
+    """Return those families that move some of the mass, each with a weight that suits it."""
+    aimed, reduced = list[Family](), sights
+    for index, family in enumerate(found.families):
+        if isinstance(family, Angles):
+            aimed.append(_angles(family, sights, Symmetry(tuple(aimed))))
+        elif own := _AIMS[type(family)](
+            family, reduced, found.usable(index, sights.states.shape[1])
+        ):
+            aimed.append(own)
+            reduced = reduced._replace(states=own.fold(reduced.states))
+    return Symmetry(tuple(aimed))

@@ -1,4 +1,4 @@
-"""The kinds of symmetry that can be folded: relabellings, rotations, and whole turns of angles.
+"""The kinds of symmetry: relabellings, changes of sign, rotations, and whole turns of angles.
 
 In each, `members` has a row of coordinates for every label. Those rows times `key` give the frame,
 which tells a state's copies apart, and `tuning` says how the weight depends on that.
@@ -14,9 +14,14 @@ import numpy as np
 from scipy import special
 
 from pymc_restore.core.arrays import Array
-from pymc_restore.symmetry.compiled import ANGLES, RELABELLING, ROTATION, WINDOW_SHARPNESS
-
-IMPLIED = -1  # PyMC's simplex transform leaves out the last of logs that sum to zero
+from pymc_restore.symmetry.compiled import (
+    ANGLES,
+    IMPLIED,
+    RELABELLING,
+    ROTATION,
+    SIGNS,
+    WINDOW_SHARPNESS,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +71,8 @@ class Family:
         """Return the copies of greatest weight."""
         raise NotImplementedError
 
-    def unfold(self, states: Array, noise: Array) -> Array:
-        """Return uniformly random copies, given a square of unit normals for each state."""
-        raise NotImplementedError
-
     def neighbours(self, states: Array) -> list[Array]:
-        """Return the copies of folded states that lie just across each crease."""
+        """Return the copies of reduced states that lie just across each boundary."""
         raise NotImplementedError
 
 
@@ -94,22 +95,45 @@ class Relabelling(Family):
         """Yield the permutation matrices."""
         return (np.eye(self.count)[list(x)] for x in itertools.permutations(range(self.count)))
 
-    def _sorted(self, states: Array, keys: Array) -> Array:
-        order = np.argsort(keys, axis=1, kind="stable")
-        return self.with_rows(states, np.take_along_axis(self.rows(states), order, axis=1))
-
     def fold(self, states: Array) -> Array:
         """Sort the labels by their keys."""
-        return self._sorted(states, self.rows(states) @ self.key)
-
-    def unfold(self, states: Array, noise: Array) -> Array:
-        """Shuffle the labels."""
-        return self._sorted(states, noise[..., :1])
+        rows = self.rows(states)
+        order = np.argsort(rows @ self.key, axis=1, kind="stable")
+        return self.with_rows(states, np.take_along_axis(rows, order, axis=1))
 
     def neighbours(self, states: Array) -> list[Array]:
         """Swap each label with the next."""
         swaps = (np.r_[:i, i + 1, i, i + 2 : self.count] for i in range(self.count - 1))
         return [self.act(np.eye(self.count)[swap], states) for swap in swaps]
+
+
+class Signs(Family):
+    """A change of sign for each label by itself. The weight favours positive keys."""
+
+    kind = SIGNS
+
+    @property
+    def order(self) -> int:
+        """Number of ways to choose the signs."""
+        return 2**self.count
+
+    @property
+    def log_constant(self) -> float:
+        """Log of that number."""
+        return self.count * math.log(2)
+
+    def elements(self) -> Iterator[Array]:
+        """Yield the diagonal matrices of signs."""
+        return map(np.diag, itertools.product((1.0, -1.0), repeat=self.count))
+
+    def fold(self, states: Array) -> Array:
+        """Make the keys positive."""
+        rows = self.rows(states)
+        return self.with_rows(states, np.where(rows @ self.key < 0, -rows, rows))
+
+    def neighbours(self, states: Array) -> list[Array]:
+        """Change each label's sign."""
+        return [self.act(np.diag(1 - 2 * row), states) for row in np.eye(self.count)]
 
 
 def _orthogonal(frames: Array) -> Array:
@@ -154,10 +178,6 @@ class Rotation(Family):
         """Make the frames upper triangular."""
         return self.act(_orthogonal(self.rows(states) @ self.key), states)
 
-    def unfold(self, states: Array, noise: Array) -> Array:
-        """Turn by uniformly random orthogonal matrices."""
-        return self.act(_orthogonal(noise), states)
-
     def neighbours(self, states: Array) -> list[Array]:
         """Mirror the last label, if the frame settles that one."""
         mirror = np.diag(np.r_[np.ones(self.count - 1), -1.0])
@@ -165,7 +185,7 @@ class Rotation(Family):
 
 
 class Angles(Family):
-    """Bounded variables whose two ends meet. Folded, they are angles that run along the whole line.
+    """Bounded variables whose two ends meet. Reduced, they are angles that run along the whole line.
 
     `key` has whole numbers, as has its inverse. It gives sums and differences of the angles, and
     each of those has a window of one turn around its entry in `tuning`.
@@ -184,15 +204,10 @@ class Angles(Family):
         turns = np.rint((angles @ self.key - self.tuning) / math.tau)
         return self.with_rows(states, angles - math.tau * turns @ np.linalg.inv(self.key))
 
-    def unfold(self, states: Array, noise: Array) -> Array:
-        """Return the model's values, which whole turns do not change."""
-        shares = np.clip(self.rows(states) / math.tau % 1, 1e-10, 1 - 1e-10)
-        return self.with_rows(states, special.logit(shares))
-
     def neighbours(self, states: Array) -> list[Array]:
         """Add and take away a turn in each window."""
         turns = math.tau * np.linalg.inv(self.key)
         return [self.with_rows(states, self.rows(states) + x) for x in (*turns, *-turns)]
 
 
-KINDS = {family.kind: family for family in (Relabelling, Rotation, Angles)}
+KINDS = {family.kind: family for family in (Relabelling, Rotation, Angles, Signs)}

@@ -1,43 +1,29 @@
-"""Sample one copy of a symmetric posterior, and spread the draws over all the copies.
+"""A guessed symmetry, carried in the state of the process.
 
-The density is multiplied by a smooth weight that favours one copy of each state, and averages one
-over them all. That keeps the evidence, and a random copy of a draw follows the posterior.
+The process runs on pairs of a reduced state x and an element g, with density p(g x) w(x), and
+returns g x. The weight w favours one copy of each state and averages one over all of them. That is
+exact for any p, so a wrong guess costs only time.
 """
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy import special
 
+from pymc_restore.backends.numba.density import ADDRESS, CHOSEN, POINT, VALUE
 from pymc_restore.backends.numba.jit import plugin_address
 from pymc_restore.core.arrays import Array
-from pymc_restore.symmetry.compiled import ADDRESS, POINT, WORKING_SPACE, weigh, weigh_many
-from pymc_restore.symmetry.families import IMPLIED, Angles, Family, Rotation
-
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-
-
-def _scrambled(bits: Array) -> Array:
-    """Apply the output function of the SplitMix64 generator."""
-    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
-        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
-    return bits ^ (bits >> np.uint64(31))
-
-
-def _normals(states: Array, n: int) -> Array:
-    """Return `n` unit normals for each state, seeded by its bits alone."""
-    counters = _GOLDEN * np.arange(1, max(n, states.shape[1]) + 1, dtype=np.uint64)
-    bits = np.ascontiguousarray(states).view(np.uint64) + counters[: states.shape[1]]
-    seeds = _scrambled(bits).sum(axis=1, keepdims=True)
-    return special.ndtri(((_scrambled(seeds + counters[:n]) >> np.uint64(12)) + 0.5) / 2**52)
+from pymc_restore.symmetry.compiled import COPIES, IMPLIED, WORKING_SPACE, unfold, unfold_many
+from pymc_restore.symmetry.families import Angles, Family, Relabelling, Rotation, Signs
 
 
 @dataclass(frozen=True, eq=False)
-class Fold:
-    """Families that share no coordinate, and then any angles, which are in no other's key."""
+class Symmetry:
+    """Families of maps, with any angles last. An element applies the last family's map first.
+
+    They may share coordinates, as a network's layers do, if each key keeps to `usable` ones.
+    """
 
     families: tuple[Family, ...] = ()
 
@@ -50,38 +36,61 @@ class Fold:
         return math.prod(family.order for family in self.families)
 
     @property
-    def continuous(self) -> "Fold":
+    def continuous(self) -> "Symmetry":
         """The rotations, whose copies of a state are all parts of one mode."""
-        return Fold(tuple(x for x in self.families if isinstance(x, Rotation) and x.count > 1))
+        return Symmetry(tuple(x for x in self.families if isinstance(x, Rotation) and x.count > 1))
 
     @property
     def angles(self) -> list[int]:
         """The coordinates that are angles."""
         return [j for x in self.families if isinstance(x, Angles) for j in x.members[0]]
 
+    def usable(self, index: int, size: int) -> Array:
+        """Say which coordinates one family's key may read, if the weights are to average one.
+
+        No later family may change its weight. Signs are weighed alike, so a relabelling does not.
+        """
+        own, usable = self.families[index], np.ones(size, bool)
+        for later in self.families[index + 1 :]:
+            alike = isinstance(own, Signs) and isinstance(later, Relabelling)
+            if not (alike and _by_rows(own, later)):
+                usable[later.members[later.members != IMPLIED]] = False
+        return usable
+
     @cached_property
     def _program(self) -> Array:
-        parts: list[Any] = []
+        parts = []
         for family in self.families:
-            members = np.where(family.members == IMPLIED, 0, family.members)  # their key is zero
-            head = family.kind, *members.shape, family.tuning.size, family.log_constant
-            parts += [head, members, family.key, family.tuning]
-        return np.concatenate(parts, axis=None, dtype=float)
+            head = family.kind, *family.members.shape, family.tuning.size, family.log_constant
+            fields = head, family.members, family.key, family.tuning, np.eye(family.count)
+            parts.append(np.concatenate(fields, axis=None, dtype=float))
+        starts = np.cumsum([1 + len(parts), *map(len, parts[:-1])])
+        return np.concatenate([[len(parts)], starts, *parts])
 
     def table(self, size: int) -> Array:
         """Return what one thread's compiled code needs, for states of a size."""
-        if not self:
-            return np.empty(0)
         table = np.append(np.zeros(POINT + 3 * size + WORKING_SPACE), self._program)
-        table[ADDRESS] = plugin_address(weigh, lambda: (table, table, True))
+        table[ADDRESS], table[CHOSEN] = plugin_address(unfold, lambda: (table, table, VALUE)), -1
         return table
 
-    def log_weights(self, states: Array) -> Array:
-        """Return the log density of folded states, less the model's own at their copies."""
-        values = np.zeros(len(states))
+    def _unfolded(self, states: Array, copies: Array | int) -> tuple[Array, Array]:
+        points, log_weights = np.array(states, dtype=float, order="C"), np.zeros(len(states))
         if self and len(states):
-            weigh_many(self.table(states.shape[1]), np.ascontiguousarray(states), values)
-        return values
+            seeds = np.zeros(len(states), np.int64) + copies
+            unfold_many(self.table(states.shape[1]), points, seeds, log_weights)
+        return points, log_weights
+
+    def log_weights(self, states: Array) -> Array:
+        """Return the log density of reduced states, less the model's own at their copies."""
+        return self._unfolded(states, 0)[1]
+
+    def unfold(self, states: Array, copies: Array | int = 0) -> Array:
+        """Return the model's states, given the seed of each one's element. Zero is the identity."""
+        return self._unfolded(states, copies)[0] if self else states
+
+    def scatter(self, states: Array, rng: np.random.Generator) -> Array:
+        """Return a uniformly random copy of each reduced state, as one of the model's."""
+        return self.unfold(states, rng.integers(1, COPIES, len(states))) if self else states
 
     def fold(self, states: Array) -> Array:
         """Return the copy of each of the model's states that has the greatest weight."""
@@ -89,18 +98,25 @@ class Fold:
             states = family.fold(states)
         return states
 
-    def unfold(self, states: Array) -> Array:
-        """Return a random copy of each folded state, as one of the model's.
+    def neighbours(self, states: Array) -> list[Array]:
+        """Return the copies of reduced states that lie just across each boundary."""
+        return [copies for family in self.families for copies in family.neighbours(states)]
 
-        The state seeds the choice, so that is the same whenever and in whatever batch it is made.
-        """
-        if not (self and len(states)):
-            return states
-        sizes = [family.count**2 for family in self.families]
-        noises = np.split(_normals(states, sum(sizes)), np.cumsum(sizes)[:-1], axis=1)
-        for family, noise in zip(self.families[::-1], noises[::-1]):
-            states = family.unfold(states, noise.reshape(-1, family.count, family.count))
+    def spread(self, states: Array, rng: np.random.Generator) -> Array:
+        """Let reduced states cross each boundary as often as the weight does, for mu to cover."""
+        for family in self.families:
+            for index in range(len(family.neighbours(states[:1]))):
+                copies = family.neighbours(states)[index]
+                odds = self.log_weights(copies) - self.log_weights(states)
+                states = np.where((odds > rng.logistic(size=len(states)))[:, None], copies, states)
         return states
 
 
-UNFOLDED = Fold()
+def _by_rows(one: Family, other: Family) -> bool:
+    """Whether each of one family's labels has only coordinates of the other's same label."""
+    return one.count == other.count and all(
+        np.isin(own, row).all() for own, row in zip(one.members, other.members)
+    )
+
+
+TRIVIAL = Symmetry()

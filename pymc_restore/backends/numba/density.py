@@ -8,9 +8,11 @@ from pymc_restore.backends.numba.callback import CallFailed, call, try_call
 from pymc_restore.backends.numba.jit import call_plugin, copy, entry, inlined, inner
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.meter import OutOfCalls
-from pymc_restore.symmetry.compiled import ADDRESS, LOG_WEIGHT, POINT
 
 CALLS, NANS, INFINITIES = range(3)
+# A symmetry's table starts with its plugin's address, and the copy at which the model is evaluated.
+ADDRESS, COPY, CHOSEN, LOG_WEIGHT, POINT = range(5)
+VALUE, WITH_GRADIENT, PULL_BACK = range(3)  # what that plugin is asked for
 # People write -1e99 or the like for -inf. No mass can lie this low, where floats are 1e14 apart.
 REJECTION = -1e30
 
@@ -42,7 +44,7 @@ class Density(NamedTuple):
     failed: Array  # the last state whose log density was NaN or +inf
     halt: Array  # set by another thread, after an error or Ctrl-C
     purse: Array  # the calls left, as a `Meter` has them
-    fold: Array  # a `Fold`'s table, if there is one
+    symmetry: Array  # a `Symmetry`'s table, if there is one
 
 
 @inlined
@@ -66,9 +68,10 @@ def _evaluate(density: Density, pointer: Pointer, state: Array, with_gradient: b
     if density.halt[0]:
         raise CallFailed
     x, log_weight = state, 0.0
-    if density.fold.size:
-        call_plugin(int(density.fold[ADDRESS]), (density.fold, state, with_gradient))
-        x, log_weight = density.fold[POINT : POINT + state.size], density.fold[LOG_WEIGHT]
+    table = density.symmetry
+    if table.size:
+        call_plugin(int(table[ADDRESS]), (table, state, np.int64(with_gradient)))
+        x, log_weight = table[POINT : POINT + state.size], table[LOG_WEIGHT]
     density.counts[CALLS] += 1  # also outside the bounds, so that every budget runs out
     for i in range(x.size):
         value = np.rint(x[i]) if i < density.n_discrete else x[i]
@@ -105,9 +108,9 @@ def log_density_and_gradient(density: Density, x: Array, gradient: Array) -> flo
     logp = _evaluate(density, density.gradient, x, True)
     for i in range(x.size):
         gradient[i] = density.out[1 + density.order[i]]
-    for i in range(x.size if density.fold.size else 0):
-        stretch, pull = density.fold[POINT + x.size + i], density.fold[POINT + 2 * x.size + i]
-        gradient[i] = gradient[i] * stretch + pull
+    table = density.symmetry
+    if table.size:
+        call_plugin(int(table[ADDRESS]), (table, gradient, np.int64(PULL_BACK)))
     return logp
 
 

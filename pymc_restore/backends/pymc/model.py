@@ -26,8 +26,8 @@ from pymc_restore.backends.pymc.batches import BATCH, FEWEST, batches_of
 from pymc_restore.backends.pymc.checks import refuse_random_density, unnormalised_variables
 from pymc_restore.backends.pymc.dims import lowered, stand_ins
 from pymc_restore.backends.pymc.graph import COMPILE_LOCK, FlatFunction, freeze, shared_data
-from pymc_restore.backends.pymc.plain import is_plain
 from pymc_restore.backends.pymc.rewritten import remembered
+from pymc_restore.backends.pymc.simple import is_simple
 from pymc_restore.backends.pymc.summed import sum_out_labels
 from pymc_restore.backends.pymc.support import guarded_logp, read_layout
 from pymc_restore.backends.pymc.terms import Terms, compile_terms
@@ -37,8 +37,8 @@ from pymc_restore.backends.python.calls import CallBook
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.core.meter import Meter
+from pymc_restore.core.target import Copies
 from pymc_restore.errors import RestoreError
-from pymc_restore.symmetry.group import UNFOLDED, Fold
 
 # Compiled code returns to Python after about this much work, so that Ctrl-C is heard.
 SLICE_COST = 3e7
@@ -68,7 +68,7 @@ class Target:
     With `sum_out`, any labels that can be are left out of the states.
     """
 
-    fold = UNFOLDED
+    symmetry: Copies | None = None
 
     def __init__(
         self, model: Any, compile_kwargs: dict[str, Any] | None = None, sum_out: bool = False
@@ -88,7 +88,7 @@ class Target:
                 summed.layout,
             )
         self.unnormalised = unnormalised_variables(model)
-        self.plain = is_plain(model)
+        self.simple = is_simple(model)
         self.data = DataWatch(logp)
         (self.logp,) = freeze([logp])
         single = logp.dtype == "float32" or any(v.dtype == "float32" for v in self.values)
@@ -98,7 +98,7 @@ class Target:
         self.book = CallBook(self.meter)
         self._value = self._booked(self.compile([self.logp], 1), "value")
         self._gradient: FlatFunction | Booked | None = None
-        self._gradient_tried = False
+        self.gradient_tried = False
         self._halt = np.zeros(1, np.bool_)
         graph = self.logp, self.values, self.layout, self.initial, self._compile_kwargs
         self.terms = compile_terms(*graph) if self.native else Terms.none(self.layout)
@@ -116,7 +116,7 @@ class Target:
     @property
     def batch(self) -> int:
         """How many states native code evaluates together."""
-        whole = self.layout.size == self.layout.flat_size and not self.fold
+        whole = self.layout.size == self.layout.flat_size and not self.symmetry
         return BATCH if whole and batches_of(self._value.native) else 1
 
     @property
@@ -152,9 +152,9 @@ class Target:
 
     def enable_gradient(self) -> bool:
         """Compile the gradient if there is one. It takes longer than many whole runs."""
-        if self._gradient_tried:
+        if self.gradient_tried:
             return self.has_gradient
-        self._gradient_tried = True
+        self.gradient_tried = True
         if self.native and not self._compile_kwargs:
             shapes = tuple(v.shape for v in self.layout.variables), self.layout.flat_limit.tobytes()
             with COMPILE_LOCK:
@@ -164,6 +164,10 @@ class Target:
         if gradient and (gradient.native or not self.native):
             self._gradient = self._booked(gradient, "gradient")
         return self.has_gradient
+
+    def disable_gradient(self) -> None:
+        """Do without a gradient that turned out to be of no use."""
+        self._gradient = None
 
     def _compile_gradient(self) -> FlatFunction | None:
         real = [x for x, v in zip(self.values, self.layout.variables) if not v.discrete]
@@ -194,21 +198,20 @@ class Target:
         return block
 
     @contextmanager
-    def folded(self, fold: Fold) -> Iterator[None]:
-        """Take states to be those of a fold, within a block of tuning."""
-        before, self.fold = self.fold, fold
+    def reduced(self, symmetry: Copies | None) -> Iterator[None]:
+        """Take states to be reduced by a symmetry, within a block of tuning."""
+        before, self.symmetry = self.symmetry, symmetry or None
         try:
             yield
         finally:
-            self.fold = before
+            self.symmetry = before
 
-    def density(self, fold: Fold = UNFOLDED) -> Density:
-        """Return fresh buffers for one thread's calls from compiled code, on any `fold`."""
-        return make_density(self.layout, self._value, self._gradient, self.initial)._replace(
-            halt=self._halt,
-            purse=self.meter.purse,
-            fold=(fold or self.fold).table(self.layout.size),
-        )
+    def density(self, symmetry: Copies | None = None) -> Density:
+        """Return fresh buffers for one thread's calls from compiled code, under any `symmetry`."""
+        density = make_density(self.layout, self._value, self._gradient, self.initial)
+        if symmetry := symmetry or self.symmetry:
+            density = density._replace(symmetry=symmetry.table(self.layout.size))
+        return density._replace(halt=self._halt, purse=self.meter.purse)
 
     def halt(self, halted: bool) -> None:
         """Make other threads give up at their next density call, or allow work again."""
@@ -224,7 +227,8 @@ class Target:
             return evaluate(layout, self.density(), states, gradients, self.calls_per_slice)
         values, step = np.empty(len(states)), _BOOKED_VALUES // layout.flat_size
         for rows in (slice(start, start + step) for start in range(0, len(states), step)):
-            flats = layout.to_flat(states[rows], self.initial)
+            points = self.symmetry.unfold(states[rows]) if self.symmetry else states[rows]
+            flats = layout.to_flat(points, self.initial)
             own = flats[:, layout.order]
             inside = (layout.lower <= own) & (own <= layout.upper) & np.isfinite(own)
             function.prepare(list(flats[inside.all(axis=1)]))
@@ -252,7 +256,11 @@ class Target:
         seen = [f.seen() for f in (self._value, self._gradient) if isinstance(f, Booked)]
         flats = np.vstack([self.initial[None][:0], *(x for x, _ in seen)])
         logp = np.concatenate([np.empty(0), *(x for _, x in seen)])
-        return flats[np.isfinite(logp)][:, self.layout.order], logp[np.isfinite(logp)]
+        states, logp = flats[np.isfinite(logp)][:, self.layout.order], logp[np.isfinite(logp)]
+        if self.symmetry:
+            states = self.symmetry.fold(states)
+            logp = logp + self.symmetry.log_weights(states)
+        return states, logp
 
 
 def run_with_density(layout: Layout, function: Callable, density: Density, *args: Any) -> Any:

@@ -144,7 +144,7 @@ class NativeFunction:
             for i, x in enumerate(self.outputs)
         )
         source = _WRAPPER.format(n_in=n_in, n_out=n_out, data=data, copies=copies, done=DONE)
-        recipe = f"{graph_key}{source}{pytensor.config.numba__fastmath}{VERSION}"
+        recipe = f"{__name__}{graph_key}{source}{pytensor.config.numba__fastmath}{VERSION}"
         key = graph_key and hashlib.sha256(recipe.encode()).hexdigest()
         names = dict(__name__=__name__, np=np, as_pointer=as_pointer)
         names |= dict(carray=numba.carray, farray=numba.farray)

@@ -4,13 +4,14 @@ import hashlib
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.meter import Meter
+from pymc_restore.core.workers import Helpers
 
 _MEMO_BYTES, _ENTRY_BYTES = 64e6, 200
 _BATCH_ROWS = 128  # of a vectorized function; fixed, since its rounding may depend on them
@@ -95,14 +96,6 @@ def call_piece(callee: Callee, rows: list, tolerant: bool) -> tuple[Sequence[Arr
             raise
         results = [np.full(1, np.nan)] * len(rows)
     return results, time.perf_counter() - start
-
-
-class Helpers(NamedTuple):
-    """Other workers. `each(function, tasks)` yields the results of calls there, in order."""
-
-    workers: int
-    each: Callable[[Callable, Sequence[tuple]], Iterator[Any]]
-    fewest: int = 2  # calls that are worth sending; a single one is quicker here
 
 
 class CallBook:

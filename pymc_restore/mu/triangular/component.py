@@ -35,8 +35,7 @@ class Row:
 class Component:
     """A distribution over states.
 
-    The latent z is Student's t with `dof` degrees of freedom and scale `radius`. `mode` says
-    which of the target's modes the component belongs to.
+    The latent z is Student's t with `dof` degrees of freedom and scale `radius`.
     """
 
     loc: Array
@@ -46,7 +45,6 @@ class Component:
     clip: Array | None = None
     dof: float = np.inf
     radius: float = 1.0
-    mode: int = 0
 
     def linear_axes(self) -> Array:
         """Return how far each latent coordinate moves the state, by the linear terms alone."""

@@ -1,4 +1,4 @@
-"""Fit components, and mixtures of them, to weighted states."""
+"""Fit a component to weighted states."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,11 @@ import numpy as np
 
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
-from pymc_restore.mu.mixture import Mixture, log_radial_constant, log_sum
+from pymc_restore.mu.mixture import log_radial_constant
 from pymc_restore.mu.triangular.component import MOST_DENSE, Component, Row, gaussian, safe_radius
 from pymc_restore.mu.triangular.rows import RowFitter
 
 _DEGREES_OF_FREEDOM = (100.0, 30.0, 10.0, 5.0, 3.0, 1.5)
-_LEAST_SPLIT_GAIN = 0.03
-_MOST_SPLIT_DRAWS = 5000
 
 
 class Sample(NamedTuple):
@@ -110,7 +108,6 @@ def fit_component(sample: Sample, layout: Layout, hint: Component | None = None)
     component, u = blank_component(sample, layout)
     n_effective, n_tables, scale = sample.n_effective, layout.n_tables, component.scale
     assert component.clip is not None
-    component.mode = hint.mode if hint else 0
     if n_tables == layout.size:
         return component
     fitter = RowFitter(u, np.clip(u, *component.clip), sample.weights, n_effective)
@@ -126,66 +123,3 @@ def fit_component(sample: Sample, layout: Layout, hint: Component | None = None)
     component.dof, component.radius = fit_radial(squares, sample, layout.size - n_tables)
     component.radius *= safe_radius(layout.size) + 1 / n_effective
     return component
-
-
-def _log_parts(
-    components: list[Component], weights: Array, sample: Sample, layout: Layout
-) -> Array:
-    return Mixture.of(components, weights, layout).log_parts(sample.states)
-
-
-def _expectation_maximisation(
-    sample: Sample, shares: Array, hints: list[Component], layout: Layout, steps: int
-) -> tuple[list[Component], Array, Array] | None:
-    """Return components, weights and log parts, or None if a component loses its draws."""
-    for _ in range(steps):
-        weights = sample.weights @ shares
-        if weights.min() < 1e-3:
-            return None
-        parts = [sample.part(column) for column in shares.T]
-        if min(part.n_effective for part in parts) < enough_to_fit(layout):
-            return None
-        hints = [fit_component(part, layout, hint) for part, hint in zip(parts, hints)]
-        log_parts = _log_parts(hints, weights, sample, layout)
-        shares = np.exp(log_parts - log_sum(log_parts)[:, None])
-    return hints, weights, log_parts
-
-
-def _n_parameters(component: Component) -> int:
-    rows = component.rows
-    terms = sum(len(r.mean_terms + r.scale_terms) + 5 * (r.warp is not None) for r in rows)
-    return terms + sum(2 + min(row.linear.size, 20) for row in rows)
-
-
-def split_component(
-    sample: Sample, logp: Array, component: Component, layout: Layout
-) -> tuple[list[Component], Array] | None:
-    """Return two components and their weights, if they fit the sample clearly better.
-
-    `logp` is the target's log density at the states, which shows where the fit falls short.
-    """
-    if len(logp) > _MOST_SPLIT_DRAWS:  # the halves are refitted later, so a rough fit will do
-        levels = (np.arange(_MOST_SPLIT_DRAWS) + 0.5) / _MOST_SPLIT_DRAWS
-        rows, counts = np.unique(np.cumsum(sample.weights).searchsorted(levels), return_counts=True)
-        sample, logp = (
-            Sample(sample.states[rows], counts / counts.sum(), sample.independence),
-            logp[rows],
-        )
-    one = _log_parts([component], np.ones(1), sample, layout)[:, 0]
-    u = np.clip((sample.states - component.loc) / component.scale, -5, 5)
-    shortfall = np.exp(np.minimum(logp - one - sample.weights @ (logp - one), 5))
-    best, choice = sample.weights @ one + _LEAST_SPLIT_GAIN, None
-    for emphasis in (np.ones(len(u)), shortfall):
-        rooted = u * np.sqrt(sample.weights * emphasis)[:, None]
-        along = u @ np.linalg.eigh(rooted.T @ rooted)[1][:, -1]
-        sides = [along > 0] if emphasis is not shortfall else [along > 0.5, shortfall > 1.3]
-        for side in sides:
-            shares = np.column_stack([side, ~side]) * 0.998 + 0.001
-            fitted = _expectation_maximisation(sample, shares, [component] * 2, layout, steps=4)
-            if fitted is None:
-                continue
-            extra = sum(map(_n_parameters, fitted[0])) - _n_parameters(component)
-            score = sample.weights @ log_sum(fitted[2]) - 1.5 * max(extra, 0) / sample.n_effective
-            if score > best:
-                best, choice = score, fitted[:2]
-    return choice

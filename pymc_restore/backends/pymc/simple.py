@@ -1,6 +1,6 @@
 """Models that are built only from parts which make no narrow basins, as regressions are.
 
-Such a model may well have several modes, but a few dozen climbs will show that it has. A peak that
+Such a model may well have several modes, but a few dozen optimiser runs show that. A maximum that
 only one start in a thousand leads to needs a mixture, a wave, a threshold or a term of the user's.
 """
 
@@ -29,7 +29,7 @@ def _name(op: Any) -> str:
     return type(getattr(op, "scalar_op", op)).__name__.removesuffix("RV")
 
 
-def is_plain(model: Any) -> bool:
+def is_simple(model: Any) -> bool:
     """Whether all that depends on a model's unknowns is of these kinds."""
     if model.potentials or model.discrete_value_vars:
         return False

@@ -1,0 +1,16 @@
+"""The one test of whether two states share a mode."""
+
+import numpy as np
+
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.backends.pymc.prior import snap
+from pymc_restore.core.arrays import Array
+
+_SHARES = np.array([0.04, 0.2, 0.45, 0.7, 0.96])  # near the ends too, where a narrow mode drops
+
+
+def lowest_between(target: Target, starts: Array, ends: Array) -> Array:
+    """Return the lowest log density on the line from each start to its end."""
+    points = starts + _SHARES[:, None, None] * (ends - starts)
+    logp = target.evaluate(snap(target.layout, points.reshape(-1, starts.shape[1])))
+    return np.fmax(logp, -np.inf).reshape(_SHARES.size, -1).min(axis=0)

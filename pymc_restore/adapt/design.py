@@ -1,0 +1,157 @@
+"""From mu and the reports so far to the next round's plan: its chains, kernel, rungs and rates."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_restore.adapt import constants as c
+from pymc_restore.adapt.budget import Budget
+from pymc_restore.adapt.kernel import find_rivals, measure_stiffness, warm_up
+from pymc_restore.adapt.ladder import adapt_rungs, calls_on_rungs, place_rungs
+from pymc_restore.adapt.rounds import Plan, Report
+from pymc_restore.adapt.weigh import Fit, shares_of
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.workers import Workers
+from pymc_restore.kernels.kernel import DEEPEST, HAMILTONIAN, LocalKernel
+from pymc_restore.mu.mixture import TAIL_SHARE, Mixture
+from pymc_restore.process.chain import Process
+from pymc_restore.process.jump import Rates
+from pymc_restore.process.ladder import Ladder
+from pymc_restore.symmetry.group import TRIVIAL
+
+
+def bridge_calls(budget: Budget, fit: Fit) -> float:
+    """Guess the calls for an effective tour of a bridge, as if log(p / mu) were normal."""
+    return calls_on_rungs(budget, budget.kind, max(np.sqrt(2 * fit.divergence) / c.SPACING, 2))[1]
+
+
+def _wants_rungs(budget: Budget, fit: Fit, reports: list[Report]) -> bool:
+    """Whether tours would be cheaper over a bridge, once local moves teach mu no more."""
+    direct = [x for x in reports if not x.plan.process.ladder.top]
+    if not (fit.stalled or len(direct) < len(reports)):
+        return False
+    guess, last = bridge_calls(budget, fit), direct[-1]
+    if c.USELESS_TOURS * guess > budget.bound(c.SAMPLING, last.work):
+        return False
+    if last.touring < np.inf:
+        bridged = [x.cost for x in reports[len(direct) :] if x.plan.process.ladder.top]
+        return 2 * guess < last.calls * last.touring and not last.cost < min(bridged[1:], default=0)
+    # Directly, about one local move in so many would end a tour.
+    return guess < last.plan.move_calls * np.exp(min(fit.divergence / 2, 50)) or (
+        c.TELLING_TOURS * guess < last.total("calls")
+    )
+
+
+def _starts(fit: Fit, mu: Mixture, reports: list[Report], rng: np.random.Generator) -> Array:
+    """Start enough chains for every component, and go on with as many until they have mixed."""
+    pool, count = fit.pool, c.CHAINS
+    if reports and not (reports[-1].mixed or reports[-1].touring < np.inf):
+        count = len(reports[-1].chains)
+    shares = shares_of(mu.log_parts(pool.states))[1]
+    # A light mode may only seem so, while its fit is poor.
+    pool = pool.part(shares @ (pool.weights @ shares + c.LEAST_MASS) ** -0.5)
+    return pool.states[pool.resample(rng, count)]
+
+
+def _step_share(reports: list[Report]) -> float:
+    """Return a share of the tuned step: less after rounds that diverged, and more after others."""
+    share = 1.0
+    for report in reports:
+        diverged = report.divergent > c.DIVERGENT and report.total("divergences") > 2
+        share = np.clip(share * (0.7 if diverged else 1.15), 0.25, 1.0)
+    return float(share)
+
+
+def _local_share(fit: Fit) -> float:
+    """Return the local calls for each regeneration. A poorer fit has more pockets to leave."""
+    efficiency = min(fit.efficiency, np.exp(-fit.divergence))
+    return float(np.clip(3 * (0.92 - efficiency), c.LEAST_LOCAL_SHARE, c.MOST_LOCAL_SHARE))
+
+
+def _on_rungs(budget: Budget, plan: Plan, ladder: Ladder, reports: list[Report]) -> Plan:
+    """Put a plan on a ladder, and share the calls so that neither draws nor tours fall short."""
+    below, share = calls_on_rungs(budget, ladder.kind, ladder.top)[0], c.TOP_SHARE
+    if (last := reports[-1]).plan.process.ladder.top and last.touring < np.inf:
+        top = last.plan.process.rates.holding_rate * last.plan.move_calls
+        below = max(last.calls - top, 0.2 * last.calls) * ladder.top / last.plan.process.ladder.top
+        lack = (c.WANTED_ESS * last.mixing) / (c.WANTED_TOURS * last.touring)
+        share = np.clip(top / below * np.sqrt(lack), c.TOP_SHARE / 2, 4 * c.TOP_SHARE)
+    rate = max(share * below / plan.move_calls, 1.0)
+    rates = Rates(-float(ladder.log_weights[-1]), rate, False)
+    process = replace(plan.process, rates=rates, ladder=ladder)
+    return plan._replace(process=process, calls=below + rate * plan.move_calls)
+
+
+def _with_speedup(process: Process, fit: Fit) -> Process:
+    """Make a process hurry through the part of the posterior that regenerates least."""
+    log_ratios = fit.pool.logp - process.mixture.logpdf(fit.pool.states)
+    high = np.quantile(
+        log_ratios, 1 - c.SLOW_SHARE, weights=fit.pool.weights, method="inverted_cdf"
+    )
+    return replace(
+        process, rates=process.rates._replace(slow=float(np.exp(min(fit.log_z - high, 0))))
+    )
+
+
+def design(
+    workers: Workers,
+    budget: Budget,
+    fit: Fit,
+    reports: list[Report],
+    calls: float,
+    rng: np.random.Generator,
+    starts: Array | None = None,
+) -> Plan:
+    """Plan a round of about so many `calls`. Direct regeneration is a bridge with no rungs."""
+    target, share = budget.target, _local_share(fit)
+    bridged, kind = _wants_rungs(budget, fit, reports), budget.kind
+    # A fit that is less than excellent has pockets of high weight, which heavier tails fill in.
+    tails = c.BRIDGE_TAILS if bridged else TAIL_SHARE * (1 if fit.efficiency > 0.85 else 3)
+    mu = fit.mixture(budget, tails)
+    starts = _starts(fit, mu, reports, rng) if starts is None else starts
+    moves = calls / len(starts) / c.MOVES_OF_A_CHAIN
+    depth = (
+        DEEPEST if reports and reports[-1].mixed else int(np.clip(np.log2(moves) + 1, 5, DEEPEST))
+    )
+    kernel = LocalKernel(
+        kind, depth=depth, rung_depth=c.RUNG_DEPTH, rivals=find_rivals(fit.pool, target.layout)
+    )
+    move_calls, before = float(budget.calls_per_move(kind)), target.meter.spent
+    if kind == HAMILTONIAN and len(fit.components) == 1 and fit.divergence > 1 and reports:
+        states = fit.pool.states[fit.pool.resample(rng, min(len(fit.pool), 200))]
+        kernel = replace(kernel, stiffness=measure_stiffness(workers, mu, states))
+    if reports and (old := reports[-1].plan).process.kernel.kind == kind:
+        step = np.sqrt(old.process.kernel.first_step(1) * kernel.first_step(target.layout.size))
+        kernel, move_calls = replace(kernel, step=float(step)), old.move_calls
+    count = int(
+        min(
+            calls * share / (1 + share) / (4 * len(starts) * move_calls),
+            30 * budget.moves_to_forget(kind),
+        )
+    )
+    if kind == HAMILTONIAN or count > 8:
+        kernel, starts, move_calls = warm_up(workers, mu, kernel, starts, max(count, 8), rng)
+    if (shortening := _step_share(reports)) < 1:
+        kernel, move_calls = (
+            replace(kernel, step=kernel.first_step(1) * shortening),
+            move_calls / shortening,
+        )
+    rates = Rates(fit.log_z, share / move_calls, False)
+    process = Process(
+        mu, kernel, rates, symmetry=target.symmetry or TRIVIAL, batched=target.batch > 1
+    )
+    plan = Plan(process, starts, share + min(10 * fit.efficiency, 1), move_calls)
+    if bridged:
+        last = reports[-1]
+        ladder = last.plan.process.ladder
+        if ladder.top and np.array_equal(
+            last.plan.process.mixture.packed.coordinates, mu.packed.coordinates
+        ):
+            ladder = adapt_rungs(ladder, sum(chain.tallies for chain in last.chains))
+        else:
+            ladder = place_rungs(workers, budget, mu, kernel.stiffness, rng)
+        plan = _on_rungs(budget, plan, ladder, reports) if ladder.top else plan
+    elif reports and reports[-1].touring < np.inf and share > 1:
+        plan = plan._replace(process=_with_speedup(process, fit), calls=1 + 2 * share)
+    budget.spent += (target.meter.spent - before) * budget.work(kind, mu.cost)
+    return plan

@@ -1,0 +1,181 @@
+"""Where the mass seems to be, before the first round: by SMC from the prior, and by optimising."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_restore.adapt import constants as c
+from pymc_restore.adapt.budget import Budget, refuse_size
+from pymc_restore.adapt.improper import refuse_flat_directions
+from pymc_restore.adapt.laplace import Maximum
+from pymc_restore.adapt.maxima import Maxima, describe, terrain
+from pymc_restore.adapt.optimiser import CONVERGED, DEAD
+from pymc_restore.adapt.search import optimise_all, search
+from pymc_restore.adapt.smc import Particles, smc_from_prior
+from pymc_restore.backends.pymc.prior import Starts
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.workers import LANES, Workers
+from pymc_restore.errors import RestoreError
+from pymc_restore.flags import Flag
+from pymc_restore.mu.triangular.component import MOST_DENSE
+from pymc_restore.symmetry.aim import Sights, aim
+from pymc_restore.symmetry.families import Angles
+from pymc_restore.symmetry.group import TRIVIAL, Symmetry
+from pymc_restore.symmetry.guess import guess_symmetry, holds
+
+_CHECKED = 12  # states at which a symmetry must hold
+
+
+@dataclass(frozen=True)
+class Exploration:
+    """What is known before the first round. Its states are reduced by the `symmetry`.
+
+    `particles` stand for the mass. `guessed` has all the symmetries that held, used or not.
+    """
+
+    maxima: list[Maximum]
+    crowded: bool  # they are too many to list
+    particles: Particles
+    origin: Array  # one of the model's states of positive density
+    nan_share: float  # of the prior's draws
+    guessed: Symmetry
+    symmetry: Symmetry = TRIVIAL
+
+
+def _feasible(
+    workers: Workers, budget: Budget, starts: Starts, given: Array, rng: np.random.Generator
+) -> tuple[Array, Array, float]:
+    """Return states of positive density, their log densities, and the share of NaNs met."""
+    most = min(c.FEASIBLE_STARTS.buys(budget.work()), budget.calls_left // 3)
+    states = np.vstack([starts.initial, given, starts.draw(rng, 31)])[: budget.calls_left // 2]
+    values = workers.evaluate(states)
+    while np.isfinite(values).sum() < LANES and len(states) < most:
+        more = starts.draw(rng, len(states))
+        states, values = np.vstack([states, more]), np.append(values, workers.evaluate(more))
+    finite = np.isfinite(values)
+    if not finite.any():
+        raise RestoreError(
+            f"The log density is {'NaN' if np.isnan(values).all() else '-inf'} at all "
+            f"{len(states):,} points tried, the initial point among them. Check the model with "
+            "`model.debug()`, or pass a point of positive density in `start_points`."
+        )
+    return states[finite], values[finite], float(np.isnan(values).mean())
+
+
+def _with_optima(
+    workers: Workers, starts: Starts, found: Particles, batch: Array, given: int
+) -> Particles:
+    """Add the distinct ends of some runs, in too many dimensions to describe them as maxima."""
+    axes = starts.spread[None, starts.layout.n_discrete :]
+    runs = optimise_all(workers, terrain(workers.target, axes, [])._replace(restarts=2), batch)
+    level = (runs.ends == CONVERGED) | ((np.arange(len(batch)) < given) & (runs.ends != DEAD))
+    heights, rows = np.unique(runs.heights[level].round(), return_index=True)
+    # The optimum of one mode tells nothing that its particles do not.
+    return (
+        found.joined(runs.points[level][rows], runs.heights[level][rows])
+        if heights.size > 1
+        else found
+    )
+
+
+def _sights(seen: Exploration) -> Sights:
+    """Return the true maxima if there are any, and else the best particles."""
+    if tops := [x for x in seen.maxima if x.converged and x.axes.size]:
+        states, widths = np.array([(x.centre, x.widths) for x in tops]).swapaxes(0, 1)
+        axes = np.pad(tops[0].axes, [(0, 0), (states.shape[1] - tops[0].axes.shape[1], 0)])
+        heavy = sum(x.log_mass > tops[0].log_mass - 2 for x in tops)
+        return Sights(states, widths, axes.T @ axes, heavy)
+    states = seen.particles.states[:LANES]
+    return Sights(states, np.tile(seen.particles.widths, (len(states), 1)), None, len(states))
+
+
+def _reduced(
+    workers: Workers, seen: Exploration, spread: Array, rng: np.random.Generator
+) -> Exploration:
+    """Aim the symmetry, and describe everything again under it, copies across a boundary too."""
+    if not (symmetry := aim(seen.guessed, _sights(seen))):
+        return seen
+    axes, maxima = 0.01 * np.diag(spread[workers.target.layout.n_discrete :]), Maxima(workers)
+    centres = np.array([x.centre for x in seen.maxima]).reshape(-1, spread.size)
+    centres, hits = symmetry.fold(centres), [x.hits for x in seen.maxima]
+    with workers.target.reduced(symmetry):
+        for _ in range(2 * bool(hits)):
+            tasks = [(*start, axes) for start in zip(centres, workers.evaluate(centres))]
+            for new, count in zip(workers.map(describe, tasks), hits):
+                if new:
+                    maxima.admit(replace(new, hits=count))
+            near = np.array([x.centre for x in maxima.relevant()]).reshape(-1, spread.size)
+            centres = np.vstack(symmetry.neighbours(near))
+            centres = centres[symmetry.log_weights(centres) > -c.RELEVANT / 2][: c.CROWD]
+            hits = [c.SEEN_ENOUGH] * len(centres)
+        states = symmetry.spread(symmetry.fold(seen.particles.states), rng)
+        particles = replace(seen.particles, states=states, logp=workers.evaluate(states))
+    return replace(
+        seen, maxima=maxima.heaviest(c.NEGLIGIBLE), particles=particles, symmetry=symmetry
+    )
+
+
+def _still_holds(workers: Workers, guessed: Symmetry, maxima: list[Maximum]) -> Symmetry:
+    """Keep the families that hold at the maxima. A spike may break its slab's symmetry."""
+    states, logp = np.array([x.centre for x in maxima]), np.array([x.height for x in maxima])
+    kept = (
+        family
+        for family in guessed.families
+        if isinstance(family, Angles)
+        or not maxima
+        or holds(workers.target, family, states, logp, False)
+    )
+    return Symmetry(tuple(kept))
+
+
+@np.errstate(over="ignore", invalid="ignore")  # the optimiser runs off to infinity if it can
+def explore(
+    workers: Workers,
+    budget: Budget,
+    starts: Starts,
+    rng: np.random.Generator,
+    given: Array,
+    runs: int | None,
+    may_reduce: bool,
+) -> Exploration:
+    """Search from the prior, and from `given` states. `runs` sets the optimiser's number of runs."""
+    target = budget.target
+    feasible, values, nan_share = _feasible(workers, budget, starts, given, rng)
+    if (
+        budget.reals > c.SMALL
+        or budget.reals * target.cost * c.FEWEST_RUNS * 500 > c.COMPILING_WORK
+    ):
+        refuse_size(budget.reals, budget.compile_gradient())
+        if target.has_gradient and not np.isfinite(workers.gradients(feasible[:32])).all(1).any():
+            target.disable_gradient()
+    particles, guessed, maxima = (
+        Particles.of(feasible, values, starts.spread),
+        TRIVIAL,
+        Maxima(workers),
+    )
+    with budget.optional(Flag.CUT_POPULATION, 0.2):
+        particles = smc_from_prior(workers, budget, starts, rng) or particles
+    with budget.optional(Flag.CUT_CHECKS, 0.2):
+        best = particles.states[:_CHECKED], particles.logp[:_CHECKED]
+        guessed = guess_symmetry(target, *best, c.SYMMETRY_GUESSES.buys(target.cost))
+    batch = np.vstack([given, particles.states[: LANES // 2], feasible[:LANES]])
+    batch = batch[: len(given) + runs] if runs else batch
+    with budget.optional(Flag.CUT_CLIMBS, 0.6):
+        while budget.reals <= MOST_DENSE:
+            copies = Symmetry(tuple(x for x in guessed.families if not isinstance(x, Angles)))
+            search(maxima, budget, starts, copies if may_reduce else TRIVIAL, rng, batch, runs)
+            before, guessed = guessed, _still_holds(workers, guessed, maxima.relevant())
+            if len(guessed.families) == len(before.families) or not may_reduce:
+                break
+        else:
+            particles = _with_optima(workers, starts, particles, batch, len(given))
+        if target.unnormalised and maxima.found:
+            spread = starts.spread[target.layout.n_discrete :]
+            refuse_flat_directions(target, maxima.heaviest()[0], particles.states[0], spread)
+    for point in given if maxima.found else ():  # what the user knows of is no sign of more
+        min(maxima.found, key=lambda x: np.abs(x.centre - point).sum()).hits += 1
+    listed = maxima.heaviest(c.NEGLIGIBLE)[: LANES if maxima.crowded else c.MOST_MAXIMA]
+    seen = Exploration(listed, maxima.crowded, particles, feasible[0], nan_share, guessed)
+    with budget.optional(Flag.CUT_CHECKS, 0.5):
+        return _reduced(workers, seen, starts.spread, rng) if may_reduce and guessed else seen
+    return seen

@@ -1,0 +1,63 @@
+"""What tuning found wrong with a target, as flags and as names for the advice."""
+
+import numpy as np
+
+from pymc_restore.adapt import constants as c
+from pymc_restore.adapt.budget import Budget
+from pymc_restore.adapt.exploration import Exploration
+from pymc_restore.adapt.weigh import Fit
+from pymc_restore.backends.numba.density import INFINITIES
+from pymc_restore.backends.pymc.model import evaluate, infinite_density
+from pymc_restore.core.arrays import Array
+from pymc_restore.mu.mixture import log_sum
+
+_MUCH_OF_THE_PRIOR = 0.2
+_FEWEST_FAILURES = 3
+_STANDARD_ERRORS = 5.0
+_NEARLY_AS_CLEAR = 0.7
+
+
+def is_unfinished(seen: Exploration, log_z: float) -> bool:
+    """Whether mass is likely to be missing from a plan with this log evidence.
+
+    By Good and Turing's argument, maxima that were reached once stand for those never reached. And
+    SMC's estimate is unbiased, so by Markov's inequality it is seldom many times too high.
+    """
+    tops = [x for x in seen.maxima if x.converged]
+    once = sum(np.exp(min(x.log_mass - log_z, 0)) for x in tops if x.hits < 2)
+    unseen = len(tops) > 1 and not seen.crowded and once > c.UNSEEN_MASS
+    return bool(unseen or log_sum(seen.particles.log_mass) > log_z + c.RELEVANT)
+
+
+def _failures(budget: Budget, fit: Fit) -> Array:
+    """Return mu's last draws at which the density failed, unless they were far out in its tails."""
+    assert fit.draws is not None and fit.log_ratios is not None
+    failed = fit.draws[np.isnan(fit.log_ratios)]
+    return failed[fit.mixture(budget).in_bulk(failed)] if len(failed) else failed
+
+
+def has_nans(budget: Budget, seen: Exploration, fit: Fit) -> bool:
+    """Whether the density fails on much of the prior and near the mass. Raise if that is +inf."""
+    target, failed = budget.target, _failures(budget, fit)
+    if len(failed) < _FEWEST_FAILURES + 1e-3 * len(fit.log_ratios):  # type: ignore[arg-type]
+        return False
+    for state in failed[:20]:
+        evaluate(target.layout, density := target.density(), state[None])
+        if density.counts[INFINITIES]:
+            raise infinite_density(target.layout, state)
+    return seen.nan_share > _MUCH_OF_THE_PRIOR
+
+
+def failing_variables(budget: Budget, fit: Fit) -> tuple[str, ...]:
+    """Name the value variables that set the failed draws of mu apart from the posterior."""
+    layout, failed = budget.target.layout, _failures(budget, fit)
+    if len(failed) < _FEWEST_FAILURES:
+        return ()
+    low, centre, high = np.quantile(fit.pool.states, [0.16, 0.5, 0.84], axis=0)
+    scores = (failed - centre) / np.where(high > low, (high - low) / 2, 1.0)
+    # Failures lie to one side, or in both tails. The size of a unit normal averages 0.8.
+    shifts = np.maximum(np.abs(scores.mean(axis=0)), np.abs(scores).mean(axis=0) - 0.8)
+    least = max(_STANDARD_ERRORS / np.sqrt(len(failed)), _NEARLY_AS_CLEAR * shifts.max())
+    telling = np.zeros(layout.flat_size, bool)
+    telling[layout.order] = shifts >= least
+    return tuple(name for name, where in layout.slices.items() if telling[where].any())

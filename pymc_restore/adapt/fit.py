@@ -1,0 +1,128 @@
+"""The one fit of a component: to draws, to gradients or to values, as held-out tours decide."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_restore.adapt import constants as c
+from pymc_restore.adapt.budget import Budget
+from pymc_restore.adapt.pool import Pool
+from pymc_restore.adapt.sparsity import read_sparsity
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.workers import Workers
+from pymc_restore.mu.mixture import TAIL_SHARE, Mixture, log_sum
+from pymc_restore.mu.triangular.component import MOST_DENSE, Component
+from pymc_restore.mu.triangular.fit import Sample, enough_to_fit, fit_component
+from pymc_restore.mu.triangular.sparse import Sparsity, fit_diagonal, fit_sparse, leading_parents
+from pymc_restore.mu.triangular.values import fit_to_values
+
+_SAME_PLACE = 0.05  # sds; the optimiser's finite differences would count many times over
+_FEWEST_GRADIENTS = 24
+
+
+def tilt(log_ratios: Array, weights: Array) -> float:
+    """Return how far to lean towards the highest p / mu, which make long tours, without noise."""
+    low, high = np.quantile(log_ratios, [0.16, 0.84], weights=weights, method="inverted_cdf")
+    return 0.5 / max(1.0, (high - low) / 2) ** 2
+
+
+def soft_mean(log_ratios: Array, weights: Array, power: float) -> float:
+    """Return the mean of log(p / mu), leaning towards its highest values: a Renyi divergence."""
+    middle = np.quantile(log_ratios, 0.5, weights=weights, method="inverted_cdf")
+    excess = np.minimum(log_ratios - middle, 1e30)
+    # No tour stays so long that its length is p / mu, since local moves lead out of a pocket.
+    leaning = np.minimum(power * excess, 3 + np.log(np.maximum(power * excess - 2, 1)))
+    return float(middle + log_sum(leaning + np.log(weights + 1e-300)) / power)
+
+
+def log_price(budget: Budget, mu_work: float, divergence: float) -> float:
+    """Return the log work of an effective tour, plus a constant: the one cost of a mu."""
+    return float(np.log(budget.work(mu=mu_work)) + c.PRICE_OF_MISFIT * np.log1p(max(divergence, 0)))
+
+
+class Fitter:
+    """Fits components in one round. `allowance` is the work that an optional fit may take."""
+
+    def __init__(
+        self,
+        workers: Workers,
+        budget: Budget,
+        rng: np.random.Generator,
+        allowance: float,
+        sparsity: Sparsity | None,
+    ) -> None:
+        self.workers, self.budget, self.rng, self.allowance = workers, budget, rng, allowance
+        self.layout, size = budget.target.layout, budget.target.layout.size
+        # Links that were read far from the mass can be wrong, so they are read again if cheap.
+        self.sparsity = None if size * (budget.work(budget.kind) + 3e5) < allowance else sparsity
+
+    def _to_gradients(self, pool: Pool) -> Iterator[Component]:
+        n = int(min(len(pool), c.MOST_GRADIENTS, 1.5 / (pool.weights @ pool.weights)))
+        states = pool.states[pool.resample(self.rng, n)]
+        gradients = self.workers.gradients(states)
+        finite = np.isfinite(gradients[:, self.layout.n_discrete :]).all(axis=1)
+        states, gradients, n = states[finite], gradients[finite], int(finite.sum())
+        if n < _FEWEST_GRADIENTS or not np.ptp(states[:, self.layout.n_discrete :], axis=0).all():
+            return
+        self.sparsity = self.sparsity or read_sparsity(self.workers, states, gradients)
+        self.budget.spent += n * self.budget.work(self.budget.kind) + self.layout.size * (
+            n * 700 + 2e5
+        )
+        sample = Sample(states, np.full(n, 1 / n), min(pool.n_effective / n, 1.0))
+        yield fit_diagonal(sample, gradients, self.layout)
+        yield fit_sparse(sample, gradients, self.sparsity, self.layout)
+
+    def _to_draws(self, pool: Pool, old: Component, needed: bool) -> Iterator[Component]:
+        size, n = self.layout.size, len(pool)
+        work = (size - self.layout.n_tables) * (1e6 + n * (400 + 6 * size))
+        if size > MOST_DENSE and needed:
+            states = pool.states[pool.resample(self.rng, n := min(n, c.MOST_GRADIENTS))]
+            sample = Sample(states, np.full(n, 1 / n), min(pool.n_effective / n, 1.0))
+            yield fit_sparse(sample, None, leading_parents(size), self.layout)
+        elif size <= MOST_DENSE and (needed or work < self.allowance):
+            self.budget.spent += work
+            yield fit_component(pool.sample, self.layout, old)
+
+    def _to_values(self, old: Component, states: Array, logp: Array) -> Iterator[Component]:
+        cells = np.rint((states - old.loc) / old.scale / _SAME_PLACE)
+        rows = np.sort(np.unique(cells, axis=0, return_index=True)[1])
+        values = (states[rows] - self.layout.lower)[:, : self.layout.n_tables].astype(int)
+        tables = sum(np.log(table[x]) for table, x in zip(old.tables, values.T))
+        if found := fit_to_values(old, states[rows], logp[rows] - tables):
+            yield found.component
+
+    def refit(
+        self, old: Component, pool: Pool, divergence: float, seen: tuple[Array, Array] | None = None
+    ) -> tuple[Component, float]:
+        """Return the cheapest of a component and its refits, and the fall in log cost.
+
+        The pool's `logp` is the density to fit, and `divergence` the old component's from it.
+        `seen` has other states near it, with that density, whatever they were evaluated for.
+        """
+        if len(pool) < 2 * c.CHAINS:
+            return old, 0.0
+        train, held = pool.split()
+        fits, by_gradients = [old], self.budget.target.has_gradient and self.budget.reals > c.SMALL
+        with np.errstate(all="ignore"):
+            fits += self._to_gradients(train) if by_gradients else ()
+            if train.n_effective > enough_to_fit(self.layout) / 4:
+                fits += self._to_draws(train, old, len(fits) == 1)
+            fits += self._to_values(old, *seen) if seen and len(seen[0]) else ()
+            mixtures = [Mixture.single(fit, self.layout, TAIL_SHARE) for fit in fits]
+            ratios = [np.fmin(held.logp - x.logpdf(held.states), 1e30) for x in mixtures]
+        power = min(tilt(x, held.weights) for x in ratios[:1] + ratios[-1:])
+        means = np.array([soft_mean(x, held.weights, power) for x in ratios])
+        # The old divergence may be far too high or unknown. The best fit's spread also shows it.
+        best = ratios[means.argmin()]
+        spread = np.minimum((best - best @ held.weights) ** 2, 1e30) @ held.weights / 2
+        least = np.clip(divergence - means[0] + means.min(), min(spread, 1) / 2, 4 * spread + 1)
+        prices = [
+            log_price(self.budget, x.cost, least + m - means.min()) for x, m in zip(mixtures, means)
+        ]
+        return fits[int(np.argmin(prices))], prices[0] - min(prices)
+
+
+def share_of(pool: Pool, shares: Array) -> Pool:
+    """Return the part of a pool that a component is responsible for, with that part's density."""
+    return replace(pool, logp=pool.logp + np.log(shares + 1e-300)).part(shares + 1e-300)

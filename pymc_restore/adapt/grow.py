@@ -1,0 +1,164 @@
+"""Adapt mu to the pool: refit it, add components where it falls short, and drop idle ones.
+
+Adding is boosting, as in Miller, Foti and Adams, arXiv:1611.06585.
+"""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from scipy.cluster.vq import kmeans2
+
+from pymc_restore.adapt import constants as c
+from pymc_restore.adapt.budget import Budget
+from pymc_restore.adapt.exploration import Exploration
+from pymc_restore.adapt.fit import Fitter, log_price, share_of, soft_mean, tilt
+from pymc_restore.adapt.pool import Pool
+from pymc_restore.adapt.weigh import Fit, shares_of, weigh
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
+from pymc_restore.core.workers import Workers
+from pymc_restore.mu.mixture import Mixture, log_sum
+from pymc_restore.mu.triangular.component import Component, gaussian
+from pymc_restore.mu.triangular.fit import blank_component, fit_normal
+
+_FEWEST_STATES = 8
+_DOF, _RADIUS = 6.0, 1.15  # a pocket reaches further than the states that were seen in it
+
+
+def _spanning(pool: Pool, widths: Array, layout: Layout) -> Component:
+    """Return independent coordinates that span some states, each with its own `widths`."""
+    blank = blank_component(pool.sample, layout)[0]
+    return gaussian(blank.loc, np.hypot(blank.scale, widths) / np.sqrt(2), None, blank.tables)
+
+
+def first_fit(
+    workers: Workers, budget: Budget, seen: Exploration, rng: np.random.Generator, n: int
+) -> Fit:
+    """Give each maximum its normal approximation, and the particles that those miss one more."""
+    layout, particles = budget.target.layout, seen.particles
+    pool, maxima = Pool.of(particles.states, particles.logp), seen.maxima
+    if seen.crowded:  # a few modes of many would only make the others hard to reach
+        least = (
+            max(log_sum(particles.log_mass), log_sum(np.array([x.log_mass for x in maxima]))) - 0.5
+        )
+        maxima = [x for x in maxima if x.log_mass > least]
+    components, missed = [x.component() for x in maxima], np.ones(len(pool), bool)
+    log_masses = np.array([x.log_mass for x in maxima])
+    weights = np.exp(log_masses - log_masses.max(initial=-np.inf))
+    if maxima:
+        log_mu = Mixture.of(components, weights, layout).logpdf(pool.states)
+        missed = ~(pool.logp - log_mu < log_sum(log_masses) + c.POCKET)
+    if missed.any():
+        components.append(_spanning(pool.part(missed), particles.widths, layout))
+        weights = np.append(weights, missed.mean() * max(weights.sum(), 1))
+    # The particles may have yet to reach the mass, so they show little of where it is.
+    pool = replace(pool, worth=np.full(len(pool), 0.3))
+    fit = weigh(workers, budget, Fit(components, weights + 1e-300, pool), rng, n)
+    return _balanced(budget, replace(fit, weights=fit.weights + c.LEAST_MASS))
+
+
+def _refitted(fitter: Fitter, fit: Fit) -> tuple[Fit, float]:
+    """Make one step of expectation-maximisation. Also return the fall in log cost."""
+    mixture, pool = fit.mixture(fitter.budget), fit.pool
+    log_mu, shares = shares_of(mixture.log_parts(pool.states))
+    states, logp = fitter.budget.target.seen()
+    seen_shares = shares_of(mixture.log_parts(states))[1]
+    components, gain = list(fit.components), 0.0
+    for k, (own, near) in enumerate(zip(shares.T, seen_shares.T)):
+        weights, mass = pool.weights * own, pool.weights @ own
+        ratios = np.minimum(pool.logp - log_mu, 1e30)
+        misfit = weights @ (ratios - weights @ ratios / (mass + 1e-300)) ** 2 / 2
+        if own.sum() > _FEWEST_STATES and misfit > c.GOOD_FIT / (4 * len(components)):
+            seen = states[near > 0.1], logp[near > 0.1] + np.log(near[near > 0.1])
+            components[k], saved = fitter.refit(
+                components[k], share_of(pool, own), fit.divergence, seen
+            )
+            gain += mass * saved
+    return replace(fit, components=components), gain
+
+
+def _clusters(states: Array, layout: Layout, rng: np.random.Generator) -> list[Array]:
+    """Group some states by k-means, in units in which a gap in any one coordinate is wide."""
+    count = int(np.clip(len(states) // (10 + 3 * layout.size), 2, c.MOST_NEW_COMPONENTS))
+    quarters = np.diff(np.quantile(states, np.linspace(0, 1, 5), axis=0), axis=0)
+    units = np.maximum(quarters.min(axis=0), 0.02 * states.std(axis=0)) + 1e-300
+    units[: layout.n_discrete] = np.maximum(units[: layout.n_discrete], 0.3)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of empty clusters
+        labels = kmeans2((states - states.mean(axis=0)) / units, count, minit="++", seed=rng)[1]
+    return [labels == label for label in range(count)]
+
+
+def _boosted(fitter: Fitter, fit: Fit) -> Fit:
+    """Add components where the pool's residual, p / mu, is largest."""
+    pool, layout = fit.pool, fitter.layout
+    residuals = np.fmin(pool.logp - fit.mixture(fitter.budget).logpdf(pool.states), 1e30)
+    levels = [0.5, 1 - c.RESIDUAL_SHARE]
+    usual, high = np.quantile(residuals, levels, weights=pool.weights, method="inverted_cdf")
+    # Where mu fits all but a few pockets, only those need covering.
+    worst = residuals >= max(high, min(usual + 1, (usual + residuals.max()) / 2))
+    if worst.sum() < 2 * _FEWEST_STATES:
+        return fit
+    worst, components, weights = pool.part(worst), list(fit.components), fit.weights.tolist()
+    rows = worst.resample(fitter.rng, len(worst))
+    for members in _clusters(worst.states[rows], layout, fitter.rng):
+        states = worst.states[rows[members]]
+        if (
+            len(states)
+            and min(len(np.unique(x)) for x in [rows[members], *states.T[layout.n_tables :]])
+            >= _FEWEST_STATES
+        ):
+            own = worst.part(np.isin(np.arange(len(worst)), rows[members]))
+            wide = replace(fit_normal(states, layout, 0.1), dof=_DOF, radius=_RADIUS)
+            components.append(fitter.refit(wide, own, np.inf)[0] if layout.size > c.SMALL else wide)
+            weights.append(c.RESIDUAL_SHARE * members.mean())
+    return replace(fit, components=components, weights=np.array(weights))
+
+
+def _balanced(budget: Budget, fit: Fit, may_drop: bool = False) -> Fit:
+    """Choose the weights, and any components to do without, that make tours cheapest."""
+    pool, layout = fit.pool, budget.target.layout
+    weights = fit.weights / fit.weights.sum()
+    parts = np.fmax(fit.mixture(budget).log_parts(pool.states), -1e30) - np.log(weights)
+    works = np.array([Mixture.single(x, layout).cost for x in fit.components])
+    power = tilt(pool.logp - log_sum(parts + np.log(weights)), pool.weights)
+    top = parts.max(axis=1)
+    densities = np.exp(parts - top[:, None])
+
+    def residuals(weights: Array) -> Array:
+        return pool.logp - top - np.log(densities @ weights / weights.sum() + 1e-300) - fit.log_z
+
+    def price(weights: Array) -> float:
+        return log_price(
+            budget, works @ (weights > 0), soft_mean(residuals(weights), pool.weights, power)
+        )
+
+    masses, lowest = weights, price(weights)
+    for k in np.argsort(masses, kind="stable")[:-1] if may_drop else ():
+        without = weights * (np.arange(len(weights)) != k)
+        if masses[k] < c.LEAST_MASS or price(without) < lowest:
+            weights, lowest = without, price(without)
+    for _ in range(3 * may_drop):
+        leaning = pool.weights * np.exp(np.clip(power * residuals(weights), -30, 3))
+        pull = leaning / (densities @ weights + 1e-300) @ densities * weights.sum() / leaning.sum()
+        weights = weights * np.clip(pull, 0.7, 3)
+    divergence, kept = (
+        max(soft_mean(residuals(weights), pool.weights, power), 0),
+        np.flatnonzero(weights),
+    )
+    weights = (1 - c.EVEN_SHARE) * weights[kept] / weights.sum() + c.EVEN_SHARE / kept.size
+    components = [fit.components[k] for k in kept]
+    return replace(fit, components=components, weights=weights, divergence=divergence)
+
+
+def adapt_mu(
+    workers: Workers, budget: Budget, fit: Fit, rng: np.random.Generator, work: float, n: int
+) -> Fit:
+    """Improve mu after a round of so much `work`, and weigh it by `n` draws."""
+    fitter = Fitter(workers, budget, rng, work, fit.sparsity)
+    fit, gain = _refitted(fitter, fit)
+    if gain < 2 * c.STALLED:
+        fit = _boosted(fitter, fit)
+    fit = _balanced(budget, weigh(workers, budget, fit, rng, n), may_drop=True)
+    return replace(fit, stalled=gain < c.STALLED, sparsity=fitter.sparsity)

@@ -1,0 +1,89 @@
+"""Tuning: rounds that double, each a real run of the process.
+
+The shape is that of Pigeons (Surjanovic and others, arXiv:2308.09769). There is always a plan that
+can be sampled, so a limit or an interrupt leaves the best one so far.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pymc_restore.adapt import constants as c
+from pymc_restore.adapt.budget import Budget
+from pymc_restore.adapt.design import design
+from pymc_restore.adapt.exploration import Exploration
+from pymc_restore.adapt.grow import adapt_mu, first_fit
+from pymc_restore.adapt.history import Row, describe, row_of
+from pymc_restore.adapt.rounds import Report, pooled, run_round
+from pymc_restore.adapt.verdict import is_worth_adapting
+from pymc_restore.adapt.weigh import Fit
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.workers import Workers
+from pymc_restore.flags import Flag
+
+
+@dataclass
+class Rounds:
+    """The loop's state, which is whole at any moment. `fit` has the latest pool."""
+
+    seen: Exploration
+    fit: Fit
+    reports: list[Report] = field(default_factory=list)
+    history: list[Row] = field(default_factory=list)
+
+    def add(self, budget: Budget, report: Report, rng: np.random.Generator) -> None:
+        """Record a round, and add its draws to the pool."""
+        self.history.append(row_of(self.fit, report))
+        self.reports.append(report)
+        self.fit = replace(self.fit, pool=pooled(budget, self.fit.pool, report, rng))
+        spent = budget.spent / (budget.bound(c.TUNING, report.work) * report.work)
+        budget.report(f"round {len(self.history)}", spent, describe(self.history[-1]))
+
+
+def _draws_to_weigh(budget: Budget, calls: float, components: int) -> int:
+    n = np.clip(
+        calls / 8, 60 + 30 * components, min(2000 + 30 * components, budget.most_states(components))
+    )
+    return int(max(min(n, budget.calls_left / 4), 1))
+
+
+def start(workers: Workers, budget: Budget, seen: Exploration, rng: np.random.Generator) -> Rounds:
+    """Return the loop's state before its first round."""
+    n = _draws_to_weigh(budget, c.FIRST_ROUND.buys(budget.work()), len(seen.maxima))
+    return Rounds(seen, first_fit(workers, budget, seen, rng, n))
+
+
+def _first_starts(rounds: Rounds, rng: np.random.Generator) -> Array:
+    """Start a chain at every particle and maximum, unless importance sampling can weigh them."""
+    pool, seen = rounds.fit.pool, rounds.seen
+    if rounds.fit.efficiency > 0.2:
+        return pool.states[pool.resample(rng, c.CHAINS)]
+    states = np.vstack(
+        [*(x.centre for x in seen.maxima[: c.MOST_CHAINS // 2]), seen.particles.states]
+    )
+    return states[np.arange(max(len(states), c.CHAINS)) % len(states)]
+
+
+def run(workers: Workers, budget: Budget, rounds: Rounds, rng: np.random.Generator) -> None:
+    """Run, assess and adapt, until a further round would cost more than it saves."""
+    starts: Array | None = _first_starts(rounds, rng)
+    calls = float(c.FIRST_ROUND.buys(budget.work()))
+    while True:
+        began = budget.elapsed
+        plan = design(workers, budget, rounds.fit, rounds.reports, calls, rng, starts)
+        rungs = plan.process.ladder.top
+        calls = max(calls, plan.fewest_calls)
+        report = run_round(workers, budget, plan, min(calls, 0.6 * budget.calls_left), rng)
+        rounds.add(budget, report, rng)
+        calls, starts = 2 * calls, None
+        if not is_worth_adapting(budget, rounds.fit, rounds.reports, calls):
+            return
+        if budget.elapsed + 2 * (budget.elapsed - began) > budget.seconds:
+            return
+        if calls / 4 > budget.calls_left:
+            budget.cuts.add(Flag.CUT_FIT)
+            return
+        if budget.spent + calls * report.work > c.COMPILING_WORK / 2 and not rungs:
+            budget.compile_gradient()
+        n = _draws_to_weigh(budget, calls, len(rounds.fit.components))
+        rounds.fit = adapt_mu(workers, budget, rounds.fit, rng, calls * report.work, n)

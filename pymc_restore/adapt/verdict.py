@@ -1,0 +1,119 @@
+"""When to stop adapting, which plan to keep, and how to pace it within the bounds."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_restore.adapt import constants as c
+from pymc_restore.adapt.budget import Budget
+from pymc_restore.adapt.design import bridge_calls
+from pymc_restore.adapt.ladder import reweigh
+from pymc_restore.adapt.rounds import Plan, Report
+from pymc_restore.adapt.weigh import Fit
+from pymc_restore.backends.pymc.cost import INTERPRETED_COST
+from pymc_restore.process.chain import Process
+from pymc_restore.process.ladder import Ladder
+from pymc_restore.process.pace import USUAL_DRAWS, Pace
+
+_DRAWS_PER_RENEWAL = 2.0  # roughly what `Pace` makes of a renewal time
+
+
+def regenerates(budget: Budget, report: Report) -> bool:
+    """Whether a run within the bound would have enough tours to be worth their calls."""
+    return report.needed_calls(0, c.USELESS_TOURS) < budget.bound(c.SAMPLING, report.work)
+
+
+def _sampling_calls(budget: Budget, report: Report) -> float:
+    """Return the calls of a usual run: for independent draws if cheap, and else as needed."""
+    most = c.SAMPLING.buys(report.work)
+    ideal = USUAL_DRAWS * _DRAWS_PER_RENEWAL * report.calls * report.mixing
+    # Time that was spent on compiling and tuning is wasted if too few draws follow it.
+    free = max(c.FREE_SAMPLING.buys(report.work), budget.spent / report.work)
+    if not regenerates(budget, report):
+        return min(ideal, most)
+    ideal = max(ideal, USUAL_DRAWS * report.calls * report.touring)
+    least = min(report.needed_calls(c.FEWEST_ESS, c.FEWEST_TOURS), 1.5 * most)
+    return min(ideal, max(least, min(max(free, report.needed_calls()), most)))
+
+
+def is_worth_adapting(budget: Budget, fit: Fit, reports: list[Report], calls: float) -> bool:
+    """Whether a further round of so many `calls` is likely to save more than it costs."""
+    last = reports[-1]
+    work = calls * last.work + budget.spent / len(reports)
+    if budget.spent + work > budget.bound(c.TUNING, last.work) * last.work:
+        return False
+    if last.touring == np.inf:
+        hopeless = c.USELESS_TOURS * bridge_calls(budget, fit) > budget.bound(c.SAMPLING, last.work)
+        return not (hopeless and fit.stalled and last.mixed)
+    runs = max(budget.goal, 1.0)
+    saving = (
+        runs * (max(_sampling_calls(budget, last), last.needed_calls()) - USUAL_DRAWS) * last.work
+    )
+    # A long tour is seen only by a long round, so a poor fit is worth some more of them.
+    waste = 1 - min(1 / (last.touring * last.tour_rate), 1)
+    saving += c.RISK_WORK * waste**2 * budget.target.native
+    progress = len(reports) == 1 or last.cost < min(x.cost for x in reports[:-1]) * np.exp(
+        -c.STALLED
+    )
+    return work < saving * (0.7 if progress else 0.35)
+
+
+def best_report(budget: Budget, reports: list[Report]) -> Report:
+    """Return the cheapest plan among those that hold all the mass, trusting longer rounds more."""
+    last = reports[-1]
+    if not (usable := [x for x in reports[-3:] if regenerates(budget, x)]):
+        return last
+
+    def log_z(report: Report) -> tuple[float, float]:
+        error = np.sqrt(report.touring / report.time)
+        return report.plan.process.rates.log_c - np.log(report.tour_rate), error
+
+    least = max(value - 3 * error for value, error in map(log_z, usable))
+    whole = [x for x in usable if log_z(x)[0] + 3 * log_z(x)[1] > least]
+    return min(whole, key=lambda x: x.cost / np.sqrt(x.total("calls")))
+
+
+def _local_only(budget: Budget, fit: Fit, report: Report) -> Pace:
+    """Return the pace of a process that hardly regenerates, and so is its local kernel."""
+    process, moves = report.plan.process, max(report.total("local_moves"), 1)
+    calls = report.plan.move_calls if process.ladder.top else report.total("calls") / moves
+    mixing = min(report.mixing * moves / report.time, moves)  # in moves
+    # C is so low that some draws of mu live to make a local move, or no chain could begin.
+    assert fit.log_ratios is not None
+    lasting = np.quantile(np.fmax(fit.log_ratios, fit.log_z - 1e6), 0.9, method="higher")
+    rates = process.rates._replace(log_c=float(min(lasting, fit.log_z)), holding_rate=1.0, slow=0.0)
+    affordable = c.SAMPLING.buys(report.work) / (calls * USUAL_DRAWS * _DRAWS_PER_RENEWAL)
+    renewal = max(min(mixing, affordable), 0.25)
+    process = replace(process, rates=rates, ladder=Ladder())
+    return Pace(
+        process, renewal, calls, calls * report.work, 1.0, int(100 / min(renewal, 1)), False
+    )
+
+
+def python_work(process: Process) -> float:
+    """Return the work per unit of time of local moves that run in Python."""
+    return bool(process.kernel.python) * process.rates.holding_rate * INTERPRETED_COST / 3
+
+
+def pace_of(budget: Budget, fit: Fit, report: Report, automatic: bool = True) -> Pace:
+    """Space the draws of a process that was run. The rates stay, unless they are `automatic`."""
+    process, usable = report.plan.process, regenerates(budget, report)
+    if automatic and not usable:
+        return _local_only(budget, fit, report)
+    if (ladder := process.ladder).top:
+        barrier = reweigh(ladder, sum(chain.tallies for chain in report.chains))[0].barrier
+        process = replace(process, ladder=ladder._replace(barrier=barrier))
+    renewal = _sampling_calls(budget, report) / (report.calls * USUAL_DRAWS * _DRAWS_PER_RENEWAL)
+    if report.touring * report.calls < 8:  # it is nearly an importance sampler
+        renewal = report.touring
+    work = report.calls * report.work + python_work(process)
+    return Pace(
+        process, renewal, report.calls, work, report.tour_rate, 30 if usable else 300, usable
+    )
+
+
+def guessed_pace(budget: Budget, fit: Fit, plan: Plan) -> Pace:
+    """Pace a plan by mu's efficiency alone, where no calls were left to run it."""
+    time = min(1 / max(fit.efficiency, 1e-9), 50.0)
+    work = budget.work(plan.process.kernel.kind, plan.process.cost) * plan.calls
+    return Pace(plan.process, time, plan.calls, work + python_work(plan.process), warmup=30)

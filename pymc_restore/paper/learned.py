@@ -1,0 +1,73 @@
+"""What the loop of tuning learns about a target, as the paper's other processes use it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pymc_restore.adapt.weigh import Fit
+from pymc_restore.arguments.settings import Settings
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.workers import Workers
+from pymc_restore.flags import Traits
+from pymc_restore.modes.grouping import Modes, group_modes
+from pymc_restore.modes.labels import Labels
+from pymc_restore.mu.mixture import TAIL_SHARE, Mixture
+from pymc_restore.mu.triangular.fit import Sample
+from pymc_restore.output.stats import mode_stats
+from pymc_restore.planning.tuning import learn, learned_flags, learned_traits, open_budget
+
+_EXCELLENT = 0.85  # an efficiency; a poorer mu gets heavier tails
+
+
+@dataclass(frozen=True)
+class Learned:
+    """Mu, the modes, and independent `importance` draws of positive density with their weights."""
+
+    fit: Fit
+    mixture: Mixture
+    importance: Sample
+    modes: Modes
+    labels: Labels
+    flags: int
+    traits: Traits
+
+    @property
+    def log_z(self) -> float:
+        """An estimate of the log evidence."""
+        return self.fit.log_z
+
+    @property
+    def sample(self) -> Sample:
+        """Draws that follow the posterior, roughly."""
+        return max(self.importance, self.fit.pool.sample, key=lambda x: x.n_effective)
+
+    def resample(self, rng: np.random.Generator, n: int) -> Array:
+        """Return some of those draws, equally weighted."""
+        return rng.choice(self.sample.states, n, p=self.sample.weights)
+
+    def mode_stats(self, states: Array) -> dict[str, Array]:
+        """Return the mode stats of states with axes (chain, draw)."""
+        modes = self.labels.modes(states.reshape(-1, states.shape[-1]))
+        return mode_stats(self.labels, modes.reshape(states.shape[:-1]))
+
+
+def learn_target(
+    workers: Workers, model: Any, settings: Settings, rng: np.random.Generator, progressbar: bool
+) -> Learned:
+    """Search the workers' target and fit a mixture to it."""
+    with open_budget(workers.target, settings, progressbar) as budget:
+        rounds = learn(workers, budget, model, settings, rng, may_reduce=False)
+        fit, flags = rounds.fit, learned_flags(budget, rounds)
+        mixture = fit.mixture(budget, TAIL_SHARE * (1 if fit.efficiency > _EXCELLENT else 3))
+        states = mixture.draw(rng, n := 6000 if workers.target.native else 500)
+        log_weights = workers.evaluate(states) - mixture.logpdf(states)
+        kept = np.isfinite(log_weights)
+        importance = Sample(states[kept], special.softmax(log_weights[kept]))
+        if importance.n_effective > 50:
+            fit = replace(fit, log_z=float(special.logsumexp(log_weights[kept]) - np.log(n)))
+        modes, labels = group_modes(budget, rounds.seen, fit)
+        return Learned(
+            fit, mixture, importance, modes, labels, flags, learned_traits(model, budget, rounds)
+        )

@@ -1,0 +1,217 @@
+"""Tune a process for a target: explore, run the loop, and put in what the user fixed."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_restore.adapt import constants as c
+from pymc_restore.adapt import loop
+from pymc_restore.adapt.budget import Budget, refuse_size
+from pymc_restore.adapt.choices import Choices, block_pace, coverage_flags, with_choices
+from pymc_restore.adapt.design import bridge_calls
+from pymc_restore.adapt.exploration import explore
+from pymc_restore.adapt.findings import failing_variables, has_nans, is_unfinished
+from pymc_restore.adapt.rounds import Plan, Report, run_round
+from pymc_restore.adapt.verdict import best_report, guessed_pace, pace_of
+from pymc_restore.arguments.kernels import Steps
+from pymc_restore.arguments.settings import DEFAULT_SEED, Settings
+from pymc_restore.backends.pymc.fingerprint import Fingerprint
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.backends.pymc.prior import Starts
+from pymc_restore.backends.pymc.traits import model_traits
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.meter import OutOfCalls
+from pymc_restore.core.workers import Workers
+from pymc_restore.driver.plan import Tuned
+from pymc_restore.errors import RestoreError
+from pymc_restore.flags import Flag, Traits
+from pymc_restore.kernels.kernel import LocalKernel
+from pymc_restore.modes.grouping import group_modes
+from pymc_restore.planning.reach import check_reach
+from pymc_restore.process.chain import Process
+from pymc_restore.process.jump import Rates
+from pymc_restore.process.pace import Pace
+from pymc_restore.progress import TuningBar
+
+
+@dataclass
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C came during tuning, after this round."""
+
+    report: Report
+    traits: Traits
+
+
+@contextmanager
+def open_budget(
+    target: Target, settings: Settings, progressbar: bool, goal: float = 0.0
+) -> Iterator[Budget]:
+    """Yield a budget that shows its progress, and keeps to the user's limits."""
+    meter, book, start, limit = target.meter, target.book, target.meter.spent, settings.tuning_calls
+    usual = None if target.native else c.USUAL_CALLS * target.layout.size
+    bar = TuningBar(progressbar, lambda: meter.spent - start - book.unanswered, usual, limit)
+    book.after_calls = bar.refresh
+    try:
+        with meter.at_most(limit):
+            yield Budget(target, bar.show, settings.tuning_seconds or np.inf, goal)
+    except OutOfCalls:
+        raise RestoreError(
+            f"No plan could be made within `tuning_calls={limit}`: too few of the points tried "
+            "had positive density. Raise it, or pass points near the mass in `start_points`."
+        ) from None
+    finally:
+        book.after_calls = None
+        bar.close()
+
+
+def learn(
+    workers: Workers,
+    budget: Budget,
+    model: Any,
+    settings: Settings,
+    rng: np.random.Generator,
+    may_reduce: bool,
+) -> loop.Rounds:
+    """Explore the workers' target, and run the loop on it."""
+    target = budget.target
+    refuse_size(target.layout.size)  # shapes that depend on data are known only now
+    given = settings.start_states(target, model)
+    starts = Starts(model, target.layout, target.initial, rng)
+    seen = explore(workers, budget, starts, rng, given, settings.search_starts, may_reduce)
+    with target.reduced(seen.symmetry):
+        rounds = loop.start(workers, budget, seen, rng)
+        try:
+            with budget.optional(Flag.CUT_PILOTS, 0.9):
+                loop.run(workers, budget, rounds, rng)
+        except KeyboardInterrupt:
+            if not rounds.reports:
+                raise
+            raise Interrupted(rounds.reports[-1], model_traits(model)) from None
+    return rounds
+
+
+def learned_flags(budget: Budget, rounds: loop.Rounds) -> int:
+    """Return the flags that hold for any process on the target."""
+    nans = rounds.seen.nan_share > 0
+    with budget.optional(Flag.CUT_CHECKS), budget.target.reduced(rounds.seen.symmetry):
+        nans = has_nans(budget, rounds.seen, rounds.fit)
+    return int(
+        Flag.NAN_IN_SEARCH * nans
+        | Flag.SEARCH_UNFINISHED * is_unfinished(rounds.seen, rounds.fit.log_z)
+    )
+
+
+def learned_traits(model: Any, budget: Budget, rounds: loop.Rounds) -> Traits:
+    """Collect what advice on a model depends on."""
+    names = {value.name: rv.name for value, rv in model.values_to_rvs.items()}
+    return model_traits(model)._replace(
+        failing=tuple(names[x] for x in failing_variables(budget, rounds.fit))
+    )
+
+
+def tune_steps(choices: Choices, flat: Array) -> None:
+    """Tune and freeze any PyMC steps among the choices. The result depends on `flat` alone."""
+    if choices.kernel and isinstance(choices.kernel.python, Steps):
+        choices.kernel.python.tune(flat, np.random.default_rng(DEFAULT_SEED))
+
+
+def _untried(budget: Budget, rounds: loop.Rounds) -> Plan:
+    """Return a plan that takes no calls to make."""
+    fit, calls = rounds.fit, budget.calls_per_move(budget.kind)
+    process = Process(
+        fit.mixture(budget), LocalKernel(budget.kind), Rates(fit.log_z, 1 / calls, False)
+    )
+    return Plan(
+        replace(process, symmetry=rounds.seen.symmetry), fit.pool.states[: c.CHAINS], 2.0, calls
+    )
+
+
+def _pace(
+    workers: Workers,
+    budget: Budget,
+    rounds: loop.Rounds,
+    choices: Choices,
+    rng: np.random.Generator,
+) -> tuple[Pace, int]:
+    """Return the process to sample with, and the flags that it earns."""
+    report = best_report(budget, rounds.reports) if rounds.reports else None
+    plan = report.plan if report else _untried(budget, rounds)
+    if choices.kernel or choices.exponential or not choices.automatic:
+        calls, report = max(report.total("calls") if report else 0, c.FIRST_ROUND.fewest), None
+        plan = with_choices(workers, budget, rounds.fit, plan, choices, rng)
+        with budget.optional(Flag.CUT_PILOTS):
+            while not report or (
+                report.touring == np.inf and calls < budget.bound(c.TUNING, report.work) / 30
+            ):
+                report, calls = run_round(workers, budget, plan, calls, rng), 4 * calls
+                rounds.history.append(loop.row_of(rounds.fit, report))
+    if report is None:
+        return guessed_pace(budget, rounds.fit, plan), 0
+    pace = pace_of(budget, rounds.fit, report, choices.automatic)
+    return pace, Flag.WEAK_REGENERATION * (not pace.regenerates)
+
+
+def make_plan(
+    workers: Workers,
+    sampled: Target,
+    model: Any,
+    settings: Settings,
+    seed: int,
+    progressbar: bool,
+    goal: float = 0.0,
+) -> Tuned:
+    """Learn a plan for `sampled`, which is the workers' target or a block of it.
+
+    `goal` is how many usual runs the user's targets ask for.
+    """
+    target, rng = workers.target, np.random.default_rng(seed)
+    compound = sampled.layout.size < target.layout.size
+    if compound and settings.log_c is not None:
+        raise ValueError(
+            "`log_c` cannot be set for a step that samples only some variables: their conditional "
+            "evidence changes at every sweep, and C has to follow it."
+        )
+    choices, start = settings.choices(sampled, model), target.meter.spent
+    with open_budget(target, settings, progressbar, goal) as budget:
+        with target.meter.at_most(budget.calls_left - c.CLOSING_CALLS):
+            rounds = learn(
+                workers, budget, model, settings, rng, settings.fixes_no_state() and not compound
+            )
+            seen, fit, flags = rounds.seen, rounds.fit, learned_flags(budget, rounds)
+            modes, labels = group_modes(budget, seen, fit)
+            tune_steps(choices, modes.flat[0])
+            if choices.regeneration is not None and not (
+                compound or isinstance(choices.regeneration, Array)
+            ):
+                flags |= coverage_flags(choices.regeneration, fit, labels.modes(fit.pool.states))
+            if compound:
+                pace, more = (
+                    block_pace(fit, choices, target.layout, sampled.layout, rng),
+                    int(Flag.COMPOUND),
+                )
+            else:
+                with target.reduced(seen.symmetry):
+                    pace, more = _pace(workers, budget, rounds, choices, rng)
+        probes = np.vstack(
+            [seen.symmetry.scatter(fit.mixture(budget).draw(rng, 6), rng), seen.origin]
+        )
+        fingerprint = Fingerprint(target.layout.signature, probes, target.evaluate(probes))
+        tuned = Tuned(
+            pace, flags | more, modes, fingerprint, sampled.layout, None if compound else labels
+        )
+        with budget.optional(Flag.CUT_CHECKS):
+            check_reach(sampled, tuned)
+    weak = choices.automatic and more & Flag.WEAK_REGENERATION
+    needed = c.FEWEST_TOURS * min(
+        [bridge_calls(budget, fit), *(x.calls_per_tour for x in rounds.history[-2:])]
+    )
+    return replace(
+        tuned,
+        flags=tuned.flags | Flag.BY_HAND * (not choices.automatic) | sum(budget.cuts),
+        calls=target.meter.spent - start,
+        traits=learned_traits(model, budget, rounds)._replace(needed_calls=needed if weak else 0.0),
+        history=tuple(rounds.history),
+    )

@@ -1,1 +1,0 @@
-"""Find the modes, fit mu and choose the rates: one frozen plan."""

@@ -1,1 +1,0 @@
-"""Choose how to regenerate, directly or through a tempered bridge, and at what pace."""

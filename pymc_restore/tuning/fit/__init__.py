@@ -1,1 +1,0 @@
-"""Fit mu to the regions that were discovered."""

@@ -1,1 +1,0 @@
-"""The modes that users see, and which of them a state is in."""
