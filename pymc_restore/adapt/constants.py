@@ -29,16 +29,18 @@ CLOSING_CALLS = 8  # kept for a plan's fingerprint
 SMALL = 12  # reals; up to here, finite differences and fits to draws serve as well as gradients
 
 # The bounds of a default run, in calls. A goal for the ESS or the evidence multiplies them.
-TUNING = Allowance(2.2e10, 200_000)
-SAMPLING = Allowance(3e10, 300_000)
-FREE_SAMPLING = Allowance(2e9, 10_000)  # spent on independent draws, needed or not
+TUNING = Allowance(2.4e10, 200_000)
+SAMPLING = Allowance(2.6e10, 300_000)
+FREE_SAMPLING = Allowance(4e9, 10_000)  # spent on independent draws, needed or not
+PATIENCE = 12.0  # times those draws' calls, as mu's fit goes from perfect to poor
 GOAL_EFFORT = 30.0
 COMPILING_WORK = 3e9  # of a gradient
 
 # What 4 x 1000 draws should be worth, and what they may be worth where that is dear.
 WANTED_ESS, WANTED_TOURS = 1500, 250
 FEWEST_ESS, FEWEST_TOURS = 750, 160
-USELESS_TOURS = 40  # with fewer, the calls are better spent on local moves
+# With fewer, the calls are better spent on local moves: if those mix, and if they do not.
+USELESS_TOURS = {True: 110, False: 40}
 
 # SMC, from the prior and from mu.
 FIRST_SMC = Allowance(4e8, 1000)
@@ -52,6 +54,7 @@ SYMMETRY_GUESSES = Allowance(2e7, 40, 800)
 
 # The search for local maxima. It spends `SEARCH_WORK` for each that it knows.
 SEARCH_WORK, MOST_SEARCH_WORK = 2e8, 1e10
+PLACES_SEARCHED = 8.0  # by that work: widths of a maximum in the prior's width
 FEWEST_RUNS = 32  # of the optimiser
 MOST_SEARCH_CALLS = 3e6
 SIMPLE_EFFORT = 0.1  # on a model that can have no narrow basins, until a second maximum turns up
@@ -59,7 +62,8 @@ SEEN_ENOUGH = 3  # runs that reached a maximum
 RELEVANT = 8.0  # log mass below the heaviest
 NEGLIGIBLE = 18.0  # the same, allowing for how wrong an approximation can be
 CROWD, MOST_MAXIMA = 40, 300  # relevant maxima: seen, and estimated to exist
-MOST_LANDMARKS = 32
+MOST_LANDMARKS = 16
+RUN_OVERHEAD = 4e5
 LOW_SCALE = 6.0  # below its initial value, on the log scale
 UNSEEN_MASS = 0.05  # in maxima that were reached just once, above which a run is flagged
 
@@ -70,19 +74,21 @@ MOVES_OF_A_CHAIN = 20  # at least, in a round
 MOST_DRAWS = 8000
 TELLING_TOURS = 20  # effective ones, beyond the first of each chain
 ROUND_OVERHEAD = 2e7
-RISK_WORK = 3e9  # worth spending to make an inefficient mu safe from pockets
+RISK_WORK = 8e9  # worth spending to make an inefficient mu safe from pockets
 
 # Fitting mu.
 HELD_OUT = 0.25
 PRICE_OF_MISFIT = 2.5  # the log cost of a tour rises by this times log(1 + divergence)
 STALLED = 0.2  # a fall in log cost that is no progress
-GOOD_FIT = 0.05  # a divergence
+GOOD_FIT = 0.04  # a divergence
 POCKET = 3.0  # log(p / mu) over its mean
+POCKET_DISCOUNT = 0.25
 RESIDUAL_SHARE = 0.15  # of the pool, at which new components are aimed
 MOST_NEW_COMPONENTS = 4
 LEAST_MASS = 1e-5
 EVEN_SHARE = 0.01  # of mu's weight, in case a light component is underrated
 MOST_GRADIENTS = 1500
+HESSIANS, MOST_CURVED = 8, 1500  # whose mean a fit takes, and the most reals for that
 
 # Kernel and rates. Shares are of local calls to those that regenerate.
 LEAST_LOCAL_SHARE, MOST_LOCAL_SHARE = 0.06, 1.5
@@ -92,5 +98,5 @@ DIVERGENT = 0.004  # a share of the moves, above which steps are shortened
 RIVALRY = -0.4  # a correlation between integers
 RUNG_DEPTH = 4
 RUNG_PARTICLES, MOST_RUNGS = 48, 80
-RUNG_INEFFICIENCY = 2.0  # of real moves, against ones that forget their start at once
+RUNG_INEFFICIENCY = 1.5  # of real moves, against ones that forget their start at once
 BRIDGE_TAILS = 0.01  # a bridge reaches the tails by itself, and heavy ones only lengthen it

@@ -20,32 +20,39 @@ from pymc_restore.process.ladder import Ladder
 from pymc_restore.symmetry.group import TRIVIAL
 
 
-def bridge_calls(budget: Budget, fit: Fit) -> float:
+def bridge_calls(budget: Budget, fit: Fit, report: Report) -> float:
     """Guess the calls for an effective tour of a bridge, as if log(p / mu) were normal."""
-    return calls_on_rungs(budget, budget.kind, max(np.sqrt(2 * fit.divergence) / c.SPACING, 2))[1]
+    rungs = max(np.sqrt(2 * fit.divergence) / c.SPACING, 2)
+    return calls_on_rungs(budget, report.plan.move_calls, rungs)[1]
+
+
+def is_in_reach(budget: Budget, report: Report, tour_calls: float) -> bool:
+    """Whether a run within the bound would have enough such tours to be worth their calls."""
+    return c.USELESS_TOURS[report.mixed] * tour_calls < budget.bound(c.SAMPLING, report.work)
 
 
 def _wants_rungs(budget: Budget, fit: Fit, reports: list[Report]) -> bool:
     """Whether tours would be cheaper over a bridge, once local moves teach mu no more."""
     direct = [x for x in reports if not x.plan.process.ladder.top]
-    if not (fit.stalled or len(direct) < len(reports)):
+    if not direct or not (fit.stalled or len(direct) < len(reports)):
         return False
-    guess, last = bridge_calls(budget, fit), direct[-1]
-    if c.USELESS_TOURS * guess > budget.bound(c.SAMPLING, last.work):
-        return False
+    last, guess = direct[-1], bridge_calls(budget, fit, reports[-1])
     if last.touring < np.inf:
-        bridged = [x.cost for x in reports[len(direct) :] if x.plan.process.ladder.top]
-        return 2 * guess < last.calls * last.touring and not last.cost < min(bridged[1:], default=0)
+        # Long tours are seldom seen, so direct ones cost more than a short round shows.
+        return is_in_reach(budget, last, guess) and guess < 1.5 * last.calls * last.touring
     # Directly, about one local move in so many would end a tour.
-    return guess < last.plan.move_calls * np.exp(min(fit.divergence / 2, 50)) or (
-        c.TELLING_TOURS * guess < last.total("calls")
+    direct_calls = last.plan.move_calls * np.exp(min(fit.divergence / 2, 50))
+    return is_in_reach(budget, last, guess) and guess < max(
+        direct_calls, last.total("calls") / c.TELLING_TOURS
     )
 
 
-def _starts(fit: Fit, mu: Mixture, reports: list[Report], rng: np.random.Generator) -> Array:
+def _starts(
+    fit: Fit, mu: Mixture, reports: list[Report], bridged: bool, rng: np.random.Generator
+) -> Array:
     """Start enough chains for every component, and go on with as many until they have mixed."""
     pool, count = fit.pool, c.CHAINS
-    if reports and not (reports[-1].mixed or reports[-1].touring < np.inf):
+    if reports and not (bridged or reports[-1].mixed or reports[-1].touring < np.inf):
         count = len(reports[-1].chains)
     shares = shares_of(mu.log_parts(pool.states))[1]
     # A light mode may only seem so, while its fit is poor.
@@ -64,13 +71,13 @@ def _step_share(reports: list[Report]) -> float:
 
 def _local_share(fit: Fit) -> float:
     """Return the local calls for each regeneration. A poorer fit has more pockets to leave."""
-    efficiency = min(fit.efficiency, np.exp(-fit.divergence))
+    efficiency = min(1.15 * fit.efficiency, np.exp(-fit.divergence))
     return float(np.clip(3 * (0.92 - efficiency), c.LEAST_LOCAL_SHARE, c.MOST_LOCAL_SHARE))
 
 
 def _on_rungs(budget: Budget, plan: Plan, ladder: Ladder, reports: list[Report]) -> Plan:
     """Put a plan on a ladder, and share the calls so that neither draws nor tours fall short."""
-    below, share = calls_on_rungs(budget, ladder.kind, ladder.top)[0], c.TOP_SHARE
+    below, share = calls_on_rungs(budget, plan.move_calls, ladder.top)[0], c.TOP_SHARE
     if (last := reports[-1]).plan.process.ladder.top and last.touring < np.inf:
         top = last.plan.process.rates.holding_rate * last.plan.move_calls
         below = max(last.calls - top, 0.2 * last.calls) * ladder.top / last.plan.process.ladder.top
@@ -106,9 +113,11 @@ def design(
     target, share = budget.target, _local_share(fit)
     bridged, kind = _wants_rungs(budget, fit, reports), budget.kind
     # A fit that is less than excellent has pockets of high weight, which heavier tails fill in.
-    tails = c.BRIDGE_TAILS if bridged else TAIL_SHARE * (1 if fit.efficiency > 0.85 else 3)
+    tails = (
+        c.BRIDGE_TAILS if bridged else TAIL_SHARE * (1 if fit.divergence < 2 * c.GOOD_FIT else 3)
+    )
     mu = fit.mixture(budget, tails)
-    starts = _starts(fit, mu, reports, rng) if starts is None else starts
+    starts = _starts(fit, mu, reports, bridged, rng) if starts is None else starts
     moves = calls / len(starts) / c.MOVES_OF_A_CHAIN
     depth = (
         DEEPEST if reports and reports[-1].mixed else int(np.clip(np.log2(moves) + 1, 5, DEEPEST))

@@ -17,15 +17,13 @@ _STANDARD_ERRORS = 5.0
 _NEARLY_AS_CLEAR = 0.7
 
 
-def is_unfinished(seen: Exploration, log_z: float) -> bool:
-    """Whether mass is likely to be missing from a plan with this log evidence.
+def is_unfinished(seen: Exploration, log_z: float, masses: Array, hits: Array) -> bool:
+    """Whether mass is likely to be missing, given the modes' masses and the runs that reached each.
 
-    By Good and Turing's argument, maxima that were reached once stand for those never reached. And
+    By Good and Turing's argument, modes that were reached once stand for those never reached. And
     SMC's estimate is unbiased, so by Markov's inequality it is seldom many times too high.
     """
-    tops = [x for x in seen.maxima if x.converged]
-    once = sum(np.exp(min(x.log_mass - log_z, 0)) for x in tops if x.hits < 2)
-    unseen = len(tops) > 1 and not seen.crowded and once > c.UNSEEN_MASS
+    unseen = masses.size > 1 and masses @ (hits == 1) > c.UNSEEN_MASS
     return bool(unseen or log_sum(seen.particles.log_mass) > log_z + c.RELEVANT)
 
 

@@ -8,11 +8,12 @@ import numpy as np
 from pymc_restore.adapt import constants as c
 from pymc_restore.adapt.budget import Budget
 from pymc_restore.adapt.pool import Pool
-from pymc_restore.adapt.sparsity import read_sparsity
+from pymc_restore.adapt.sparsity import mean_curvature, read_sparsity
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
 from pymc_restore.mu.mixture import TAIL_SHARE, Mixture, log_sum
 from pymc_restore.mu.triangular.component import MOST_DENSE, Component
+from pymc_restore.mu.triangular.curvature import fit_curvature
 from pymc_restore.mu.triangular.fit import Sample, enough_to_fit, fit_component
 from pymc_restore.mu.triangular.sparse import Sparsity, fit_diagonal, fit_sparse, leading_parents
 from pymc_restore.mu.triangular.values import fit_to_values
@@ -21,10 +22,15 @@ _SAME_PLACE = 0.05  # sds; the optimiser's finite differences would count many t
 _FEWEST_GRADIENTS = 24
 
 
+def _spread(log_ratios: Array, weights: Array) -> float:
+    low, high = np.quantile(log_ratios, [0.16, 0.84], weights=weights, method="inverted_cdf")
+    return float(high - low) / 2
+
+
 def tilt(log_ratios: Array, weights: Array) -> float:
     """Return how far to lean towards the highest p / mu, which make long tours, without noise."""
-    low, high = np.quantile(log_ratios, [0.16, 0.84], weights=weights, method="inverted_cdf")
-    return 0.5 / max(1.0, (high - low) / 2) ** 2
+    spread = _spread(log_ratios, weights)
+    return 1 / max(2.0, spread, spread**2 / 4)
 
 
 def soft_mean(log_ratios: Array, weights: Array, power: float) -> float:
@@ -72,6 +78,12 @@ class Fitter:
         sample = Sample(states, np.full(n, 1 / n), min(pool.n_effective / n, 1.0))
         yield fit_diagonal(sample, gradients, self.layout)
         yield fit_sparse(sample, gradients, self.sparsity, self.layout)
+        size, call = self.budget.reals, self.budget.work(self.budget.kind)
+        work = size * (c.HESSIANS * call + size * (300 + size / 2))
+        if size <= c.MOST_CURVED and work < 3 * self.allowance:
+            self.budget.spent += work
+            precision = mean_curvature(self.workers, states, gradients, c.HESSIANS)
+            yield fit_curvature(sample, gradients, precision, self.layout)
 
     def _to_draws(self, pool: Pool, old: Component, needed: bool) -> Iterator[Component]:
         size, n = self.layout.size, len(pool)
@@ -93,12 +105,12 @@ class Fitter:
             yield found.component
 
     def refit(
-        self, old: Component, pool: Pool, divergence: float, seen: tuple[Array, Array] | None = None
+        self, old: Component, pool: Pool, seen: tuple[Array, Array] | None = None
     ) -> tuple[Component, float]:
         """Return the cheapest of a component and its refits, and the fall in log cost.
 
-        The pool's `logp` is the density to fit, and `divergence` the old component's from it.
-        `seen` has other states near it, with that density, whatever they were evaluated for.
+        The pool's `logp` is the density to fit. `seen` has other states near it, with that density,
+        whatever they were evaluated for.
         """
         if len(pool) < 2 * c.CHAINS:
             return old, 0.0
@@ -111,12 +123,9 @@ class Fitter:
             fits += self._to_values(old, *seen) if seen and len(seen[0]) else ()
             mixtures = [Mixture.single(fit, self.layout, TAIL_SHARE) for fit in fits]
             ratios = [np.fmin(held.logp - x.logpdf(held.states), 1e30) for x in mixtures]
-        power = min(tilt(x, held.weights) for x in ratios[:1] + ratios[-1:])
+        power = np.median([tilt(x, held.weights) for x in ratios])
         means = np.array([soft_mean(x, held.weights, power) for x in ratios])
-        # The old divergence may be far too high or unknown. The best fit's spread also shows it.
-        best = ratios[means.argmin()]
-        spread = np.minimum((best - best @ held.weights) ** 2, 1e30) @ held.weights / 2
-        least = np.clip(divergence - means[0] + means.min(), min(spread, 1) / 2, 4 * spread + 1)
+        least = _spread(ratios[means.argmin()], held.weights) ** 2 / 2  # its divergence, if normal
         prices = [
             log_price(self.budget, x.cost, least + m - means.min()) for x, m in zip(mixtures, means)
         ]

@@ -23,6 +23,7 @@ from pymc_restore.mu.triangular.component import Component, gaussian
 from pymc_restore.mu.triangular.fit import blank_component, fit_normal
 
 _FEWEST_STATES = 8
+_WATCHED = 200  # coordinates; small variables come first, and govern the rest
 _DOF, _RADIUS = 6.0, 1.15  # a pocket reaches further than the states that were seen in it
 
 
@@ -72,7 +73,7 @@ def _refitted(fitter: Fitter, fit: Fit) -> tuple[Fit, float]:
         if own.sum() > _FEWEST_STATES and misfit > c.GOOD_FIT / (4 * len(components)):
             seen = states[near > 0.1], logp[near > 0.1] + np.log(near[near > 0.1])
             components[k], saved = fitter.refit(
-                components[k], share_of(pool, own), fit.divergence, seen
+                components[k], share_of(pool, own), seen
             )
             gain += mass * saved
     return replace(fit, components=components), gain
@@ -90,29 +91,43 @@ def _clusters(states: Array, layout: Layout, rng: np.random.Generator) -> list[A
     return [labels == label for label in range(count)]
 
 
+def _worst_tails(pool: Pool, leaning: Array, layout: Layout) -> list[Array]:
+    """Return the tails of single coordinates, such as a funnel's neck, that hold most residual."""
+    watched = pool.states[:, layout.n_tables : layout.n_tables + _WATCHED]
+    tails = np.hstack([watched, -watched])
+    tails = tails > np.quantile(tails, 1 - c.RESIDUAL_SHARE / 2, axis=0)
+    found = []
+    while (
+        tails.size and len(found) < 2 and (shares := leaning @ tails).max() > 1.5 * c.RESIDUAL_SHARE
+    ):
+        found.append(tails[:, shares.argmax()])
+        leaning = leaning * ~found[-1]
+    return found
+
+
 def _boosted(fitter: Fitter, fit: Fit) -> Fit:
     """Add components where the pool's residual, p / mu, is largest."""
     pool, layout = fit.pool, fitter.layout
     residuals = np.fmin(pool.logp - fit.mixture(fitter.budget).logpdf(pool.states), 1e30)
     levels = [0.5, 1 - c.RESIDUAL_SHARE]
     usual, high = np.quantile(residuals, levels, weights=pool.weights, method="inverted_cdf")
+    leaning = pool.weights * np.exp(
+        np.minimum(2 * tilt(residuals, pool.weights) * (residuals - usual), 5)
+    )
+    places = _worst_tails(pool, leaning / leaning.sum(), layout)
     # Where mu fits all but a few pockets, only those need covering.
-    worst = residuals >= max(high, min(usual + 1, (usual + residuals.max()) / 2))
-    if worst.sum() < 2 * _FEWEST_STATES:
-        return fit
-    worst, components, weights = pool.part(worst), list(fit.components), fit.weights.tolist()
-    rows = worst.resample(fitter.rng, len(worst))
-    for members in _clusters(worst.states[rows], layout, fitter.rng):
-        states = worst.states[rows[members]]
-        if (
-            len(states)
-            and min(len(np.unique(x)) for x in [rows[members], *states.T[layout.n_tables :]])
-            >= _FEWEST_STATES
-        ):
-            own = worst.part(np.isin(np.arange(len(worst)), rows[members]))
+    worst = np.flatnonzero(residuals >= max(high, min(usual + 1, (usual + residuals.max()) / 2)))
+    if worst.size >= 2 * _FEWEST_STATES and (layout.size <= 2 * c.SMALL or not places):
+        for members in _clusters(pool.states[worst], layout, fitter.rng):
+            places.append(np.isin(np.arange(len(pool)), worst[members]))
+    components, weights = list(fit.components), fit.weights.tolist()
+    for place in (x for x in places if x.sum() >= _FEWEST_STATES):
+        own = pool.part(place)
+        states = own.states[rows := own.resample(fitter.rng, len(own))]
+        if min(len(np.unique(x)) for x in [rows, *states.T[layout.n_tables :]]) >= _FEWEST_STATES:
             wide = replace(fit_normal(states, layout, 0.1), dof=_DOF, radius=_RADIUS)
-            components.append(fitter.refit(wide, own, np.inf)[0] if layout.size > c.SMALL else wide)
-            weights.append(c.RESIDUAL_SHARE * members.mean())
+            components.append(fitter.refit(wide, own)[0] if layout.size > c.SMALL else wide)
+            weights.append(max(pool.weights @ place, c.EVEN_SHARE))
     return replace(fit, components=components, weights=np.array(weights))
 
 
@@ -130,9 +145,9 @@ def _balanced(budget: Budget, fit: Fit, may_drop: bool = False) -> Fit:
         return pool.logp - top - np.log(densities @ weights / weights.sum() + 1e-300) - fit.log_z
 
     def price(weights: Array) -> float:
-        return log_price(
-            budget, works @ (weights > 0), soft_mean(residuals(weights), pool.weights, power)
-        )
+        # A pocket costs more than the pool shows, so a component's work is discounted.
+        divergence = soft_mean(residuals(weights), pool.weights, power)
+        return log_price(budget, c.POCKET_DISCOUNT * works @ (weights > 0), divergence)
 
     masses, lowest = weights, price(weights)
     for k in np.argsort(masses, kind="stable")[:-1] if may_drop else ():
@@ -143,10 +158,12 @@ def _balanced(budget: Budget, fit: Fit, may_drop: bool = False) -> Fit:
         leaning = pool.weights * np.exp(np.clip(power * residuals(weights), -30, 3))
         pull = leaning / (densities @ weights + 1e-300) @ densities * weights.sum() / leaning.sum()
         weights = weights * np.clip(pull, 0.7, 3)
-    divergence, kept = (
-        max(soft_mean(residuals(weights), pool.weights, power), 0),
-        np.flatnonzero(weights),
-    )
+    # Mu flatters the pool that it was fitted to, but not its own fresh draws.
+    assert fit.log_ratios is not None
+    fresh = fit.log_ratios[np.isfinite(fit.log_ratios)]
+    shortfall = (fit.log_z - np.median(fresh)) / 2 if fresh.size else 0.0
+    divergence = max(np.minimum(residuals(weights), 1e30) @ pool.weights, shortfall, 0)
+    kept = np.flatnonzero(weights)
     weights = (1 - c.EVEN_SHARE) * weights[kept] / weights.sum() + c.EVEN_SHARE / kept.size
     components = [fit.components[k] for k in kept]
     return replace(fit, components=components, weights=weights, divergence=divergence)
@@ -158,7 +175,7 @@ def adapt_mu(
     """Improve mu after a round of so much `work`, and weigh it by `n` draws."""
     fitter = Fitter(workers, budget, rng, work, fit.sparsity)
     fit, gain = _refitted(fitter, fit)
-    if gain < 2 * c.STALLED:
+    if gain < 2 * c.STALLED or fit.divergence < c.POCKET:
         fit = _boosted(fitter, fit)
     fit = _balanced(budget, weigh(workers, budget, fit, rng, n), may_drop=True)
     return replace(fit, stalled=gain < c.STALLED, sparsity=fitter.sparsity)

@@ -16,9 +16,10 @@ _FEWEST_VISITS = 5
 _REJECTIONS = 1 - 2 * special.ndtr(-c.SPACING / 2)  # between two rungs
 
 
-def calls_on_rungs(budget: Budget, kind: int, rungs: float) -> tuple[float, float]:
-    """Guess the calls of one tour of a bridge, and of an effective one."""
-    tour = 2 * rungs * budget.moves_to_forget(kind) * budget.calls_per_move(kind)
+def calls_on_rungs(budget: Budget, move_calls: float, rungs: float) -> tuple[float, float]:
+    """Guess the calls of one tour of a bridge, and of an effective one, given those of a move."""
+    move_calls = min(move_calls, budget.target.terms.sweep_calls + 2**c.RUNG_DEPTH)
+    tour = 2 * rungs * budget.moves_to_forget(budget.kind) * move_calls
     return tour, tour * (1 + c.TOP_SHARE) * (1 + 2 * _REJECTIONS * rungs) * c.RUNG_INEFFICIENCY
 
 

@@ -65,14 +65,10 @@ def describe(target: Target, point: Array, height: float, axes: Array) -> Maximu
 
 @dataclass
 class Maxima:
-    """Sorts the ends of optimiser runs into known maxima and new ones.
-
-    `heights` has those of all converged runs, whether or not their maxima were described.
-    """
+    """Sorts the ends of optimiser runs into known maxima and new ones."""
 
     workers: Workers
     found: list[Maximum] = field(default_factory=list)
-    heights: set[float] = field(default_factory=set)
     described: int = 0
 
     def heaviest(self, within: float = np.inf) -> list[Maximum]:
@@ -131,7 +127,6 @@ class Maxima:
         loose = np.flatnonzero(alive & (runs.ends < 0) & (runs.heights > best - abs(best) - _ABYSS))
         loose = loose[np.argsort(-runs.heights[loose], kind="stable")]
         converged = runs.ends[loose] == CONVERGED
-        self.heights |= set(np.round(runs.heights[loose[converged]], 1).tolist())
         self._describe_new(runs, loose[converged], axes, most_new)
         # These ended at a wall or a kink, or were cut short, or were sliding down a funnel.
         self._describe_new(runs, loose[~converged], axes, max(most_new // 4, 1))

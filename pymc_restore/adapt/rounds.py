@@ -164,6 +164,6 @@ def pooled(budget: Budget, pool: Pool, report: Report, rng: np.random.Generator)
         spread = symmetry.spread(states, rng)
         states, logp = spread, logp + symmetry.log_weights(spread) - symmetry.log_weights(states)
     new = Pool(states, logp, weights, worth, tours[first])
-    if renewed and pool.n_effective > c.TELLING_TOURS:
+    if (renewed or report.plan.process.ladder.top) and pool.n_effective > c.TELLING_TOURS:
         new = pool.joined(new, max(new.n_effective / (new.n_effective + pool.n_effective), 0.6))
     return new.thinned(rng, most_draws(budget))

@@ -4,6 +4,7 @@ SMC follows mass, but steps over a narrow mode. The optimiser finds those.
 """
 
 import numpy as np
+from scipy import special
 
 from pymc_restore.adapt import constants as c
 from pymc_restore.adapt.budget import Budget
@@ -64,19 +65,19 @@ def _next_starts(
     calls: float,
 ) -> tuple[Array, Array]:
     """Return `n` starts and their parents: from the prior, redrawn, and screened by `calls`."""
-    known, third = maxima.heaviest()[: c.MOST_LANDMARKS], n // 3
-    if not (known and third):
+    known, redrawn = maxima.heaviest()[: c.MOST_LANDMARKS], n // 5
+    if not (known and redrawn):
         return starts.draw(rng, n), np.full(n, -1)
-    choices = rng.integers(max(min(len(maxima.relevant()), len(known)), 1), size=(2, third))
+    choices = rng.integers(max(min(len(maxima.relevant()), len(known)), 1), size=(2, redrawn))
     choices[:, ::2] = 0
     tasks = [
         (known, some, starts, symmetry, rng.integers(2**63), tries)
-        for row, tries in zip(choices, (1, max(int(calls / third), 1)))
-        for some in np.array_split(row, min(third, LANES))
+        for row, tries in zip(choices, (1, max(int(calls / redrawn), 1)))
+        for some in np.array_split(row, min(redrawn, LANES))
     ]
     places = np.array([[x is y for y in maxima.found].index(True) for x in known])
-    states = np.vstack([*maxima.workers.map(redraw, tasks), starts.draw(rng, n - 2 * third)])
-    return states, np.append(places[choices], np.full(n - 2 * third, -1))
+    states = np.vstack([*maxima.workers.map(redraw, tasks), starts.draw(rng, n - 2 * redrawn)])
+    return states, np.append(places[choices], np.full(n - 2 * redrawn, -1))
 
 
 def _affordable(budget: Budget, ground: Terrain, starts: Array) -> tuple[Terrain, Array]:
@@ -89,17 +90,26 @@ def _affordable(budget: Budget, ground: Terrain, starts: Array) -> tuple[Terrain
     return ground._replace(iterations=max(int(steps), 1), restarts=1), starts[:1]
 
 
-def _runs_wanted(maxima: Maxima, budget: Budget, done: int, work: float, calls: float) -> float:
+def _runs_wanted(maxima: Maxima, budget: Budget, spread: Array, work: float, calls: float) -> float:
     """Say how long to search, given the `work` and `calls` of one run.
 
     Each maximum suggests more. By Good and Turing's argument, so does one that was seldom reached.
     """
-    target, relevant = budget.target, maxima.relevant()
-    kinds = max(len(maxima.heights), len(relevant), 1)
-    effort = c.SIMPLE_EFFORT if target.simple and kinds == 1 else kinds
+    relevant, kinds = maxima.relevant(), sum(x.converged for x in maxima.found)
+    # Only a maximum that is far narrower than the prior has many places to hide.
+    places = (
+        max((spread / np.where(x.widths > 0, x.widths, np.inf)).max() for x in relevant)
+        if kinds
+        else 0
+    )
+    effort = np.clip(places / c.PLACES_SEARCHED, min(kinds, 2) or 1, max(kinds, 1))
+    effort *= c.SIMPLE_EFFORT if budget.target.simple and kinds < 2 else 1
     most = max(min(c.MOST_SEARCH_WORK / work, c.MOST_SEARCH_CALLS / calls), 4 * c.FEWEST_RUNS)
-    rare = any(x.hits < c.SEEN_ENOUGH for x in relevant)
-    return min(max(effort * c.SEARCH_WORK / work, c.FEWEST_RUNS, 2 * done * rare), most)
+    masses = special.softmax([x.log_mass for x in relevant] or [0])
+    rare = (
+        sum(mass for x, mass in zip(relevant, masses) if x.hits < c.SEEN_ENOUGH) > c.UNSEEN_MASS / 2
+    )
+    return min(max(effort * c.SEARCH_WORK / work, c.FEWEST_RUNS) * (4 if rare else 1), most)
 
 
 def search(
@@ -132,9 +142,13 @@ def search(
         maxima.add(runs, parents[: len(batch)], axes, most_new.buys(description))
         axes = next((x.axes for x in maxima.relevant()), axes)
         done, calls = done + len(batch), target.meter.spent - before + 1
-        price = budget.work(budget.kind) + 100 + min(len(maxima.found), c.MOST_LANDMARKS) * 5 * size
-        work = (calls * price + maxima.described * description) / done + 2e5
-        wanted = limit or _runs_wanted(maxima, budget, done, work, calls / done)
+        price = (
+            budget.work(budget.kind)
+            + 100
+            + min(len(maxima.found), c.MOST_LANDMARKS) * (30 + 6 * size)
+        )
+        work = (calls * price + maxima.described * description) / done + c.RUN_OVERHEAD
+        wanted = limit or _runs_wanted(maxima, budget, starts.spread, work, calls / done)
         budget.report("searching", done / wanted, f"{done:,} runs, {len(maxima.relevant())} maxima")
         n = int(min(wanted - done, 2 * done, 4096, budget.most_states()))
         if n < (1 if limit else LANES) or (maxima.crowded and not limit):
@@ -143,5 +157,7 @@ def search(
             budget.cuts.add(Flag.CUT_CLIMBS)
             return
         # Screening gets as much work as the runs do, or less where every call counts.
-        screening = n * (runs.calls / len(batch) + 2e5 / price) * (1 if target.native else 0.15)
+        screening = (
+            n * (runs.calls / len(batch) + c.RUN_OVERHEAD / price) * (1 if target.native else 0.15)
+        )
         batch, parents = _next_starts(maxima, starts, symmetry, rng, n, screening)

@@ -1,4 +1,4 @@
-"""Read which coordinates share a term of the density, from how the gradient answers to each."""
+"""Read how the gradient answers to each coordinate: which share a term, and the curvature."""
 
 import numpy as np
 
@@ -10,6 +10,11 @@ from pymc_restore.mu.triangular.sparse import MOST_DENSE, MOST_PARENTS, Sparsity
 _WEAKEST = 3e-4  # a partial correlation; a hyperparameter's is about size^-0.5 with each child
 _NUDGE = 0.01
 _CHUNK_VALUES = 500_000
+
+
+def _conditional_sds(gradients: Array) -> Array:
+    spread = np.sqrt(np.mean(gradients**2, axis=0))  # by Fisher's identity
+    return 1 / np.where(spread > 0, spread, 1.0)
 
 
 def _strongest(links: Array) -> Array:
@@ -64,11 +69,23 @@ def eliminate(links: Array, dense: Array) -> Sparsity:
     return Sparsity(dense, parents)
 
 
+def mean_curvature(workers: Workers, states: Array, gradients: Array, n: int) -> Array:
+    """Return the negative Hessian over the reals, averaged over `n` of some posterior draws."""
+    first, size = workers.target.layout.n_discrete, states.shape[1]
+    steps = _NUDGE * _conditional_sds(gradients)[first:]
+    total = np.zeros((steps.size, steps.size))
+    for row in np.linspace(0, len(states) - 1, n).astype(int):
+        moved = states[row] + np.eye(steps.size, size, first) * steps[:, None]
+        total -= (
+            np.nan_to_num(workers.gradients(moved) - gradients[row])[:, first:] / steps[:, None]
+        )
+    return (total + total.T) / (2 * n)
+
+
 def read_sparsity(workers: Workers, states: Array, gradients: Array) -> Sparsity:
     """Probe at a few of some posterior draws, with one gradient for each coordinate and draw."""
     size = states.shape[1]
-    spread = np.sqrt(np.mean(gradients**2, axis=0))
-    widths = 1 / np.where(spread > 0, spread, 1.0)  # the conditional sds, by Fisher's identity
+    widths = _conditional_sds(gradients)
     some = np.linspace(0, len(states) - 1, int(np.clip(2000 // size, 1, 4))).astype(int)
     chunks = np.array_split(np.arange(size), min(size, max(LANES, size**2 // _CHUNK_VALUES)))
     links, counts, last = [], np.zeros(size, int), np.zeros(size, int)

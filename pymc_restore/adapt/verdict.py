@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_restore.adapt import constants as c
 from pymc_restore.adapt.budget import Budget
-from pymc_restore.adapt.design import bridge_calls
+from pymc_restore.adapt.design import bridge_calls, is_in_reach
 from pymc_restore.adapt.ladder import reweigh
 from pymc_restore.adapt.rounds import Plan, Report
 from pymc_restore.adapt.weigh import Fit
@@ -20,10 +20,15 @@ _DRAWS_PER_RENEWAL = 2.0  # roughly what `Pace` makes of a renewal time
 
 def regenerates(budget: Budget, report: Report) -> bool:
     """Whether a run within the bound would have enough tours to be worth their calls."""
-    return report.needed_calls(0, c.USELESS_TOURS) < budget.bound(c.SAMPLING, report.work)
+    return is_in_reach(budget, report, report.calls * report.touring)
 
 
-def _sampling_calls(budget: Budget, report: Report) -> float:
+def _waste(divergence: float) -> float:
+    """Return a risk from 0 to 1 that mu has pockets, whose long tours only a long run would show."""
+    return float(1 - np.exp(-divergence)) ** 2
+
+
+def _sampling_calls(budget: Budget, fit: Fit, report: Report) -> float:
     """Return the calls of a usual run: for independent draws if cheap, and else as needed."""
     most = c.SAMPLING.buys(report.work)
     ideal = USUAL_DRAWS * _DRAWS_PER_RENEWAL * report.calls * report.mixing
@@ -32,7 +37,8 @@ def _sampling_calls(budget: Budget, report: Report) -> float:
     if not regenerates(budget, report):
         return min(ideal, most)
     ideal = max(ideal, USUAL_DRAWS * report.calls * report.touring)
-    least = min(report.needed_calls(c.FEWEST_ESS, c.FEWEST_TOURS), 1.5 * most)
+    ideal *= 1 + c.PATIENCE * _waste(fit.divergence) * budget.target.native
+    least = min(report.needed_calls(c.FEWEST_ESS, c.FEWEST_TOURS), 1.3 * most)
     return min(ideal, max(least, min(max(free, report.needed_calls()), most)))
 
 
@@ -43,15 +49,15 @@ def is_worth_adapting(budget: Budget, fit: Fit, reports: list[Report], calls: fl
     if budget.spent + work > budget.bound(c.TUNING, last.work) * last.work:
         return False
     if last.touring == np.inf:
-        hopeless = c.USELESS_TOURS * bridge_calls(budget, fit) > budget.bound(c.SAMPLING, last.work)
+        hopeless = not is_in_reach(budget, last, bridge_calls(budget, fit, last))
         return not (hopeless and fit.stalled and last.mixed)
     runs = max(budget.goal, 1.0)
     saving = (
-        runs * (max(_sampling_calls(budget, last), last.needed_calls()) - USUAL_DRAWS) * last.work
+        runs
+        * (max(_sampling_calls(budget, fit, last), last.needed_calls()) - USUAL_DRAWS)
+        * last.work
     )
-    # A long tour is seen only by a long round, so a poor fit is worth some more of them.
-    waste = 1 - min(1 / (last.touring * last.tour_rate), 1)
-    saving += c.RISK_WORK * waste**2 * budget.target.native
+    saving += c.RISK_WORK * _waste(fit.divergence) * budget.target.native
     progress = len(reports) == 1 or last.cost < min(x.cost for x in reports[:-1]) * np.exp(
         -c.STALLED
     )
@@ -82,7 +88,7 @@ def _local_only(budget: Budget, fit: Fit, report: Report) -> Pace:
     assert fit.log_ratios is not None
     lasting = np.quantile(np.fmax(fit.log_ratios, fit.log_z - 1e6), 0.9, method="higher")
     rates = process.rates._replace(log_c=float(min(lasting, fit.log_z)), holding_rate=1.0, slow=0.0)
-    affordable = c.SAMPLING.buys(report.work) / (calls * USUAL_DRAWS * _DRAWS_PER_RENEWAL)
+    affordable = 1.5 * c.SAMPLING.buys(report.work) / (calls * USUAL_DRAWS * _DRAWS_PER_RENEWAL)
     renewal = max(min(mixing, affordable), 0.25)
     process = replace(process, rates=rates, ladder=Ladder())
     return Pace(
@@ -103,8 +109,12 @@ def pace_of(budget: Budget, fit: Fit, report: Report, automatic: bool = True) ->
     if (ladder := process.ladder).top:
         barrier = reweigh(ladder, sum(chain.tallies for chain in report.chains))[0].barrier
         process = replace(process, ladder=ladder._replace(barrier=barrier))
-    renewal = _sampling_calls(budget, report) / (report.calls * USUAL_DRAWS * _DRAWS_PER_RENEWAL)
-    if report.touring * report.calls < 8:  # it is nearly an importance sampler
+    renewal = _sampling_calls(budget, fit, report) / (
+        report.calls * USUAL_DRAWS * _DRAWS_PER_RENEWAL
+    )
+    if report.touring * report.calls < 2 + 6 * (
+        not budget.target.native
+    ):  # nearly importance sampling
         renewal = report.touring
     work = report.calls * report.work + python_work(process)
     return Pace(

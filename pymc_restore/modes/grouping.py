@@ -116,7 +116,9 @@ def _table(
     if symmetry.order > 1 and parts and not labels.cuts.size:  # random copies would be too even
         mass = np.bincount(labels.owners + 1, [x.mass for x in parts], count + 1)[1:]
     peaks = known[[np.where(modes == mode, heights, -np.inf).argmax() for mode in range(count)]]
-    return Modes(layout.to_flat(peaks), mass, np.ceil(hits[1:] / repeats).astype(int))
+    return Modes(
+        layout.to_flat(peaks), mass, np.ceil(hits[1:] / repeats * symmetry.order).astype(int)
+    )
 
 
 def group_modes(budget: Budget, seen: Exploration, fit: Fit) -> tuple[Modes, Labels]:

@@ -59,7 +59,7 @@ def learn_target(
     """Search the workers' target and fit a mixture to it."""
     with open_budget(workers.target, settings, progressbar) as budget:
         rounds = learn(workers, budget, model, settings, rng, may_reduce=False)
-        fit, flags = rounds.fit, learned_flags(budget, rounds)
+        fit = rounds.fit
         mixture = fit.mixture(budget, TAIL_SHARE * (1 if fit.efficiency > _EXCELLENT else 3))
         states = mixture.draw(rng, n := 6000 if workers.target.native else 500)
         log_weights = workers.evaluate(states) - mixture.logpdf(states)
@@ -68,6 +68,7 @@ def learn_target(
         if importance.n_effective > 50:
             fit = replace(fit, log_z=float(special.logsumexp(log_weights[kept]) - np.log(n)))
         modes, labels = group_modes(budget, rounds.seen, fit)
+        flags = learned_flags(budget, rounds, modes)
         return Learned(
             fit, mixture, importance, modes, labels, flags, learned_traits(model, budget, rounds)
         )

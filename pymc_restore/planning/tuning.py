@@ -29,7 +29,7 @@ from pymc_restore.driver.plan import Tuned
 from pymc_restore.errors import RestoreError
 from pymc_restore.flags import Flag, Traits
 from pymc_restore.kernels.kernel import LocalKernel
-from pymc_restore.modes.grouping import group_modes
+from pymc_restore.modes.grouping import Modes, group_modes
 from pymc_restore.planning.reach import check_reach
 from pymc_restore.process.chain import Process
 from pymc_restore.process.jump import Rates
@@ -93,14 +93,15 @@ def learn(
     return rounds
 
 
-def learned_flags(budget: Budget, rounds: loop.Rounds) -> int:
+def learned_flags(budget: Budget, rounds: loop.Rounds, modes: Modes) -> int:
     """Return the flags that hold for any process on the target."""
     nans = rounds.seen.nan_share > 0
     with budget.optional(Flag.CUT_CHECKS), budget.target.reduced(rounds.seen.symmetry):
         nans = has_nans(budget, rounds.seen, rounds.fit)
     return int(
         Flag.NAN_IN_SEARCH * nans
-        | Flag.SEARCH_UNFINISHED * is_unfinished(rounds.seen, rounds.fit.log_z)
+        | Flag.SEARCH_UNFINISHED
+        * is_unfinished(rounds.seen, rounds.fit.log_z, modes.mass, modes.hits)
     )
 
 
@@ -180,8 +181,9 @@ def make_plan(
             rounds = learn(
                 workers, budget, model, settings, rng, settings.fixes_no_state() and not compound
             )
-            seen, fit, flags = rounds.seen, rounds.fit, learned_flags(budget, rounds)
+            seen, fit = rounds.seen, rounds.fit
             modes, labels = group_modes(budget, seen, fit)
+            flags = learned_flags(budget, rounds, modes)
             tune_steps(choices, modes.flat[0])
             if choices.regeneration is not None and not (
                 compound or isinstance(choices.regeneration, Array)
@@ -204,14 +206,14 @@ def make_plan(
         )
         with budget.optional(Flag.CUT_CHECKS):
             check_reach(sampled, tuned)
-    weak = choices.automatic and more & Flag.WEAK_REGENERATION
-    needed = c.FEWEST_TOURS * min(
-        [bridge_calls(budget, fit), *(x.calls_per_tour for x in rounds.history[-2:])]
-    )
+    needed = 0.0
+    if choices.automatic and more & Flag.WEAK_REGENERATION:
+        last = rounds.reports[-1]
+        needed = c.FEWEST_TOURS * min(bridge_calls(budget, fit, last), last.calls * last.touring)
     return replace(
         tuned,
         flags=tuned.flags | Flag.BY_HAND * (not choices.automatic) | sum(budget.cuts),
         calls=target.meter.spent - start,
-        traits=learned_traits(model, budget, rounds)._replace(needed_calls=needed if weak else 0.0),
+        traits=learned_traits(model, budget, rounds)._replace(needed_calls=needed),
         history=tuple(rounds.history),
     )
