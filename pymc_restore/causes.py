@@ -95,7 +95,7 @@ def _price_of_tours(traits: Traits) -> str:
     if not traits.needed_calls:
         return "For mode weights or the evidence, reparametrise or take far more draws."
     return (
-        f"Mode weights and the evidence would take roughly {traits.needed_calls:.0e} density calls, "
+        f"Mode weights and the evidence would take about {traits.needed_calls:.0e} density calls, "
         "which is beyond the default bound. To spend them, call `sample` with "
         "`target_evidence_se=0.1`."
     )

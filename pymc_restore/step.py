@@ -82,7 +82,7 @@ class RestoreStep(BlockedStep):
     exponential_clocks : bool, default False
         Hold each state for a random time, as in the paper, and not for the mean of that time.
     search_starts : int, optional
-        Number of optimiser runs in the search for modes. By default it stops when it finds no more.
+        Number of optimiser runs in the search for modes. By default, more if it finds more.
     start_points : list of dict, optional
         More points to optimise from, in the form of `initvals`. `pm.sample`'s own `initvals` have no
         effect on a step that samples every variable, since each chain starts from mu.

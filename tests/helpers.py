@@ -4,10 +4,12 @@ import os
 import sys
 import warnings
 from contextlib import contextmanager
+from pathlib import Path
 
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytest
 import xarray as xr
 from posteriors.simulated import BlackBox
 from scipy import stats
@@ -18,6 +20,7 @@ from pymc_restore._compat import group as read_group
 from pymc_restore.backends.pymc.graph import python_mode
 from pymc_restore.backends.pymc.model import Target
 
+STORED = Path(__file__).parent / "stored"
 LIMIT = 4  # standard errors
 
 
@@ -46,6 +49,14 @@ def ignoring_problems():
 def interpreted(model):
     """Return a target that runs in Python, which is far quicker to build than a native one."""
     return Target(model, {"mode": python_mode()})
+
+
+def assert_refused(path, model, message, **options):
+    """A checkpoint is refused, and left as it was."""
+    before = path.read_bytes()
+    with pytest.raises(pmr.RestoreError, match=message):
+        run(model, checkpoint=path, **options)
+    assert path.read_bytes() == before
 
 
 def environment(**variables):

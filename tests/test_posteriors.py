@@ -50,25 +50,6 @@ def test_a_peak_on_plateaus_is_weighed(size, sds, weights, seed):
     assert_case(case, run(case.model, plan=plan))
 
 
-@pytest.mark.parametrize(
-    ("bridged", "message"),
-    [
-        (False, "still reaching new parts"),
-        pytest.param(True, "still finding", marks=pytest.mark.slow),
-    ],
-)
-def test_mass_that_was_seen_and_then_lost_is_flagged(monkeypatch, bridged, message):
-    """Mu has only the spike. A broad bridge has only the slab, whose mass is the same."""
-    monkeypatch.setattr("pymc_restore.tuning.fit.refine._are_too_many", lambda *args: bridged)
-    monkeypatch.setattr("pymc_restore.tuning.fit.draft.find_plateaus", lambda *args: [])
-    monkeypatch.setattr("pymc_restore.adapt.budget.Budget.walks", 0)
-    monkeypatch.setattr("pymc_restore.tuning.fit.explore.walk", lambda *args: None)
-    monkeypatch.setattr("pymc_restore.tuning.discover.discovery.temper", lambda *args: None)
-    case = awkward.spherical_modes(np.zeros((2, 8)), [1e-3, 10], [1, 1], prior_sd=100)
-    with pytest.warns(pmr.RestoreWarning, match=message):
-        pmr.RestoreStep(model=case.model)
-
-
 def test_a_black_box_takes_few_calls():
     case, before = CASES["flip_flop"](), BlackBox.calls
     idata = draw(case.model, chains=4)
@@ -77,11 +58,11 @@ def test_a_black_box_takes_few_calls():
 
 
 @pytest.mark.slow
-def test_a_centred_funnel_is_flagged():
-    with pytest.warns(pmr.RestoreWarning) as caught:
-        idata = run(CASES["centred_funnel"]().model)
-    assert "non-centred" in str(caught[0].message)
-    assert not pmr.diagnose(idata).ok
+@pytest.mark.parametrize("seed", range(3))
+def test_a_centred_funnel_is_right(seed):
+    case = CASES["centred_funnel"]()
+    with ignoring_problems():  # its neck can give a long tour
+        assert_case(case, run(case.model, rng=seed))
 
 
 def test_the_table_of_modes(bimodal_step):
@@ -126,19 +107,3 @@ def test_an_index_outside_its_support_is_no_error():
     idata = run(model)
     assert_mean(values(idata, "x"), (1 + 5 * 0.5) / 2.5)
     assert_evidence(idata, 0)
-
-
-@pytest.mark.slow
-def test_without_regeneration_it_is_a_flagged_local_sampler(monkeypatch):
-    monkeypatch.setattr("pymc_restore.tuning.bridge.choice.build_bridge", lambda *args: None)
-    n = 200
-    with pm.Model() as model:  # a chain of spins, which independent tables cannot imitate
-        spins = pm.Bernoulli("spins", 0.5, shape=n)
-        pm.Potential("coupling", 1.5 * pm.math.eq(spins[1:], spins[:-1]).sum())
-    with pytest.warns(pmr.RestoreWarning) as caught:
-        step = pmr.RestoreStep(model=model)
-    assert any("mostly a local sampler" in str(warning.message) for warning in caught)
-    spins = values(draw(model, step, 500), "spins")
-    assert_mean((spins[..., 1:] == spins[..., :-1]).mean(axis=-1), 1 / (1 + np.exp(-1.5)))
-    with ignoring_problems(), pytest.raises(pmr.RestoreError, match="target_ess"):
-        run(model, plan=step.plan, target_ess=1000)

@@ -15,8 +15,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     {"__init__", "step", "sampling", "marginal"},
     *({name} for name in ("paper", "planning", "arguments", "driver", "diagnostics", "output")),
-    *({name} for name in ("tuning", "workers", "process", "local", "regeneration", "target")),
-    {"_compat", "_jit", "_version", "causes", "display", "errors", "flags", "progress"},
+    *({name} for name in ("modes", "adapt", "process", "kernels", "mu", "symmetry", "backends")),
+    {"core"},
+    {"_compat", "_version", "causes", "display", "errors", "flags", "progress"},
 ]
 
 
@@ -63,4 +64,6 @@ def test_imports_run_one_way():
                 if package == "pymc_restore":
                     assert depth[rest[0]] >= depth[own], path
                 if package in ("pymc", "pytensor"):
-                    assert depth[own] < 4 or own in ("target", "_compat"), path
+                    assert (
+                        depth[own] < 4 or own == "_compat" or path.parent.parent.name == "backends"
+                    ), path

@@ -81,7 +81,7 @@ def _check_c(log_c: float, log_z: float, holding_rate: float | None) -> None:
         effect = "large: nearly every" if excess > 0 else "small: hardly any"
         raise RestoreError(
             f"C is far too {effect} move would be a regeneration. You set log_c={log_c:.6g}, and "
-            f"the log evidence is about {log_z:.6g}. Choose a value near that, or leave `log_c` unset."
+            f"the log evidence is about {log_z:.6g}. Choose a value near that, or leave it unset."
         )
 
 
@@ -94,11 +94,10 @@ def _with_kernel(
         moves = 200 if workers.target.native else 60
         kernel, starts, calls = warm_up(workers, process.mixture, kernel, starts, moves, rng)
     else:
-        moves = Moves(process.mixture, kernel)  # type: ignore[assignment]
-        calls = max(
-            move_states(workers, moves, starts, workers.evaluate(starts), rng).calls / len(starts),
-            1,
+        trace = move_states(
+            workers, Moves(process.mixture, kernel), starts, workers.evaluate(starts), rng
         )
+        calls = max(trace.calls / len(starts), 1)
     # The user's own kernel should be seen to run.
     rate = max(process.rates.holding_rate * plan.move_calls / calls, 0.1)
     rates = process.rates._replace(holding_rate=rate, slow=0.0)
@@ -117,7 +116,8 @@ def with_choices(
 ) -> Plan:
     """Return a plan with the user's kernel, mu and rates."""
     plan = _with_kernel(workers, plan, choices.kernel, rng) if choices.kernel else plan
-    process, given = plan.process, choices.regeneration
+    process = plan.process
+    given: Any = choices.regeneration
     if not choices.automatic:
         if isinstance(given, Array):
             given = fit_to_draws(given, fit.components, fit.weights, budget.target.layout)

@@ -53,12 +53,12 @@ FEASIBLE_STARTS = Allowance(5e8, 500, 100_000)
 SYMMETRY_GUESSES = Allowance(2e7, 40, 800)
 
 # The search for local maxima. It spends `SEARCH_WORK` for each that it knows.
-SEARCH_WORK, MOST_SEARCH_WORK = 2e8, 1e10
+SEARCH_WORK = 3e8
 PLACES_SEARCHED = 8.0  # by that work: widths of a maximum in the prior's width
 FEWEST_RUNS = 32  # of the optimiser
-MOST_SEARCH_CALLS = 3e6
+MOST_SEARCH = Allowance(8e9, 500_000, 5e6)  # calls
 SIMPLE_EFFORT = 0.1  # on a model that can have no narrow basins, until a second maximum turns up
-SEEN_ENOUGH = 3  # runs that reached a maximum
+SEEN_ENOUGH, SELDOM = 3, 0.005  # runs that reached a maximum: their number, and their share
 RELEVANT = 8.0  # log mass below the heaviest
 NEGLIGIBLE = 18.0  # the same, allowing for how wrong an approximation can be
 CROWD, MOST_MAXIMA = 40, 300  # relevant maxima: seen, and estimated to exist
@@ -71,6 +71,7 @@ UNSEEN_MASS = 0.05  # in maxima that were reached just once, above which a run i
 CHAINS, MOST_CHAINS = 8, 64
 FIRST_ROUND = Allowance(1e7, 400, 4000)
 MOVES_OF_A_CHAIN = 20  # at least, in a round
+DRIFT = 1.5  # of the log density within a round, in its sds, while chains are still warming up
 MOST_DRAWS = 8000
 TELLING_TOURS = 20  # effective ones, beyond the first of each chain
 ROUND_OVERHEAD = 2e7
@@ -79,8 +80,10 @@ RISK_WORK = 8e9  # worth spending to make an inefficient mu safe from pockets
 # Fitting mu.
 HELD_OUT = 0.25
 PRICE_OF_MISFIT = 2.5  # the log cost of a tour rises by this times log(1 + divergence)
+LARGE_DIVERGENCE = 8.0  # beyond it a better fit still saves much, as it also shapes local moves
 STALLED = 0.2  # a fall in log cost that is no progress
 GOOD_FIT = 0.04  # a divergence
+FAIR_EFFICIENCY = 0.2
 POCKET = 3.0  # log(p / mu) over its mean
 POCKET_DISCOUNT = 0.25
 RESIDUAL_SHARE = 0.15  # of the pool, at which new components are aimed

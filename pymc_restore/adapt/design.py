@@ -17,7 +17,7 @@ from pymc_restore.mu.mixture import TAIL_SHARE, Mixture
 from pymc_restore.process.chain import Process
 from pymc_restore.process.jump import Rates
 from pymc_restore.process.ladder import Ladder
-from pymc_restore.symmetry.group import TRIVIAL
+from pymc_restore.symmetry.group import Symmetry
 
 
 def bridge_calls(budget: Budget, fit: Fit, report: Report) -> float:
@@ -52,8 +52,10 @@ def _starts(
 ) -> Array:
     """Start enough chains for every component, and go on with as many until they have mixed."""
     pool, count = fit.pool, c.CHAINS
-    if reports and not (bridged or reports[-1].mixed or reports[-1].touring < np.inf):
-        count = len(reports[-1].chains)
+    if reports and not (
+        bridged or fit.drifting or reports[-1].mixed or reports[-1].touring < np.inf
+    ):
+        count = int(np.clip(np.unique(pool.tours).size, c.CHAINS, len(reports[-1].chains)))
     shares = shares_of(mu.log_parts(pool.states))[1]
     # A light mode may only seem so, while its fit is poor.
     pool = pool.part(shares @ (pool.weights @ shares + c.LEAST_MASS) ** -0.5)
@@ -96,13 +98,14 @@ def _with_speedup(process: Process, fit: Fit) -> Process:
         log_ratios, 1 - c.SLOW_SHARE, weights=fit.pool.weights, method="inverted_cdf"
     )
     return replace(
-        process, rates=process.rates._replace(slow=float(np.exp(min(fit.log_z - high, 0))))
+        process, rates=process.rates._replace(slow=float(np.exp(min(fit.log_z - high, -1))))
     )
 
 
 def design(
     workers: Workers,
     budget: Budget,
+    symmetry: Symmetry,
     fit: Fit,
     reports: list[Report],
     calls: float,
@@ -126,7 +129,13 @@ def design(
         kind, depth=depth, rung_depth=c.RUNG_DEPTH, rivals=find_rivals(fit.pool, target.layout)
     )
     move_calls, before = float(budget.calls_per_move(kind)), target.meter.spent
-    if kind == HAMILTONIAN and len(fit.components) == 1 and fit.divergence > 1 and reports:
+    if (
+        kind == HAMILTONIAN
+        and len(fit.components) == 1
+        and fit.divergence > 1
+        and reports
+        and not fit.drifting
+    ):
         states = fit.pool.states[fit.pool.resample(rng, min(len(fit.pool), 200))]
         kernel = replace(kernel, stiffness=measure_stiffness(workers, mu, states))
     if reports and (old := reports[-1].plan).process.kernel.kind == kind:
@@ -146,9 +155,7 @@ def design(
             move_calls / shortening,
         )
     rates = Rates(fit.log_z, share / move_calls, False)
-    process = Process(
-        mu, kernel, rates, symmetry=target.symmetry or TRIVIAL, batched=target.batch > 1
-    )
+    process = Process(mu, kernel, rates, symmetry=symmetry, batched=target.batch > 1)
     plan = Plan(process, starts, share + min(10 * fit.efficiency, 1), move_calls)
     if bridged:
         last = reports[-1]
@@ -156,11 +163,11 @@ def design(
         if ladder.top and np.array_equal(
             last.plan.process.mixture.packed.coordinates, mu.packed.coordinates
         ):
-            ladder = adapt_rungs(ladder, sum(chain.tallies for chain in last.chains))
+            ladder = adapt_rungs(ladder, last.tallies)
         else:
             ladder = place_rungs(workers, budget, mu, kernel.stiffness, rng)
         plan = _on_rungs(budget, plan, ladder, reports) if ladder.top else plan
-    elif reports and reports[-1].touring < np.inf and share > 1:
-        plan = plan._replace(process=_with_speedup(process, fit), calls=1 + 2 * share)
+    elif reports and reports[-1].touring < np.inf and target.native:
+        plan = plan._replace(process=_with_speedup(process, fit), calls=1 + 1.5 * share)
     budget.spent += (target.meter.spent - before) * budget.work(kind, mu.cost)
     return plan

@@ -10,7 +10,7 @@ from pymc_restore.adapt.improper import refuse_flat_directions
 from pymc_restore.adapt.laplace import Maximum
 from pymc_restore.adapt.maxima import Maxima, describe, terrain
 from pymc_restore.adapt.optimiser import CONVERGED, DEAD
-from pymc_restore.adapt.search import optimise_all, search
+from pymc_restore.adapt.search import is_crowded, optimise_all, search
 from pymc_restore.adapt.smc import Particles, smc_from_prior
 from pymc_restore.backends.pymc.prior import Starts
 from pymc_restore.core.arrays import Array
@@ -36,7 +36,7 @@ class Exploration:
     maxima: list[Maximum]
     crowded: bool  # they are too many to list
     particles: Particles
-    origin: Array  # one of the model's states of positive density
+    origin: Array  # of positive density: the model's initial point, if that will do
     nan_share: float  # of the prior's draws
     guessed: Symmetry
     symmetry: Symmetry = TRIVIAL
@@ -105,7 +105,7 @@ def _reduced(
                 if new:
                     maxima.admit(replace(new, hits=count))
             near = np.array([x.centre for x in maxima.relevant()]).reshape(-1, spread.size)
-            centres = np.vstack(symmetry.neighbours(near))
+            centres = np.vstack([near[:0], *symmetry.neighbours(near)])
             centres = centres[symmetry.log_weights(centres) > -c.RELEVANT / 2][: c.CROWD]
             hits = [c.SEEN_ENOUGH] * len(centres)
         states = symmetry.spread(symmetry.fold(seen.particles.states), rng)
@@ -138,7 +138,7 @@ def explore(
     runs: int | None,
     may_reduce: bool,
 ) -> Exploration:
-    """Search from the prior, and from `given` states. `runs` sets the optimiser's number of runs."""
+    """Search from the prior, and from `given` states. `runs` overrides the optimiser's number."""
     target = budget.target
     feasible, values, nan_share = _feasible(workers, budget, starts, given, rng)
     if (
@@ -160,10 +160,14 @@ def explore(
         guessed = guess_symmetry(target, *best, c.SYMMETRY_GUESSES.buys(target.cost))
     batch = np.vstack([given, particles.states[: LANES // 2], feasible[:LANES]])
     batch = batch[: len(given) + runs] if runs else batch
+    crowded = False
     with budget.optional(Flag.CUT_CLIMBS, 0.6):
         while budget.reals <= MOST_DENSE:
             copies = Symmetry(tuple(x for x in guessed.families if not isinstance(x, Angles)))
             search(maxima, budget, starts, copies if may_reduce else TRIVIAL, rng, batch, runs)
+            crowded = not runs and is_crowded(
+                maxima, particles.states, copies if may_reduce else TRIVIAL
+            )
             before, guessed = guessed, _still_holds(workers, guessed, maxima.relevant())
             if len(guessed.families) == len(before.families) or not may_reduce:
                 break
@@ -174,8 +178,8 @@ def explore(
             refuse_flat_directions(target, maxima.heaviest()[0], particles.states[0], spread)
     for point in given if maxima.found else ():  # what the user knows of is no sign of more
         min(maxima.found, key=lambda x: np.abs(x.centre - point).sum()).hits += 1
-    listed = maxima.heaviest(c.NEGLIGIBLE)[: LANES if maxima.crowded else c.MOST_MAXIMA]
-    seen = Exploration(listed, maxima.crowded, particles, feasible[0], nan_share, guessed)
+    listed = maxima.heaviest(c.NEGLIGIBLE)[: LANES if crowded else c.MOST_MAXIMA]
+    seen = Exploration(listed, crowded, particles, feasible[0], nan_share, guessed)
     with budget.optional(Flag.CUT_CHECKS, 0.5):
         return _reduced(workers, seen, starts.spread, rng) if may_reduce and guessed else seen
     return seen

@@ -17,19 +17,23 @@ _STANDARD_ERRORS = 5.0
 _NEARLY_AS_CLEAR = 0.7
 
 
-def is_unfinished(seen: Exploration, log_z: float, masses: Array, hits: Array) -> bool:
+def is_unfinished(budget: Budget, seen: Exploration, fit: Fit, masses: Array, hits: Array) -> bool:
     """Whether mass is likely to be missing, given the modes' masses and the runs that reached each.
 
     By Good and Turing's argument, modes that were reached once stand for those never reached. And
-    SMC's estimate is unbiased, so by Markov's inequality it is seldom many times too high.
+    SMC's weights are unbiased, so particles that mu would never reach should have next to none.
     """
-    unseen = masses.size > 1 and masses @ (hits == 1) > c.UNSEEN_MASS
-    return bool(unseen or log_sum(seen.particles.log_mass) > log_z + c.RELEVANT)
+    mu, particles = fit.mixture(budget), seen.particles
+    highest = np.max(fit.pool.logp - mu.logpdf(fit.pool.states))
+    missed = particles.logp - mu.logpdf(particles.states) > highest + c.POCKET
+    lost = np.exp(np.minimum(particles.log_mass[missed] - fit.log_z, c.RELEVANT)).sum()
+    contradicted = log_sum(particles.log_mass) > fit.log_z + c.RELEVANT
+    unseen = masses @ (hits == 1) > c.UNSEEN_MASS
+    return bool(unseen or contradicted or lost > (2 * c.UNSEEN_MASS if missed.sum() > 1 else 1))
 
 
 def _failures(budget: Budget, fit: Fit) -> Array:
     """Return mu's last draws at which the density failed, unless they were far out in its tails."""
-    assert fit.draws is not None and fit.log_ratios is not None
     failed = fit.draws[np.isnan(fit.log_ratios)]
     return failed[fit.mixture(budget).in_bulk(failed)] if len(failed) else failed
 
@@ -37,7 +41,7 @@ def _failures(budget: Budget, fit: Fit) -> Array:
 def has_nans(budget: Budget, seen: Exploration, fit: Fit) -> bool:
     """Whether the density fails on much of the prior and near the mass. Raise if that is +inf."""
     target, failed = budget.target, _failures(budget, fit)
-    if len(failed) < _FEWEST_FAILURES + 1e-3 * len(fit.log_ratios):  # type: ignore[arg-type]
+    if len(failed) < _FEWEST_FAILURES + 1e-3 * len(fit.log_ratios):
         return False
     for state in failed[:20]:
         evaluate(target.layout, density := target.density(), state[None])

@@ -126,10 +126,29 @@ class Fitter:
         power = np.median([tilt(x, held.weights) for x in ratios])
         means = np.array([soft_mean(x, held.weights, power) for x in ratios])
         least = _spread(ratios[means.argmin()], held.weights) ** 2 / 2  # its divergence, if normal
-        prices = [
-            log_price(self.budget, x.cost, least + m - means.min()) for x, m in zip(mixtures, means)
-        ]
-        return fits[int(np.argmin(prices))], prices[0] - min(prices)
+
+        def price(k: int, least: float) -> float:
+            return log_price(self.budget, mixtures[k].cost, least + means[k] - means.min())
+
+        best = min(range(len(fits)), key=lambda k: price(k, min(least, c.LARGE_DIVERGENCE)))
+        return fits[best], price(0, least) - price(best, least)
+
+    def follow(self, old: Component, pool: Pool) -> Component:
+        """Fit the curvature around chains that are still on their way, whose draws show no more."""
+        if len(pool) < 2 * c.CHAINS:
+            return old
+        train, held = pool.split()
+        with np.errstate(all="ignore"):
+            fits = list(self._to_gradients(train)) or [old]
+            at = held.states[:: len(held) // 100 + 1]
+            found = at, np.nan_to_num(self.workers.gradients(at)), self.layout.n_discrete
+            mixtures = [Mixture.single(fit, self.layout) for fit in fits]
+            misfits = [
+                np.log(x.fisher_divergences(*found) + 1).mean()
+                + np.log(self.budget.work(mu=x.cost))
+                for x in mixtures
+            ]
+        return fits[int(np.argmin(misfits))]
 
 
 def share_of(pool: Pool, shares: Array) -> Pool:

@@ -70,11 +70,11 @@ def _refitted(fitter: Fitter, fit: Fit) -> tuple[Fit, float]:
         weights, mass = pool.weights * own, pool.weights @ own
         ratios = np.minimum(pool.logp - log_mu, 1e30)
         misfit = weights @ (ratios - weights @ ratios / (mass + 1e-300)) ** 2 / 2
-        if own.sum() > _FEWEST_STATES and misfit > c.GOOD_FIT / (4 * len(components)):
+        if own.sum() > _FEWEST_STATES and fit.drifting:
+            components[k], gain = fitter.follow(components[k], share_of(pool, own)), np.inf
+        elif own.sum() > _FEWEST_STATES and misfit > c.GOOD_FIT / (4 * len(components)):
             seen = states[near > 0.1], logp[near > 0.1] + np.log(near[near > 0.1])
-            components[k], saved = fitter.refit(
-                components[k], share_of(pool, own), seen
-            )
+            components[k], saved = fitter.refit(components[k], share_of(pool, own), seen)
             gain += mass * saved
     return replace(fit, components=components), gain
 
@@ -96,7 +96,7 @@ def _worst_tails(pool: Pool, leaning: Array, layout: Layout) -> list[Array]:
     watched = pool.states[:, layout.n_tables : layout.n_tables + _WATCHED]
     tails = np.hstack([watched, -watched])
     tails = tails > np.quantile(tails, 1 - c.RESIDUAL_SHARE / 2, axis=0)
-    found = []
+    found: list[Array] = []
     while (
         tails.size and len(found) < 2 and (shares := leaning @ tails).max() > 1.5 * c.RESIDUAL_SHARE
     ):
@@ -149,19 +149,23 @@ def _balanced(budget: Budget, fit: Fit, may_drop: bool = False) -> Fit:
         divergence = soft_mean(residuals(weights), pool.weights, power)
         return log_price(budget, c.POCKET_DISCOUNT * works @ (weights > 0), divergence)
 
-    masses, lowest = weights, price(weights)
+    masses, lowest, before = weights, price(weights), residuals(weights)
+    covered = np.maximum(
+        before, np.quantile(before, 0.5, weights=pool.weights, method="inverted_cdf")
+    )
     for k in np.argsort(masses, kind="stable")[:-1] if may_drop else ():
         without = weights * (np.arange(len(weights)) != k)
-        if masses[k] < c.LEAST_MASS or price(without) < lowest:
+        # No saving is worth a mode.
+        lost = pool.weights @ (residuals(without) > covered + 2 * c.POCKET)
+        if masses[k] < c.LEAST_MASS or (lost < 10 * c.LEAST_MASS and price(without) < lowest):
             weights, lowest = without, price(without)
     for _ in range(3 * may_drop):
         leaning = pool.weights * np.exp(np.clip(power * residuals(weights), -30, 3))
         pull = leaning / (densities @ weights + 1e-300) @ densities * weights.sum() / leaning.sum()
         weights = weights * np.clip(pull, 0.7, 3)
     # Mu flatters the pool that it was fitted to, but not its own fresh draws.
-    assert fit.log_ratios is not None
     fresh = fit.log_ratios[np.isfinite(fit.log_ratios)]
-    shortfall = (fit.log_z - np.median(fresh)) / 2 if fresh.size else 0.0
+    shortfall = fit.log_z - np.quantile(fresh, 0.85) if fresh.size else 0.0
     divergence = max(np.minimum(residuals(weights), 1e30) @ pool.weights, shortfall, 0)
     kept = np.flatnonzero(weights)
     weights = (1 - c.EVEN_SHARE) * weights[kept] / weights.sum() + c.EVEN_SHARE / kept.size
@@ -170,12 +174,21 @@ def _balanced(budget: Budget, fit: Fit, may_drop: bool = False) -> Fit:
 
 
 def adapt_mu(
-    workers: Workers, budget: Budget, fit: Fit, rng: np.random.Generator, work: float, n: int
+    workers: Workers,
+    budget: Budget,
+    fit: Fit,
+    rng: np.random.Generator,
+    work: float,
+    n: int,
+    may_grow: bool = True,
 ) -> Fit:
-    """Improve mu after a round of so much `work`, and weigh it by `n` draws."""
+    """Improve mu after a round of so much `work`, and weigh it by `n` draws.
+
+    Components are added to a fair fit, and to a poor one if it `may_grow`.
+    """
     fitter = Fitter(workers, budget, rng, work, fit.sparsity)
     fit, gain = _refitted(fitter, fit)
-    if gain < 2 * c.STALLED or fit.divergence < c.POCKET:
+    if not fit.drifting and (fit.divergence < 2 * c.POCKET or (may_grow and gain < 2 * c.STALLED)):
         fit = _boosted(fitter, fit)
     fit = _balanced(budget, weigh(workers, budget, fit, rng, n), may_drop=True)
     return replace(fit, stalled=gain < c.STALLED, sparsity=fitter.sparsity)

@@ -1,4 +1,4 @@
-"""The shape of the density around a maximum, from probes that tolerate walls, kinks and any scale."""
+"""The density's shape around a maximum, by differences that tolerate walls, kinks and scale."""
 
 from dataclasses import dataclass
 from functools import cached_property

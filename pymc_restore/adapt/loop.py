@@ -35,7 +35,11 @@ class Rounds:
         """Record a round, and add its draws to the pool."""
         self.history.append(row_of(self.fit, report))
         self.reports.append(report)
-        self.fit = replace(self.fit, pool=pooled(budget, self.fit.pool, report, rng))
+        pool, drifting = (
+            pooled(budget, self.fit.pool, report, rng),
+            report.drifting and budget.target.has_gradient,
+        )
+        self.fit = replace(self.fit, pool=pool, drifting=drifting)
         spent = budget.spent / (budget.bound(c.TUNING, report.work) * report.work)
         budget.report(f"round {len(self.history)}", spent, describe(self.history[-1]))
 
@@ -53,29 +57,34 @@ def start(workers: Workers, budget: Budget, seen: Exploration, rng: np.random.Ge
     return Rounds(seen, first_fit(workers, budget, seen, rng, n))
 
 
-def _first_starts(rounds: Rounds, rng: np.random.Generator) -> Array:
-    """Start a chain at every particle and maximum, unless importance sampling can weigh them."""
-    pool, seen = rounds.fit.pool, rounds.seen
-    if rounds.fit.efficiency > 0.2:
+def _first_starts(workers: Workers, rounds: Rounds, rng: np.random.Generator) -> Array:
+    """Start at every maximum and particle, and where NUTS would, unless mu can weigh them all."""
+    pool, seen, first = rounds.fit.pool, rounds.seen, workers.target.layout.n_discrete
+    if rounds.fit.efficiency > c.FAIR_EFFICIENCY:
         return pool.states[pool.resample(rng, c.CHAINS)]
+    jittered = seen.symmetry.fold(seen.origin[None].copy())
+    jittered[:, first:] += rng.uniform(-1, 1, jittered[:, first:].shape)
+    centres = [x.centre for x in seen.maxima[: c.MOST_CHAINS // 2]]
     states = np.vstack(
-        [*(x.centre for x in seen.maxima[: c.MOST_CHAINS // 2]), seen.particles.states]
+        [*centres, seen.particles.states, jittered[np.isfinite(workers.evaluate(jittered))]]
     )
     return states[np.arange(max(len(states), c.CHAINS)) % len(states)]
 
 
 def run(workers: Workers, budget: Budget, rounds: Rounds, rng: np.random.Generator) -> None:
     """Run, assess and adapt, until a further round would cost more than it saves."""
-    starts: Array | None = _first_starts(rounds, rng)
+    starts: Array | None = _first_starts(workers, rounds, rng)
     calls = float(c.FIRST_ROUND.buys(budget.work()))
     while True:
         began = budget.elapsed
-        plan = design(workers, budget, rounds.fit, rounds.reports, calls, rng, starts)
+        plan = design(
+            workers, budget, rounds.seen.symmetry, rounds.fit, rounds.reports, calls, rng, starts
+        )
         rungs = plan.process.ladder.top
         calls = max(calls, plan.fewest_calls)
         report = run_round(workers, budget, plan, min(calls, 0.6 * budget.calls_left), rng)
         rounds.add(budget, report, rng)
-        calls, starts = 2 * calls, None
+        calls, starts = (1 if rounds.fit.drifting else 2) * calls, None
         if not is_worth_adapting(budget, rounds.fit, rounds.reports, calls):
             return
         if budget.elapsed + 2 * (budget.elapsed - began) > budget.seconds:
@@ -86,4 +95,6 @@ def run(workers: Workers, budget: Budget, rounds: Rounds, rng: np.random.Generat
         if budget.spent + calls * report.work > c.COMPILING_WORK / 2 and not rungs:
             budget.compile_gradient()
         n = _draws_to_weigh(budget, calls, len(rounds.fit.components))
-        rounds.fit = adapt_mu(workers, budget, rounds.fit, rng, calls * report.work, n)
+        # On a bridge, a few sharp components would make the rest of the mass hard to reach.
+        may_grow = not (rungs or rounds.seen.crowded)
+        rounds.fit = adapt_mu(workers, budget, rounds.fit, rng, calls * report.work, n, may_grow)

@@ -42,7 +42,7 @@ def _redraws(
 ) -> Array:
     """Draw a block from the prior, or around the parent on one scale between its own and that."""
     states = np.tile(parent.centre, (n, 1))
-    if rng.random() < (0.1 if block.all() else 0.6):
+    if rng.random() < (0.35 if block.all() else 0.6):
         states[:, block] = starts.draw(rng, n)[:, block]
         return states
     widths = np.where(parent.widths > 0, parent.widths, 0.1 * starts.spread)

@@ -33,7 +33,7 @@ class Plan(NamedTuple):
         )
         if ladder.top:
             return self.calls * (1 + 2 * ladder.barrier) * c.TELLING_TOURS * 2
-        return len(self.starts) * c.MOVES_OF_A_CHAIN * min(self.move_calls, 32) * share
+        return len(self.starts) * c.MOVES_OF_A_CHAIN * min(self.move_calls, 64) * share
 
 
 class ChainRun(NamedTuple):
@@ -78,6 +78,11 @@ class Report:
         return max(self.total("tour"), 1) / self.time
 
     @property
+    def tallies(self) -> Array:
+        """What the chains added up on each rung."""
+        return np.sum([chain.tallies for chain in self.chains], axis=0)
+
+    @property
     def divergent(self) -> float:
         """The share of the local moves that diverged."""
         return self.total("divergences") / max(self.total("local_moves"), 1)
@@ -86,6 +91,15 @@ class Report:
     def mixed(self) -> bool:
         """Whether the chains were long enough to show how fast they mix."""
         return self.mixing * 4 * len(self.chains) < self.time
+
+    @property
+    def drifting(self) -> bool:
+        """Whether the chains' log densities were still moving one way, as in an early warm-up."""
+        thirds = [np.array_split(x.draws["logp"], 3) for x in self.chains if len(x.draws) > 8]
+        if self.touring < np.inf or self.plan.process.ladder.top or not thirds:
+            return False
+        drifts = [(x[2].mean() - x[0].mean()) / (x[2].std() + 1e-9) for x in thirds]
+        return bool(abs(np.median(drifts)) > c.DRIFT)
 
     def needed_calls(self, ess: float = c.WANTED_ESS, tours: float = c.WANTED_TOURS) -> float:
         """Return the calls of a run with so many effective draws and tours."""
@@ -144,14 +158,24 @@ def run_round(
     return report
 
 
+def _not_stranded(chains: list[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
+    """Drop the chains that are far below the best, by more than any volume could make up for."""
+    heights = np.array([draws["logp"].mean() for _, draws in chains])
+    sds = np.array([states.std(axis=0) for states, _ in chains])
+    log_masses = heights + np.log(np.maximum(sds, 1e-3 * sds.mean(axis=0)) + 1e-300).sum(axis=1)
+    best, slack = log_masses.argmax(), c.NEGLIGIBLE + sds.shape[1] / 2
+    stranded = (log_masses < log_masses[best] - slack) & (heights < heights[best] - slack)
+    return [chain for chain, lost in zip(chains, stranded) if not lost]
+
+
 def pooled(budget: Budget, pool: Pool, report: Report, rng: np.random.Generator) -> Pool:
     """Add a round's draws to a pool. Until tours renew them, they replace what came before."""
     renewed = report.touring < np.inf
     kept = [(x.states, x.draws) for x in report.chains if len(x.draws) > 3]
-    if not renewed:  # the chains may have been on their way to the mass
-        kept = [(states[len(draws) // 4 :], draws[len(draws) // 4 :]) for states, draws in kept]
     if not kept:
         return pool
+    if not renewed:  # the chains may have been on their way to the mass
+        kept = _not_stranded([(x[len(x) // 4 :], draws[len(x) // 4 :]) for x, draws in kept])
     states, draws = map(np.concatenate, zip(*kept))
     chain = np.repeat(np.arange(len(kept)), [len(x) for x, _ in kept])
     tours = np.cumsum(np.diff(draws["tour"], prepend=0) | np.diff(chain, prepend=0) != 0)

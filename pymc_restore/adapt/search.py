@@ -10,7 +10,7 @@ from pymc_restore.adapt import constants as c
 from pymc_restore.adapt.budget import Budget
 from pymc_restore.adapt.laplace import Surveyor
 from pymc_restore.adapt.maxima import Maxima, terrain
-from pymc_restore.adapt.optimiser import Runs, Terrain, optimise
+from pymc_restore.adapt.optimiser import CONVERGED, Runs, Terrain, optimise
 from pymc_restore.adapt.redraw import redraw
 from pymc_restore.backends.pymc.prior import Starts
 from pymc_restore.core.arrays import Array
@@ -90,7 +90,9 @@ def _affordable(budget: Budget, ground: Terrain, starts: Array) -> tuple[Terrain
     return ground._replace(iterations=max(int(steps), 1), restarts=1), starts[:1]
 
 
-def _runs_wanted(maxima: Maxima, budget: Budget, spread: Array, work: float, calls: float) -> float:
+def _runs_wanted(
+    maxima: Maxima, budget: Budget, spread: Array, done: int, work: float, calls: float
+) -> float:
     """Say how long to search, given the `work` and `calls` of one run.
 
     Each maximum suggests more. By Good and Turing's argument, so does one that was seldom reached.
@@ -104,12 +106,25 @@ def _runs_wanted(maxima: Maxima, budget: Budget, spread: Array, work: float, cal
     )
     effort = np.clip(places / c.PLACES_SEARCHED, min(kinds, 2) or 1, max(kinds, 1))
     effort *= c.SIMPLE_EFFORT if budget.target.simple and kinds < 2 else 1
-    most = max(min(c.MOST_SEARCH_WORK / work, c.MOST_SEARCH_CALLS / calls), 4 * c.FEWEST_RUNS)
+    most = c.MOST_SEARCH.buys(work / calls) / calls if budget.target.native else 4 * c.FEWEST_RUNS
+    seldom = max(c.SEEN_ENOUGH, c.SELDOM * done)
     masses = special.softmax([x.log_mass for x in relevant] or [0])
-    rare = (
-        sum(mass for x, mass in zip(relevant, masses) if x.hits < c.SEEN_ENOUGH) > c.UNSEEN_MASS / 2
+    rare = sum(mass for x, mass in zip(relevant, masses) if x.hits < seldom) > c.UNSEEN_MASS / 2
+    patience = max(places / c.PLACES_SEARCHED, 4) if rare else 1
+    return min(max(effort * c.SEARCH_WORK / work, c.FEWEST_RUNS) * patience, most)
+
+
+def is_crowded(maxima: Maxima, particles: Array, symmetry: Symmetry) -> bool:
+    """Whether maxima are too many to list: by their count, or as particles still lead to new ones."""
+    if maxima.crowded or len(maxima.relevant()) < c.CROWD / 4:
+        return maxima.crowded
+    best = maxima.relevant()[0]
+    ground = terrain(maxima.workers.target, best.axes, maxima.found)
+    runs = _to_one_copy(
+        maxima.workers, ground, symmetry, optimise_all(maxima.workers, ground, particles)
     )
-    return min(max(effort * c.SEARCH_WORK / work, c.FEWEST_RUNS) * (4 if rare else 1), most)
+    new = np.array([k == CONVERGED or (k >= 0 and maxima.found[k].hits < 2) for k in runs.ends])
+    return bool((new & (runs.heights > best.height - 2 * c.RELEVANT)).mean() > 4 * c.UNSEEN_MASS)
 
 
 def search(
@@ -137,27 +152,26 @@ def search(
     while len(batch) and Flag.CUT_CLIMBS not in budget.cuts:
         ground, batch = _affordable(budget, terrain(target, axes, maxima.found), batch)
         runs = _to_one_copy(workers, ground, symmetry, optimise_all(workers, ground, batch))
-        description = 2e6 + size**2 * (300 + 30 * size) + 30 * size * target.cost
-        most_new = c.Allowance(c.SEARCH_WORK * (1 + len(maxima.found)), 2, max(8, len(batch) // 4))
+        description = 2e6 + size**2 * (300 + 30 * size) + 80 * size * target.cost
+        price = budget.work(budget.kind) + 100
+        share = runs.calls * price + len(batch) * c.RUN_OVERHEAD + c.SEARCH_WORK
+        most_new = c.Allowance(share / 2, 2, max(8, len(batch) // 4))
         maxima.add(runs, parents[: len(batch)], axes, most_new.buys(description))
         axes = next((x.axes for x in maxima.relevant()), axes)
         done, calls = done + len(batch), target.meter.spent - before + 1
-        price = (
-            budget.work(budget.kind)
-            + 100
-            + min(len(maxima.found), c.MOST_LANDMARKS) * (30 + 6 * size)
-        )
-        work = (calls * price + maxima.described * description) / done + c.RUN_OVERHEAD
-        wanted = limit or _runs_wanted(maxima, budget, starts.spread, work, calls / done)
+        screen = budget.work() + min(len(maxima.found), c.MOST_LANDMARKS) * (30 + 6 * size)
+        work = (
+            calls * (price + screen) / 2 + maxima.described * description / 2
+        ) / done + c.RUN_OVERHEAD
+        wanted = limit or _runs_wanted(maxima, budget, starts.spread, done, work, calls / done)
         budget.report("searching", done / wanted, f"{done:,} runs, {len(maxima.relevant())} maxima")
-        n = int(min(wanted - done, 2 * done, 4096, budget.most_states()))
+        n = int(min(wanted - done, done + LANES, 4096, budget.most_states()))
         if n < (1 if limit else LANES) or (maxima.crowded and not limit):
             return
         if budget.is_late(0.3):
             budget.cuts.add(Flag.CUT_CLIMBS)
             return
         # Screening gets as much work as the runs do, or less where every call counts.
-        screening = (
-            n * (runs.calls / len(batch) + c.RUN_OVERHEAD / price) * (1 if target.native else 0.15)
-        )
+        screening = n * (runs.calls / len(batch) * price + c.RUN_OVERHEAD) / screen
+        screening *= 1 if target.native else 0.15
         batch, parents = _next_starts(maxima, starts, symmetry, rng, n, screening)

@@ -23,9 +23,9 @@ def regenerates(budget: Budget, report: Report) -> bool:
     return is_in_reach(budget, report, report.calls * report.touring)
 
 
-def _waste(divergence: float) -> float:
-    """Return a risk from 0 to 1 that mu has pockets, whose long tours only a long run would show."""
-    return float(1 - np.exp(-divergence)) ** 2
+def _waste(fit: Fit, report: Report) -> float:
+    """Return a risk from 0 to 1 that mu has pockets, which only a long run would show."""
+    return float(1 - min(np.exp(-fit.divergence), 2 / (report.touring * report.tour_rate))) ** 2
 
 
 def _sampling_calls(budget: Budget, fit: Fit, report: Report) -> float:
@@ -37,7 +37,8 @@ def _sampling_calls(budget: Budget, fit: Fit, report: Report) -> float:
     if not regenerates(budget, report):
         return min(ideal, most)
     ideal = max(ideal, USUAL_DRAWS * report.calls * report.touring)
-    ideal *= 1 + c.PATIENCE * _waste(fit.divergence) * budget.target.native
+    risk = _waste(fit, report) * budget.target.native
+    ideal = max(ideal * (1 + c.PATIENCE * risk), np.sqrt(risk) * free)
     least = min(report.needed_calls(c.FEWEST_ESS, c.FEWEST_TOURS), 1.3 * most)
     return min(ideal, max(least, min(max(free, report.needed_calls()), most)))
 
@@ -45,7 +46,9 @@ def _sampling_calls(budget: Budget, fit: Fit, report: Report) -> float:
 def is_worth_adapting(budget: Budget, fit: Fit, reports: list[Report], calls: float) -> bool:
     """Whether a further round of so many `calls` is likely to save more than it costs."""
     last = reports[-1]
-    work = calls * last.work + budget.spent / len(reports)
+    work = calls * last.work + min(
+        budget.spent / len(reports), 3 * calls * last.work + c.ROUND_OVERHEAD
+    )
     if budget.spent + work > budget.bound(c.TUNING, last.work) * last.work:
         return False
     if last.touring == np.inf:
@@ -57,7 +60,7 @@ def is_worth_adapting(budget: Budget, fit: Fit, reports: list[Report], calls: fl
         * (max(_sampling_calls(budget, fit, last), last.needed_calls()) - USUAL_DRAWS)
         * last.work
     )
-    saving += c.RISK_WORK * _waste(fit.divergence) * budget.target.native
+    saving += c.RISK_WORK * _waste(fit, last) * budget.target.native
     progress = len(reports) == 1 or last.cost < min(x.cost for x in reports[:-1]) * np.exp(
         -c.STALLED
     )
@@ -85,7 +88,6 @@ def _local_only(budget: Budget, fit: Fit, report: Report) -> Pace:
     calls = report.plan.move_calls if process.ladder.top else report.total("calls") / moves
     mixing = min(report.mixing * moves / report.time, moves)  # in moves
     # C is so low that some draws of mu live to make a local move, or no chain could begin.
-    assert fit.log_ratios is not None
     lasting = np.quantile(np.fmax(fit.log_ratios, fit.log_z - 1e6), 0.9, method="higher")
     rates = process.rates._replace(log_c=float(min(lasting, fit.log_z)), holding_rate=1.0, slow=0.0)
     affordable = 1.5 * c.SAMPLING.buys(report.work) / (calls * USUAL_DRAWS * _DRAWS_PER_RENEWAL)
@@ -107,7 +109,7 @@ def pace_of(budget: Budget, fit: Fit, report: Report, automatic: bool = True) ->
     if automatic and not usable:
         return _local_only(budget, fit, report)
     if (ladder := process.ladder).top:
-        barrier = reweigh(ladder, sum(chain.tallies for chain in report.chains))[0].barrier
+        barrier = reweigh(ladder, report.tallies)[0].barrier
         process = replace(process, ladder=ladder._replace(barrier=barrier))
     renewal = _sampling_calls(budget, fit, report) / (
         report.calls * USUAL_DRAWS * _DRAWS_PER_RENEWAL

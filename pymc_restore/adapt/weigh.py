@@ -1,6 +1,6 @@
 """Weigh mu's components and the pool, from the pool and from fresh draws of mu."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import optimize
@@ -29,8 +29,9 @@ class Fit:
     log_z: float = np.nan
     divergence: float = np.inf
     efficiency: float = 0.0
-    draws: Array | None = None
-    log_ratios: Array | None = None
+    draws: Array = field(default_factory=lambda: np.empty((0, 0)))
+    log_ratios: Array = field(default_factory=lambda: np.empty(0))
+    drifting: bool = False  # the pool's chains were still on their way to the mass
     stalled: bool = False  # the last refit was hardly better
     sparsity: Sparsity | None = None
 
@@ -106,7 +107,7 @@ def weigh(workers: Workers, budget: Budget, fit: Fit, rng: np.random.Generator, 
             fresh[drawn] = counts[drawn] * np.exp(log_ratios[drawn] - top)
             fresh /= fresh.sum()
         # One or two draws always have most of the weight, so they show nothing.
-        even_draws = max(1 / (fresh @ fresh + 1e-300) - 3, 1e-3) * fresh.any()
+        even_draws = max(1 / float(fresh @ fresh) - 3, 1e-3) if fresh.any() else 0.0
         joined[k] = np.append(seen * own, even_draws * fresh) / (seen + even_draws + 1e-300)
     log_z = float(log_sum(log_masses))
     masses = np.exp(log_masses - log_z)
@@ -116,10 +117,11 @@ def weigh(workers: Workers, budget: Budget, fit: Fit, rng: np.random.Generator, 
     second_moment = np.mean(tours**2 * (drawn_by @ (weights / even)))
     efficiency = min(np.mean(tours * (drawn_by @ (weights / even))), 1) ** 2 / max(second_moment, 1)
     log_ratios[np.isnan(logp)] = np.nan
-    found = dict(log_z=log_z, efficiency=float(efficiency), draws=draws, log_ratios=log_ratios)
-    return replace(
-        fit, weights=masses + 1e-300, pool=pool.thinned(rng, most_draws(budget)), **found
+    pool = pool.thinned(rng, most_draws(budget))
+    fit = replace(
+        fit, weights=masses + 1e-300, pool=pool, log_z=log_z, efficiency=float(efficiency)
     )
+    return replace(fit, draws=draws, log_ratios=log_ratios)
 
 
 def most_draws(budget: Budget) -> int:

@@ -106,7 +106,7 @@ class Plan:
 
     @property
     def modes(self) -> pd.DataFrame:
-        """A row for each mode: its mass, the optimiser runs that reached it, and where its peak is."""
+        """A row for each mode: its mass, the optimiser runs that reached it, and its peak."""
         columns = {"mass": self._tuned.modes.mass, "hits": self._tuned.modes.hits}
         for name, values in self._to_variables(self._tuned.modes.flat).items():
             for index in list(np.ndindex(values.shape[1:]))[:_MOST_COLUMNS]:

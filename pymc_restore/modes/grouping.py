@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_restore.adapt import constants as c
 from pymc_restore.adapt.budget import Budget
 from pymc_restore.adapt.exploration import Exploration
 from pymc_restore.adapt.weigh import Fit, shares_of
@@ -100,7 +101,7 @@ def _table(
 ) -> Modes:
     """Find each mode's mass, its highest known state, and the optimiser runs that reached it."""
     layout, symmetry, count = budget.target.layout, seen.symmetry, len(labels.copy_of)
-    repeats = 4 * symmetry.order if symmetry.order > 1 else 1
+    repeats = 4 * symmetry.order if symmetry.order > 1 and count else 1  # to meet every copy
     tops = np.repeat(
         np.array([x.centre for x in seen.maxima]).reshape(-1, layout.size), repeats, axis=0
     )
@@ -110,15 +111,15 @@ def _table(
     modes = labels.modes(known) if count else np.zeros(len(known), int)
     count = max(count, 1)
     hits = np.bincount(
-        modes[: len(tops)] + 1, np.repeat([x.hits for x in seen.maxima], repeats), count + 1
+        modes[: len(tops)] + 1,
+        np.repeat([x.hits * x.converged for x in seen.maxima], repeats),
+        count + 1,
     )
     mass = np.bincount(modes[len(tops) :] + 1, fit.pool.weights, count + 1)[1:]
     if symmetry.order > 1 and parts and not labels.cuts.size:  # random copies would be too even
         mass = np.bincount(labels.owners + 1, [x.mass for x in parts], count + 1)[1:]
     peaks = known[[np.where(modes == mode, heights, -np.inf).argmax() for mode in range(count)]]
-    return Modes(
-        layout.to_flat(peaks), mass, np.ceil(hits[1:] / repeats * symmetry.order).astype(int)
-    )
+    return Modes(layout.to_flat(peaks), mass, np.ceil(hits[1:] / min(repeats, 4)).astype(int))
 
 
 def group_modes(budget: Budget, seen: Exploration, fit: Fit) -> tuple[Modes, Labels]:
@@ -126,7 +127,10 @@ def group_modes(budget: Budget, seen: Exploration, fit: Fit) -> tuple[Modes, Lab
     rng = np.random.default_rng(0)  # of its own, so that the draws owe nothing to the labels
     target, labels, parts = budget.target, Labels.of_none(), list[Part]()
     with budget.optional(Flag.CUT_CHECKS):
-        if joined := not seen.crowded and _joined(budget, seen, fit, rng):
+        # Of many maxima, most may be bumps on a few modes. Then a few components fit well.
+        if joined := not (seen.crowded and fit.divergence > c.POCKET) and _joined(
+            budget, seen, fit, rng
+        ):
             labels, parts = joined
             # No more draws than the pool is worth, since repeats would look like peaks.
             rows = fit.pool.resample(rng, int(np.clip(fit.pool.n_effective, 1, _MOST_DRAWS)))

@@ -101,7 +101,7 @@ def learned_flags(budget: Budget, rounds: loop.Rounds, modes: Modes) -> int:
     return int(
         Flag.NAN_IN_SEARCH * nans
         | Flag.SEARCH_UNFINISHED
-        * is_unfinished(rounds.seen, rounds.fit.log_z, modes.mass, modes.hits)
+        * is_unfinished(budget, rounds.seen, rounds.fit, modes.mass, modes.hits)
     )
 
 

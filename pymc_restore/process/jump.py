@@ -24,7 +24,7 @@ from pymc_restore.process.ladder import DOWN, RATIO, VISITS, Ladder, crossing_ch
 from pymc_restore.process.tallies import Output, RateTooLow, end_tour, record
 from pymc_restore.symmetry.compiled import COPIES
 
-MOST_SPEEDUP, _SHORTENING = 30.0, 0.4
+MOST_SPEEDUP, _SHORTENING = 20.0, 0.4
 
 
 class Rates(NamedTuple):
@@ -125,7 +125,7 @@ def _move_at_rate(
     state: np.void,
     x: Array,
 ) -> None:
-    """Move at a random level of the state-dependent rate. The move stands if its end has that level too.
+    """Move at a random level of the local rate. The move stands if its end has that level too.
 
     That keeps it reversible. Regions that mu misses are often narrow, so high levels step shorter.
     """

@@ -49,8 +49,11 @@ def _relabelling(family: Family, sights: Sights, usable: Array) -> Family | None
     return replace(family, key=key, tuning=np.array([sharpness]))
 
 
-def _signs(family: Family, sights: Sights, usable: Array) -> Family | None:
-    """Fix each label's sign by the coordinate that is furthest from zero."""
+def _signs(family: Family, sights: Sights, usable: Array, alone: bool) -> Family | None:
+    """Fix each label's sign by the coordinate that is furthest from zero.
+
+    If no relabelling goes with them, the signs that are `alone` and free to change are left out.
+    """
     columns = np.flatnonzero(usable[family.members].all(axis=0))
     values, sds = (np.abs(x[: sights.heavy, family.members[:, columns]]) for x in sights[:2])
     apart = np.maximum(values / (sds + 1e-300) - _NOISE * (sights.covariance is None), 0)
@@ -59,7 +62,8 @@ def _signs(family: Family, sights: Sights, usable: Array) -> Family | None:
     best = np.log1p(apart).sum(axis=(0, 1)).argmax()
     sharpness = np.median((_sharpness(apart) / (sds + 1e-300))[..., best].max(axis=1))
     key = np.eye(family.members.shape[1])[:, columns[[best]]]
-    return replace(family, key=key, tuning=np.array([sharpness]))
+    members = family.members[(apart[..., best] > _APART).any(axis=0)] if alone else family.members
+    return Signs(members, key, np.array([sharpness])) if len(members) else None
 
 
 def _rotation(family: Family, sights: Sights, usable: Array) -> Family | None:
@@ -105,18 +109,22 @@ def _angles(family: Family, sights: Sights, others: Symmetry) -> Family:
     return replace(family, key=key, tuning=math.tau * shares @ key)
 
 
-_AIMS = {Relabelling: _relabelling, Signs: _signs, Rotation: _rotation}
-
-
 def aim(found: Symmetry, sights: Sights) -> Symmetry:
     """Return those families that move some of the mass, each with a weight that suits it."""
     aimed, reduced = list[Family](), sights
+    relabelled = [x.members for x in found.families if isinstance(x, Relabelling)]
     for index, family in enumerate(found.families):
+        usable, own = found.usable(index, sights.states.shape[1]), None
         if isinstance(family, Angles):
             aimed.append(_angles(family, sights, Symmetry(tuple(aimed))))
-        elif own := _AIMS[type(family)](
-            family, reduced, found.usable(index, sights.states.shape[1])
-        ):
+        elif isinstance(family, Signs):
+            alone = not any(np.isin(family.members, x).any() for x in relabelled)
+            own = _signs(family, reduced, usable, alone)
+        else:
+            own = (_rotation if isinstance(family, Rotation) else _relabelling)(
+                family, reduced, usable
+            )
+        if own:
             aimed.append(own)
             reduced = reduced._replace(states=own.fold(reduced.states))
     return Symmetry(tuple(aimed))

@@ -185,7 +185,7 @@ class Rotation(Family):
 
 
 class Angles(Family):
-    """Bounded variables whose two ends meet. Reduced, they are angles that run along the whole line.
+    """Bounded variables whose two ends meet. Reduced, they run along the whole line.
 
     `key` has whole numbers, as has its inverse. It gives sums and differences of the angles, and
     each of those has a window of one turn around its entry in `tuning`.

@@ -105,10 +105,12 @@ class Symmetry:
     def spread(self, states: Array, rng: np.random.Generator) -> Array:
         """Let reduced states cross each boundary as often as the weight does, for mu to cover."""
         for family in self.families:
-            for index in range(len(family.neighbours(states[:1]))):
-                copies = family.neighbours(states)[index]
-                odds = self.log_weights(copies) - self.log_weights(states)
-                states = np.where((odds > rng.logistic(size=len(states)))[:, None], copies, states)
+            before, weights, moved = states, self.log_weights(states), np.zeros(len(states), bool)
+            for copies in family.neighbours(before):
+                cross = ~moved & (
+                    self.log_weights(copies) - weights > rng.logistic(size=len(moved))
+                )
+                states, moved = np.where(cross[:, None], copies, states), moved | cross
         return states
 
 

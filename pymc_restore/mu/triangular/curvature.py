@@ -1,4 +1,4 @@
-"""Fit a normal to the target's mean curvature, where draws are too few to show dense correlations."""
+"""Fit a normal to the target's mean curvature, where draws are too few to show correlations."""
 
 import numpy as np
 

@@ -1,14 +1,13 @@
 """Bayes factors and the normalised evidence, against closed forms."""
 
 import pickle
-from pathlib import Path
 
 import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from helpers import LIMIT, ignoring_problems, normal_mean, run
+from helpers import LIMIT, STORED, ignoring_problems, normal_mean, run
 from scipy import special, stats
 
 import pymc_restore as pmr
@@ -209,7 +208,7 @@ def test_a_proper_prior_changes_nothing_and_another_model_is_refused(runs):
 
 
 def test_output_of_format_1_is_compared_and_normalised(bimodal, bimodal_draws):
-    stored = az.from_netcdf(Path(__file__).parent / "stored" / "output-format-1.nc")
+    stored = az.from_netcdf(STORED / "output-format-1.nc")
     assert pmr.evidence(stored, model=bimodal) == pmr.evidence(stored)
     table = pmr.compare({"then": stored, "now": bimodal_draws})
     assert abs(table["log_bayes_factor"].iloc[1]) < LIMIT * table["dse"].iloc[1]

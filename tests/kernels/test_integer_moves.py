@@ -10,7 +10,9 @@ from helpers import assert_case, run
 from posteriors import frontier
 from scipy import special, stats
 
-from pymc_restore.adapt.warmup import Stroll, move_walkers
+from pymc_restore.adapt.kernel import find_rivals
+from pymc_restore.adapt.pool import Pool
+from pymc_restore.adapt.warmup import Moves, move_states
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.backends.pymc.terms import Groups, find_groups, split
 from pymc_restore.core.layout import Layout, Variable
@@ -19,7 +21,6 @@ from pymc_restore.kernels.kernel import WALK, LocalKernel
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.component import gaussian
 from pymc_restore.mu.triangular.fit import Sample, fit_component
-from pymc_restore.tuning.bridge.moves import find_rivals
 
 SIZE, N = 12, 3000
 
@@ -70,8 +71,8 @@ def smallest_p_value(target, mixture, kernel, beta, moved_at):
     logp = target.evaluate(pool)
     weights = special.softmax((1 - beta) * (mixture.logpdf(pool) - logp))
     rows, others = rng.choice(len(pool), (2, N), p=weights)
-    stroll = Stroll(mixture, kernel, spacing=12, beta=moved_at)
-    ends = move_walkers(Workers(target), stroll, pool[rows], logp[rows], rng).states[:, 0]
+    walk = Moves(mixture, kernel, spacing=12, beta=moved_at)
+    ends = move_states(Workers(target), walk, pool[rows], logp[rows], rng).states[:, 0]
     assert (ends[:, :SIZE] != pool[rows, :SIZE]).mean() > 0.15
 
     def features(x):
@@ -121,7 +122,7 @@ def test_rivals_are_those_that_exclude_each_other():
     states = rng.integers(2, size=(500, 4)).astype(float)
     states[:, 3] = 1 - states[:, 1]
     layout = Layout([Variable("keep", (4,), "int64", lower=0, upper=1)])
-    assert find_rivals(Sample(states, np.full(500, 1 / 500)), layout).tolist() == [0, 3, 2, 1]
+    assert find_rivals(Pool.of(states, np.zeros(500)), layout).tolist() == [0, 3, 2, 1]
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from helpers import (
+    STORED,
     assert_evidence,
     assert_mean,
     assert_same,
@@ -37,8 +38,6 @@ from pymc_restore.driver.run import Saver
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.component import gaussian
 from pymc_restore.mu.triangular.values import fit_to_values
-
-STORED = Path(__file__).parent / "stored"
 
 
 class Noted:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import assert_same, assert_two_modes, normal_mean, run
+from helpers import STORED, assert_refused, assert_same, assert_two_modes, normal_mean, run
 from scipy import stats
 
 import pymc_restore as pmr
@@ -62,13 +62,6 @@ def saved(conjugate, tmp_path):
     return tmp_path / "run.npz"
 
 
-def assert_refused(path, model, message, **options):
-    before = path.read_bytes()
-    with pytest.raises(pmr.RestoreError, match=message):
-        run(model, checkpoint=path, **options)
-    assert path.read_bytes() == before
-
-
 def test_another_run_is_refused(saved, conjugate, bimodal):
     assert_refused(saved, bimodal, "different model")
     assert_refused(saved, normal_mean((1.2, 0.4, 2.1, 1.700001)), "different data")
@@ -121,7 +114,7 @@ def test_a_failed_write_leaves_the_old_file(saved, conjugate, monkeypatch):
 
 
 def test_a_checkpoint_of_format_1_still_resumes(bimodal, tmp_path):
-    path = Path(shutil.copy(Path(__file__).parent / "stored" / "checkpoint-format-1.npz", tmp_path))
+    path = Path(shutil.copy(STORED / "checkpoint-format-1.npz", tmp_path))
     stored = load(path).ledgers[0].blocks[0].pieces[0].states
     idata = run(bimodal, 1000, checkpoint=path)
     np.testing.assert_array_equal(idata["posterior"]["x"][0, : len(stored)], stored)

@@ -7,9 +7,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import assert_same, normal_mean, run
+from helpers import assert_refused, assert_same, normal_mean, run
 from pymc.step_methods.metropolis import CauchyProposal, LaplaceProposal
-from test_checkpoints import assert_refused
 
 import pymc_restore as pmr
 from pymc_restore.backends.pymc.identity import differences, identify

@@ -1,19 +1,15 @@
 """ESS, MCSE, summaries, the evidence and the problems, from stored output alone."""
 
-from pathlib import Path
-
 import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from helpers import assert_evidence, draw, values
+from helpers import STORED, assert_evidence, draw, values
 
 import pymc_restore as pmr
 from pymc_restore.diagnostics.monitor import Monitor
 from pymc_restore.process.tallies import DRAW
-
-STORED = Path(__file__).parent / "stored"
 
 
 def from_tours(lengths, shift=0.0, chains=4):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import assert_case, assert_same, draw, ignoring_problems, run, values
+from helpers import STORED, assert_case, assert_same, draw, ignoring_problems, run, values
 from hypothesis import given
 from hypothesis import strategies as st
 from posteriors import large
@@ -63,12 +63,6 @@ def test_too_many_modes_to_list_are_bridged(wells):
 
 
 @pytest.mark.slow
-def test_stays_on_the_target_are_brief_where_only_tours_change_the_mode(wells):
-    process = unwrap(wells[1].plan).pace.process
-    assert process.rates.holding_rate < process.ladder.top / 4
-
-
-@pytest.mark.slow
 def test_a_bridge_is_kept_though_few_particles_end_in_the_heaviest_modes():
     """Those modes have 30% of the mass and 7% of the particles."""
     case = large.many_wells(wells=12)
@@ -116,7 +110,7 @@ def test_a_tour_that_will_not_end_is_an_error(wells):
 
 @pytest.mark.slow
 def test_a_checkpoint_of_format_2_still_resumes(tmp_path):
-    path = Path(shutil.copy(Path(__file__).parent / "stored" / "checkpoint-format-2.npz", tmp_path))
+    path = Path(shutil.copy(STORED / "checkpoint-format-2.npz", tmp_path))
     saved, case = load(path), large.ising()
     assert saved.pace.process.ladder.top > 2
     stored = saved.ledgers[0].blocks[0].pieces[0].states

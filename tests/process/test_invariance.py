@@ -7,7 +7,7 @@ from helpers import LIMIT, ignoring_problems, run, z_score
 from scipy import stats
 
 import pymc_restore as pmr
-from pymc_restore.adapt.warmup import Stroll, move_walkers
+from pymc_restore.adapt.warmup import Moves, move_states
 from pymc_restore.arguments.regeneration import read_regeneration
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.workers import Workers
@@ -17,7 +17,7 @@ from pymc_restore.mu.triangular.component import Component, Row
 from pymc_restore.mu.triangular.fit import Sample, fit_component
 from pymc_restore.mu.triangular.transport import LOC, LOG_SCALE, SCALE
 from pymc_restore.process.chain import Chain, Process
-from pymc_restore.process.jump import MOST_HASTE, Rates
+from pymc_restore.process.jump import MOST_SPEEDUP, Rates
 from pymc_restore.process.ladder import Ladder
 
 N = 4000
@@ -83,8 +83,8 @@ def test_steps_in_pieces_keep_exact_draws_exact(setting):
     starts = exact_draws(rng, 5 * N)
 
     def moved(pieces):
-        stroll = Stroll(wide, LocalKernel(HAMILTONIAN, step=1.0, pieces=pieces), spacing=10)
-        return move_walkers(Workers(target), stroll, starts, target.evaluate(starts), rng)
+        walk = Moves(wide, LocalKernel(HAMILTONIAN, step=1.0, pieces=pieces), spacing=10)
+        return move_states(Workers(target), walk, starts, target.evaluate(starts), rng)
 
     whole, cut = moved(1), moved(32)
     assert cut.divergences < whole.divergences / 20
@@ -111,36 +111,36 @@ def test_moves_without_the_map_travel_where_it_is_wrong():
     starts = rng.normal(size=(1000, 2))
 
     def memory(share):
-        stroll = Stroll(mixture, LocalKernel(HAMILTONIAN, 0.5, plain_share=share), spacing=20)
-        trail = move_walkers(Workers(target), stroll, starts, target.evaluate(starts), rng)
-        return np.corrcoef(starts[:, 0], trail.states[:, 0, 0])[0, 1]
+        walk = Moves(mixture, LocalKernel(HAMILTONIAN, 0.5, plain_share=share), spacing=20)
+        trace = move_states(Workers(target), walk, starts, target.evaluate(starts), rng)
+        return np.corrcoef(starts[:, 0], trace.states[:, 0, 0])[0, 1]
 
     assert abs(memory(0.3)) < LIMIT / np.sqrt(len(starts)) < 0.5 < memory(0.0)
 
 
-def hastened(mixture, kind):
-    """A process that seldom regenerates, and whose haste differs much from state to state."""
+def sped_up(mixture, kind):
+    """A process that seldom regenerates, and whose local rate differs much from state to state."""
     return Process(mixture, LocalKernel(kind, step=0.8), Rates(-4.0, 1.0, True, slow=np.exp(-2.5)))
 
 
 @pytest.mark.parametrize("kind", [WALK, HAMILTONIAN])
-def test_haste_keeps_exact_draws_exact(setting, kind):
+def test_a_state_dependent_rate_keeps_exact_draws_exact(setting, kind):
     target, mixture, _ = setting
-    assert smallest_p_value(evolved(target, hastened(mixture, kind))) > 1e-3
+    assert smallest_p_value(evolved(target, sped_up(mixture, kind))) > 1e-3
 
 
-def test_a_faster_clock_without_the_check_of_haste_is_noticed(setting):
+def test_a_faster_clock_without_the_check_of_the_level_is_noticed(setting):
     target, mixture, _ = setting
-    rates, rng = hastened(mixture, WALK).rates, np.random.default_rng(2)
+    rates, rng = sped_up(mixture, WALK).rates, np.random.default_rng(2)
     states, left = exact_draws(rng, N), np.full(N, 3.0)
-    stroll = Stroll(mixture, LocalKernel(WALK, step=0.8))
+    walk = Moves(mixture, LocalKernel(WALK, step=0.8))
     while (left > 0).any():
         logp = target.evaluate(states)
         kappa = np.exp(rates.log_c + mixture.logpdf(states) - logp)
-        left -= rng.exponential(size=N) / np.clip(rates.slow / kappa, 1, MOST_HASTE)
+        left -= rng.exponential(size=N) / np.clip(rates.slow / kappa, 1, MOST_SPEEDUP)
         if (rows := left > 0).any():
-            trail = move_walkers(Workers(target), stroll, states[rows], logp[rows], rng)
-            states[rows] = trail.states[:, 0]
+            trace = move_states(Workers(target), walk, states[rows], logp[rows], rng)
+            states[rows] = trace.states[:, 0]
     assert smallest_p_value(states) < 1e-6
 
 
@@ -247,10 +247,8 @@ def test_tempered_moves_keep_their_own_density_and_no_other(setting, kind):
     rows = rng.choice(len(pool), 2 * N, p=weights / weights.sum())
 
     def p_value(beta):
-        stroll = Stroll(mixture, LocalKernel(kind, step=0.6), spacing=15, beta=beta)
-        ends = move_walkers(Workers(target), stroll, pool[rows[:N]], logp[rows[:N]], rng).states[
-            :, 0
-        ]
+        walk = Moves(mixture, LocalKernel(kind, step=0.6), spacing=15, beta=beta)
+        ends = move_states(Workers(target), walk, pool[rows[:N]], logp[rows[:N]], rng).states[:, 0]
         return min(
             stats.ks_2samp(a, b, method="asymp").pvalue for a, b in zip(ends.T, pool[rows[N:]].T)
         )

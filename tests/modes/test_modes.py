@@ -1,19 +1,25 @@
 """Each draw's mode, the table of modes, and its plot."""
 
-from pathlib import Path
-
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import LIMIT, assert_evidence, run, values, with_stats
-from posteriors import awkward
+from helpers import (
+    LIMIT,
+    STORED,
+    assert_evidence,
+    ignoring_problems,
+    interpreted,
+    run,
+    values,
+    with_stats,
+)
+from posteriors import awkward, builders
 
 import pymc_restore as pmr
-from pymc_restore.adapt.valleys import find_valley
-
-STORED = Path(__file__).parent / "stored"
+from pymc_restore.modes.joins import Part, join_parts
+from pymc_restore.modes.valleys import find_valley
 
 
 def assert_standard_normal(scores):
@@ -118,11 +124,29 @@ def test_a_ring_is_one_mode():
 
 @pytest.mark.slow
 def test_modes_under_one_component_are_cut_apart(bimodal, monkeypatch, tmp_path):
-    monkeypatch.setattr("pymc_restore.modes.grouping.join_regions", lambda *args: np.zeros(2, int))
+    monkeypatch.setattr(
+        "pymc_restore.modes.grouping.join_parts", lambda _, parts: np.zeros(len(parts), int)
+    )
     run(bimodal, 200, checkpoint=tmp_path / "run.npz")
     idata = run(bimodal, checkpoint=tmp_path / "run.npz")
     table = pmr.modes(idata)
     assert (abs(table["mass"] - [0.7, 0.3]) < LIMIT * table["se"]).all()
+
+
+@pytest.mark.parametrize("name", ["banana", "funnel", "spike_on_slab"])
+def test_one_mode_is_listed_however_many_components_it_takes(name):
+    with ignoring_problems():
+        assert len(pmr.RestoreStep(model=builders()[name]().model).plan.modes) == 1
+
+
+def test_a_low_plateau_joins_one_of_two_modes_and_not_both():
+    with pm.Model() as model:
+        pm.NormalMixture("x", [0.45, 0.1, 0.45], [-5, 0, 5], [0.2, 4, 0.2])
+    target, rng = interpreted(model), np.random.default_rng(0)
+    draws = [rng.normal(*law, (100, 1)) for law in ((-5, 0.2), (0, 3), (5, 0.2))]
+    parts = [Part(None, mass, x, target.evaluate(x)) for mass, x in zip((0.4, 0.1, 0.5), draws)]
+    left, plateau, right = join_parts(target, parts)
+    assert left != right and plateau in (left, right)
 
 
 def test_only_real_gaps_are_valleys():

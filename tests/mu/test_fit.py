@@ -1,27 +1,24 @@
-"""The fit stage: maps from gradients, their sparsity, walks, and the check against witnesses."""
+"""Maps that are fitted to gradients or to curvature, and their sparsity."""
 
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import LIMIT, assert_mean
+from helpers import assert_mean
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_restore.adapt.budget import Budget
-from pymc_restore.adapt.sparsity import eliminate, read_sparsity
-from pymc_restore.adapt.warmup import Stroll, move_walkers
+from pymc_restore.adapt.sparsity import eliminate, mean_curvature, read_sparsity
+from pymc_restore.adapt.warmup import Moves, move_states
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.layout import Layout, Variable
-from pymc_restore.core.workers import LANES, Workers
+from pymc_restore.core.workers import Workers
 from pymc_restore.kernels.kernel import HAMILTONIAN, LocalKernel
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.component import gaussian
+from pymc_restore.mu.triangular.curvature import fit_curvature
 from pymc_restore.mu.triangular.fit import Sample
 from pymc_restore.mu.triangular.sparse import fit_sparse, leading_parents
-from pymc_restore.tuning.fit.draft import Draft, Part, Region
-from pymc_restore.tuning.fit.walk import balance, walk
-from pymc_restore.tuning.fit.witnesses import Witnesses, cover
 
 STEPS = 400
 
@@ -98,36 +95,22 @@ def test_two_parents_of_one_child_become_linked():
     assert [set(row) - {-1} for row in found.parents] == [set(), set(), {0}, {0, 2}]
 
 
-@given(st.floats(0.1, 5), st.floats(-1000, 1000))
-def test_balance_finds_the_mass_between_both_sets_of_draws(sd, log_mass):
-    normals = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)
-    of_target, of_fit = log_mass + sd * normals + sd**2 / 2, log_mass + sd * normals - sd**2 / 2
-    assert balance(of_target, of_fit) == pytest.approx(log_mass, abs=0.01)
-
-
-def test_a_walk_learns_a_funnel_from_a_poor_start(random_walk):
-    target, rng = random_walk.target, np.random.default_rng(0)
-    start = rng.uniform(-1, 1, STEPS + 1)
-    guess = gaussian(start, np.ones(start.size), None, [])
-    found = walk(random_walk, Budget.of(target), guess, np.tile(start, (LANES, 1)), rng)
-    assert found.settled
-    assert misfit(random_walk, found.component) < 1
-    assert abs(found.log_mass) < 0.3
-
-
-def test_links_read_far_from_the_mass_are_read_again():
-    """Where the spread is nearly zero, the effects seem not to depend on anything."""
-    rng, groups = np.random.default_rng(0), 1600
+def test_curvature_fits_dense_correlations_from_fewer_draws_than_dimensions():
+    rng, size = np.random.default_rng(0), 120
+    root = np.tril(np.ones((size, size)))
+    precision = np.eye(size) + root.T @ root
     with pm.Model() as model:
-        level, log_spread = pm.Normal("level"), pm.Normal("log_spread", 0, 3)
-        effects = level + pm.math.exp(log_spread) * pm.Normal("z", shape=groups)
-        pm.Normal("y", effects, 0.3, observed=rng.normal(size=groups))
+        pm.Normal("y", pm.Normal("x", shape=size).cumsum(), 1, observed=np.zeros(size))
     target = Target(model)
     target.enable_gradient()
-    start = np.r_[0.0, -20.0, rng.normal(size=groups)]
-    guess = gaussian(start, np.r_[0.01, 0.1, np.ones(groups)], None, [])
-    found = walk(Workers(target), Budget.of(target), guess, np.tile(start, (LANES, 1)), rng)
-    assert np.var(found.log_ratios) < 0.5
+    workers, posterior = Workers(target), stats.multivariate_normal(cov=np.linalg.inv(precision))
+    states, fresh = posterior.rvs(60, rng), posterior.rvs(500, rng)
+    found = mean_curvature(workers, states, gradients := workers.gradients(states), 2)
+    np.testing.assert_allclose(found, precision, rtol=1e-5)
+    fitted = Mixture.single(
+        fit_curvature(evenly(states), gradients, found, target.layout), target.layout
+    )
+    assert np.mean(posterior.logpdf(fresh) - fitted.logpdf(fresh)) < 0.5
 
 
 @pytest.fixture(scope="module")
@@ -148,32 +131,12 @@ def test_trajectories_grow_to_suit_a_poor_geometry(two_bumps):
         )
         rng = np.random.default_rng(0)
         starts = rng.normal(5, 1, (4, 20))
-        stroll = Stroll(mixture, LocalKernel(HAMILTONIAN, step=0.8), draws=500)
-        return move_walkers(two_bumps, stroll, starts, two_bumps.evaluate(starts), rng)
+        walk = Moves(mixture, LocalKernel(HAMILTONIAN, step=0.8), draws=500)
+        return move_states(two_bumps, walk, starts, two_bumps.evaluate(starts), rng)
 
     good, poor = run(np.ones(20)), run(np.geomspace(1 / 30, 1, 20))
-    for trail in (good, poor):
+    for trace in (good, poor):
         for j in (0, -1):
-            assert_mean(trail.states[..., j], 5)
-            assert_mean((trail.states[..., j] - 5) ** 2, 1)
+            assert_mean(trace.states[..., j], 5)
+            assert_mean((trace.states[..., j] - 5) ** 2, 1)
     assert poor.calls > 4 * good.calls
-
-
-def one_bump_checked(workers, walks_spent):
-    layout, rng, centre = workers.target.layout, np.random.default_rng(0), np.full(20, -5.0)
-    part = Part(gaussian(centre, np.ones(20), None, []), np.log(0.3))
-    region = Region(centre, workers.evaluate(centre[None])[0], True, walks=walks_spent)
-    states = rng.normal(np.repeat([-5, 5], 4)[:, None], 1, (8, 20))
-    witnesses = Witnesses(states, workers.evaluate(states), np.full(8, -np.log(8)), np.arange(8))
-    draft = Draft(layout, (part,), (region,))
-    return cover(workers, Budget.of(workers.target), draft, witnesses, np.ones(20), rng)
-
-
-def test_witnesses_lead_to_a_mode_that_the_draft_lacks(two_bumps):
-    found = one_bump_checked(two_bumps, walks_spent=0)
-    assert not found.lost
-    np.testing.assert_allclose(found.draft.masses, [0.3, 0.7], atol=LIMIT * 0.21 / np.sqrt(100))
-
-
-def test_with_no_walks_left_that_mode_is_reported_lost(two_bumps):
-    assert one_bump_checked(two_bumps, walks_spent=1000).lost
