@@ -2,13 +2,15 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from datetime import timedelta
 
 from rich.console import Console
+from rich.live import Live
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 _QUIET_SECONDS, _REFRESH_SECONDS = 1.0, 0.1
+COMPILING = "compiling"
 _OVERRUN = 0.25  # of the calls so far: what is expected once the usual number has passed
 
 
@@ -22,25 +24,49 @@ def _calls_and_time(calls: int, seconds: float, to_come: float | None) -> str:
     return f"{text}, about {timedelta(seconds=round(to_come * seconds / calls))} left"
 
 
+@contextmanager
+def compiling(enabled: bool) -> Iterator[None]:
+    """Say on a screen that the model is being compiled, until that is done."""
+    console = Console(stderr=True)
+    shown = enabled and (console.is_terminal or console.is_jupyter)
+    message = f"Restore is {COMPILING} the model"
+    with (
+        Live(message, console=console, transient=True, auto_refresh=False)
+        if shown
+        else nullcontext()
+    ):
+        yield
+
+
 class TuningBar:
     """Shows the stage and the calls. Nothing appears in the first second, and it clears itself.
 
     `calls` counts those made. The time left comes from the `usual` number and from the `limit`.
+    On a `first_run`, each stage has to compile a part of the sampler.
     """
 
     def __init__(
-        self, enabled: bool, calls: Callable[[], int], usual: int | None, limit: int | None
+        self,
+        enabled: bool,
+        calls: Callable[[], int],
+        usual: int | None,
+        limit: int | None,
+        first_run: bool,
     ) -> None:
         self._enabled, self._calls, self._usual, self._limit = enabled, calls, usual, limit
         self._start = time.monotonic()
         self._due = self._start + _QUIET_SECONDS
         columns = (
-            TextColumn("Restore is tuning: {task.description}\n{task.fields[calls]}"),
+            TextColumn(
+                f"Restore is tuning{f', and {COMPILING} itself once' * first_run}: "
+                + "{task.description}\n{task.fields[calls]}"
+            ),
             BarColumn(bar_width=8),
             TextColumn("{task.percentage:.0f}% of its budget\n{task.fields[news]}"),
             TimeElapsedColumn(),
         )
         console = Console(stderr=True)
+        self._on_screen = console.is_terminal or console.is_jupyter
         self._bar = Progress(*columns, console=console, transient=True, auto_refresh=False)
         # A full bar would stop its clock.
         self._task = self._bar.add_task("starting", total=1.001, news="", calls="")
@@ -48,7 +74,12 @@ class TuningBar:
     def show(self, stage: str, spent: float, news: str) -> None:
         """Show a stage, and the share of its budget that it has spent."""
         self._bar.update(self._task, description=stage, completed=spent, news=news)
-        self._due = min(self._due, self._start + _QUIET_SECONDS)
+        # Nothing can be shown once a compiler is at work.
+        self._due = (
+            0
+            if stage == COMPILING and self._on_screen
+            else min(self._due, self._start + _QUIET_SECONDS)
+        )
         self.refresh()
 
     def refresh(self) -> None:

@@ -159,7 +159,9 @@ def sample(
     if cores > 1:
         start_compiling()
     resumed = path if path and path.exists() and not is_journal(path) else None
-    target = build_target(model, compile_kwargs, sums_out(model, settings, resumed or plan))
+    target = build_target(
+        model, compile_kwargs, sums_out(model, settings, resumed or plan), progressbar
+    )
     results = Results(model, target.layout, var_names)
     tuned = None if plan is None else reuse_plan(plan, target, target, settings)
     saved = None

@@ -84,7 +84,7 @@ class RestoreStep(BlockedStep):
     search_starts : int, optional
         Number of optimiser runs in the search for modes. By default, more if it finds more.
     start_points : list of dict, optional
-        More points to optimise from, in the form of `initvals`. `pm.sample`'s own `initvals` have no
+        More starts for the search, in the form of `initvals`. `pm.sample`'s own `initvals` have no
         effect on a step that samples every variable, since each chain starts from mu.
     tuning_calls : int, optional
         The most density calls that tuning may make; for a `black_box`, calls of its function. A
@@ -182,7 +182,8 @@ class RestoreStep(BlockedStep):
         model, settings = self._model, self._settings
         names = [x.name for x in self._vars]
         alone = len(set(names)) == len(model.value_vars)
-        whole = build_target(model, self._compile_kwargs, alone and sums_out(model, settings, plan))
+        sum_out = alone and sums_out(model, settings, plan)
+        whole = build_target(model, self._compile_kwargs, sum_out, self._progressbar)
         if plan is None and settings.local is not None and hasattr(self, "_plan"):
             self._refuse_new_shapes(whole.layout.signature)
         target = whole if alone else whole.block(names)

@@ -51,7 +51,7 @@ def test_the_docs_name_what_exists(bimodal_draws):
     for file, test in re.findall(
         r"`(test_\w+\.py)::(\w+)`", (ROOT / "docs" / "paper.md").read_text()
     ):
-        assert f"def {test}(" in (ROOT / "tests" / file).read_text()
+        assert f"def {test}(" in next((ROOT / "tests").rglob(file)).read_text()
 
 
 def test_imports_run_one_way():

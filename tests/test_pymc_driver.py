@@ -84,7 +84,7 @@ def test_a_long_search_shows_progress(bimodal, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
     pmr.RestoreStep(model=bimodal)
     shown = capsys.readouterr().err
-    assert all(text in shown for text in ("climbs, 2 modes", "tempering", "% of its budget"))
+    assert all(text in shown for text in ("runs, 2 maxima", "tempering", "% of its budget"))
 
 
 def test_the_running_ess_tracks_the_final_one(bimodal_draws):

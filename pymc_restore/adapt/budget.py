@@ -18,6 +18,7 @@ from pymc_restore.core.meter import OutOfCalls
 from pymc_restore.errors import RestoreError
 from pymc_restore.flags import Flag
 from pymc_restore.kernels.kernel import HAMILTONIAN, WALK
+from pymc_restore.progress import COMPILING
 
 _log = logging.getLogger("pymc_restore")
 
@@ -73,7 +74,7 @@ class Budget:
     def compile_gradient(self) -> bool:
         """Compile the gradient off the clock, unless that was tried. Say whether there is one."""
         if self.reals and not self.target.gradient_tried:
-            self.report("compiling", 0.0, "the gradient")
+            self.report(COMPILING, 0.0, "the gradient")
             start = time.monotonic()
             self.target.enable_gradient()
             self._start += time.monotonic() - start

@@ -31,7 +31,7 @@ SMALL = 12  # reals; up to here, finite differences and fits to draws serve as w
 # The bounds of a default run, in calls. A goal for the ESS or the evidence multiplies them.
 TUNING = Allowance(2.4e10, 200_000)
 SAMPLING = Allowance(2.6e10, 300_000)
-FREE_SAMPLING = Allowance(4e9, 10_000)  # spent on independent draws, needed or not
+FREE_SAMPLING = Allowance(2.5e9, 10_000)  # spent on independent draws, needed or not
 PATIENCE = 12.0  # times those draws' calls, as mu's fit goes from perfect to poor
 GOAL_EFFORT = 30.0
 COMPILING_WORK = 3e9  # of a gradient
@@ -81,6 +81,7 @@ RISK_WORK = 8e9  # worth spending to make an inefficient mu safe from pockets
 HELD_OUT = 0.25
 PRICE_OF_MISFIT = 2.5  # the log cost of a tour rises by this times log(1 + divergence)
 LARGE_DIVERGENCE = 8.0  # beyond it a better fit still saves much, as it also shapes local moves
+BRIDGEABLE = 150.0  # the greatest divergence that a bridge could make up for
 STALLED = 0.2  # a fall in log cost that is no progress
 GOOD_FIT = 0.04  # a divergence
 FAIR_EFFICIENCY = 0.2

@@ -34,7 +34,11 @@ def is_in_reach(budget: Budget, report: Report, tour_calls: float) -> bool:
 def _wants_rungs(budget: Budget, fit: Fit, reports: list[Report]) -> bool:
     """Whether tours would be cheaper over a bridge, once local moves teach mu no more."""
     direct = [x for x in reports if not x.plan.process.ladder.top]
-    if not direct or not (fit.stalled or len(direct) < len(reports)):
+    if (
+        not direct
+        or fit.divergence < c.POCKET / 2
+        or not (fit.stalled or len(direct) < len(reports))
+    ):
         return False
     last, guess = direct[-1], bridge_calls(budget, fit, reports[-1])
     if last.touring < np.inf:

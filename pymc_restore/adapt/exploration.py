@@ -173,12 +173,12 @@ def explore(
                 break
         else:
             particles = _with_optima(workers, starts, particles, batch, len(given))
-        if target.unnormalised and maxima.found:
+        if target.unnormalised and budget.reals <= MOST_DENSE:
             spread = starts.spread[target.layout.n_discrete :]
-            refuse_flat_directions(target, maxima.heaviest()[0], particles.states[0], spread)
+            refuse_flat_directions(target, maxima.heaviest(), particles.states[0], spread)
     for point in given if maxima.found else ():  # what the user knows of is no sign of more
         min(maxima.found, key=lambda x: np.abs(x.centre - point).sum()).hits += 1
-    listed = maxima.heaviest(c.NEGLIGIBLE)[: LANES if crowded else c.MOST_MAXIMA]
+    listed = maxima.heaviest(c.NEGLIGIBLE)[: c.CROWD if crowded else c.MOST_MAXIMA]
     seen = Exploration(listed, crowded, particles, feasible[0], nan_share, guessed)
     with budget.optional(Flag.CUT_CHECKS, 0.5):
         return _reduced(workers, seen, starts.spread, rng) if may_reduce and guessed else seen

@@ -188,7 +188,17 @@ def adapt_mu(
     """
     fitter = Fitter(workers, budget, rng, work, fit.sparsity)
     fit, gain = _refitted(fitter, fit)
-    if not fit.drifting and (fit.divergence < 2 * c.POCKET or (may_grow and gain < 2 * c.STALLED)):
-        fit = _boosted(fitter, fit)
-    fit = _balanced(budget, weigh(workers, budget, fit, rng, n), may_drop=True)
-    return replace(fit, stalled=gain < c.STALLED, sparsity=fitter.sparsity)
+    fair, grown = fit.divergence < 2 * c.POCKET, fit
+    if not fit.drifting and (fair or (may_grow and gain < 2 * c.STALLED)):
+        grown = _boosted(fitter, fit)
+    grown = _balanced(budget, weigh(workers, budget, grown, rng, n), may_drop=True)
+    # A poor fit gains from a further component only if that takes in a mode of its own.
+    if (
+        not fair
+        and len(grown.components) > len(fit.components)
+        and grown.divergence > fit.divergence / 2
+    ):
+        grown = _balanced(
+            budget, weigh(workers, budget, replace(fit, pool=grown.pool), rng, n), may_drop=True
+        )
+    return replace(grown, stalled=gain < c.STALLED, sparsity=fitter.sparsity)

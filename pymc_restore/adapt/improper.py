@@ -26,6 +26,8 @@ def _flat_direction(target: Target, peak: Maximum) -> Array | None:
     first, surveyor = layout.n_discrete, Surveyor(target, peak.centre, peak.height)
     if not peak.axes.size:
         return None
+    if (unbounded := ~np.isfinite(peak.widths[first:])).any():
+        return unbounded
     conditional, _ = surveyor.rescale(np.diag(peak.widths[first:]))
     # Along a flat ridge only rounding error curves the density.
     ridge = peak.widths[first:] > 0.1 * np.diag(conditional) / np.sqrt(target.precision)
@@ -45,16 +47,18 @@ def _flat_direction(target: Target, peak: Maximum) -> Array | None:
     return share > 0.1 * share.max()
 
 
-def refuse_flat_directions(target: Target, peak: Maximum, typical: Array, spread: Array) -> None:
-    """Raise if the density has a flat direction both at a peak and at a `typical` state.
+def refuse_flat_directions(
+    target: Target, maxima: list[Maximum], typical: Array, spread: Array
+) -> None:
+    """Raise if the density has a flat direction at a `typical` state, and at any first maximum.
 
-    The peak alone proves nothing: the optimiser may have ended deep in a funnel, far from the mass.
+    A maximum alone proves nothing: the optimiser may have ended deep in a funnel.
     """
-    if (involved := _flat_direction(target, peak)) is None:
+    if maxima and _flat_direction(target, maxima[0]) is None:
         return
     surveyor = Surveyor(target, typical, target.evaluate(typical[None])[0])
     there = surveyor.maximum(surveyor.principal_axes(np.diag(spread)), converged=False)
-    if _flat_direction(target, there) is not None:
+    if (involved := _flat_direction(target, there)) is not None:
         raise _improper(target.layout, np.pad(involved, (target.layout.n_discrete, 0)))
 
 

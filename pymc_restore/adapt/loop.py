@@ -54,17 +54,27 @@ def _draws_to_weigh(budget: Budget, calls: float, components: int) -> int:
 def start(workers: Workers, budget: Budget, seen: Exploration, rng: np.random.Generator) -> Rounds:
     """Return the loop's state before its first round."""
     n = _draws_to_weigh(budget, c.FIRST_ROUND.buys(budget.work()), len(seen.maxima))
-    return Rounds(seen, first_fit(workers, budget, seen, rng, n))
+    fit = first_fit(workers, budget, seen, rng, n)
+    if (
+        seen.crowded and fit.divergence > c.BRIDGEABLE
+    ):  # then some of the modes are better than none
+        seen = replace(seen, crowded=False)
+        fit = first_fit(workers, budget, seen, rng, n)
+    return Rounds(seen, fit)
 
 
-def _first_starts(workers: Workers, rounds: Rounds, rng: np.random.Generator) -> Array:
+def _first_starts(
+    workers: Workers, budget: Budget, rounds: Rounds, rng: np.random.Generator
+) -> Array:
     """Start at every maximum and particle, and where NUTS would, unless mu can weigh them all."""
     pool, seen, first = rounds.fit.pool, rounds.seen, workers.target.layout.n_discrete
     if rounds.fit.efficiency > c.FAIR_EFFICIENCY:
-        return pool.states[pool.resample(rng, c.CHAINS)]
+        residuals = seen.particles.logp - rounds.fit.mixture(budget).logpdf(seen.particles.states)
+        missed = seen.particles.states[residuals > rounds.fit.log_z + c.POCKET]
+        return np.vstack([pool.states[pool.resample(rng, c.CHAINS)], missed])
     jittered = seen.symmetry.fold(seen.origin[None].copy())
     jittered[:, first:] += rng.uniform(-1, 1, jittered[:, first:].shape)
-    centres = [x.centre for x in seen.maxima[: c.MOST_CHAINS // 2]]
+    centres = [x.centre for x in seen.maxima[: c.MOST_CHAINS // 2 * (not seen.crowded)]]
     states = np.vstack(
         [*centres, seen.particles.states, jittered[np.isfinite(workers.evaluate(jittered))]]
     )
@@ -73,7 +83,7 @@ def _first_starts(workers: Workers, rounds: Rounds, rng: np.random.Generator) ->
 
 def run(workers: Workers, budget: Budget, rounds: Rounds, rng: np.random.Generator) -> None:
     """Run, assess and adapt, until a further round would cost more than it saves."""
-    starts: Array | None = _first_starts(workers, rounds, rng)
+    starts: Array | None = _first_starts(workers, budget, rounds, rng)
     calls = float(c.FIRST_ROUND.buys(budget.work()))
     while True:
         began = budget.elapsed

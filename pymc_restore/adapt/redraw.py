@@ -38,7 +38,7 @@ def _block(layout: Layout, fineness: Array, rng: np.random.Generator) -> Array:
 
 
 def _redraws(
-    parent: Maximum, starts: Starts, block: Array, rng: np.random.Generator, n: int
+    parent: Maximum, other: Maximum, starts: Starts, block: Array, rng: np.random.Generator, n: int
 ) -> Array:
     """Draw a block from the prior, or around the parent on one scale between its own and that."""
     states = np.tile(parent.centre, (n, 1))
@@ -49,6 +49,9 @@ def _redraws(
     widest = _NEARBY * widths if rng.random() < 0.6 else np.maximum(starts.spread, widths)
     reach = rng.random()
     scales = ((_INSIDE * widths) ** (1 - reach) * widest**reach)[block]
+    if other is not parent and rng.random() < 0.5:  # maxima often come in a cluster
+        apart = np.sqrt(np.mean(((other.centre - parent.centre) / widths) ** 2))
+        scales = (widths * apart * np.exp(reach - 0.5))[block]
     states[:, block] += scales * rng.standard_normal((n, scales.size))
     return snap(starts.layout, states)
 
@@ -84,7 +87,10 @@ def redraw(
     chunk = _CHUNK_VALUES // layout.size + 1
     for parent in (known[k] for k in parents):
         fineness = starts.spread / np.where(parent.widths > 0, parent.widths, starts.spread)
-        states = _redraws(parent, starts, _block(layout, fineness, rng), rng, min(tries, chunk))
+        other = known[rng.integers(len(known))]
+        states = _redraws(
+            parent, other, starts, _block(layout, fineness, rng), rng, min(tries, chunk)
+        )
         chosen.append(
             states[_surprises(target, known, symmetry, states).argmin() if tries > 1 else 0]
         )

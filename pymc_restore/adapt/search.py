@@ -115,7 +115,7 @@ def _runs_wanted(
 
 
 def is_crowded(maxima: Maxima, particles: Array, symmetry: Symmetry) -> bool:
-    """Whether maxima are too many to list: by their count, or as particles still lead to new ones."""
+    """Whether maxima are too many to list: by their count, or as particles lead to new ones."""
     if maxima.crowded or len(maxima.relevant()) < c.CROWD / 4:
         return maxima.crowded
     best = maxima.relevant()[0]

@@ -140,7 +140,7 @@ def _credible(states: Array, logp: Array, log_mass: Array, widths: Array) -> Par
     """Keep each island's heaviest particle, unless it is both light and low."""
     rows = log_mass.argmax(axis=1) + log_mass.shape[1] * np.arange(len(log_mass))
     log_mass, logp = log_sum(log_mass), logp[rows]
-    heavy = log_mass > log_mass.max() - c.RELEVANT
+    heavy = log_mass >= log_mass.max() - c.RELEVANT
     kept = np.flatnonzero(heavy | (logp > logp[heavy].min() - 4 * np.sqrt(widths.size)))
     kept = kept[np.argsort(-log_mass[kept], kind="stable")]
     return Particles(states[rows[kept]], logp[kept], log_mass[kept], widths)

@@ -33,12 +33,12 @@ def _sampling_calls(budget: Budget, fit: Fit, report: Report) -> float:
     most = c.SAMPLING.buys(report.work)
     ideal = USUAL_DRAWS * _DRAWS_PER_RENEWAL * report.calls * report.mixing
     # Time that was spent on compiling and tuning is wasted if too few draws follow it.
-    free = max(c.FREE_SAMPLING.buys(report.work), budget.spent / report.work)
+    free = max(c.FREE_SAMPLING.buys(report.work), budget.spent / report.work / 2)
     if not regenerates(budget, report):
         return min(ideal, most)
     ideal = max(ideal, USUAL_DRAWS * report.calls * report.touring)
     risk = _waste(fit, report) * budget.target.native
-    ideal = max(ideal * (1 + c.PATIENCE * risk), np.sqrt(risk) * free)
+    ideal = max(ideal * (1 + c.PATIENCE * risk), min(3 * np.sqrt(risk), 1) * free)
     least = min(report.needed_calls(c.FEWEST_ESS, c.FEWEST_TOURS), 1.3 * most)
     return min(ideal, max(least, min(max(free, report.needed_calls()), most)))
 
@@ -60,11 +60,12 @@ def is_worth_adapting(budget: Budget, fit: Fit, reports: list[Report], calls: fl
         * (max(_sampling_calls(budget, fit, last), last.needed_calls()) - USUAL_DRAWS)
         * last.work
     )
-    saving += c.RISK_WORK * _waste(fit, last) * budget.target.native
+    bridged = last.plan.process.ladder.top > 0
+    saving += c.RISK_WORK * _waste(fit, last) * (budget.target.native and not bridged)
     progress = len(reports) == 1 or last.cost < min(x.cost for x in reports[:-1]) * np.exp(
         -c.STALLED
     )
-    return work < saving * (0.7 if progress else 0.35)
+    return work < saving * (0.7 if progress else 0.35) / (1 + bridged)
 
 
 def best_report(budget: Budget, reports: list[Report]) -> Report:

@@ -12,6 +12,7 @@ from pymc_restore.backends.pymc.mapping import ToVariables
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.driver.checkpoint import load
 from pymc_restore.driver.plan import Plan, Tuned, unwrap
+from pymc_restore.progress import compiling
 
 
 def sums_out(model: Any, settings: Settings, earlier: Any) -> bool:
@@ -23,12 +24,14 @@ def sums_out(model: Any, settings: Settings, earlier: Any) -> bool:
     return settings.fixes_no_state()
 
 
-def build_target(model: Any, compile_kwargs: Any, sum_out: bool = False) -> Target:
+def build_target(
+    model: Any, compile_kwargs: Any, sum_out: bool = False, progressbar: bool = False
+) -> Target:
     """Compile a model, after checking the options for it."""
     if not isinstance(compile_kwargs, Mapping | None):
         raise TypeError(f"`compile_kwargs` must be a dict, not {compile_kwargs!r}.")
     refuse_size(sum(math.prod(n or 1 for n in x.type.shape) for x in model.value_vars))
-    with collector_paused():
+    with collector_paused(), compiling(progressbar):
         return Target(model, dict(compile_kwargs or {}), sum_out)
 
 

@@ -18,6 +18,7 @@ from pymc_restore.adapt.rounds import Plan, Report, run_round
 from pymc_restore.adapt.verdict import best_report, guessed_pace, pace_of
 from pymc_restore.arguments.kernels import Steps
 from pymc_restore.arguments.settings import DEFAULT_SEED, Settings
+from pymc_restore.backends.numba.jit import is_on_disk
 from pymc_restore.backends.pymc.fingerprint import Fingerprint
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.backends.pymc.prior import Starts
@@ -32,7 +33,7 @@ from pymc_restore.kernels.kernel import LocalKernel
 from pymc_restore.modes.grouping import Modes, group_modes
 from pymc_restore.planning.reach import check_reach
 from pymc_restore.process.chain import Process
-from pymc_restore.process.jump import Rates
+from pymc_restore.process.jump import Rates, advance
 from pymc_restore.process.pace import Pace
 from pymc_restore.progress import TuningBar
 
@@ -52,7 +53,13 @@ def open_budget(
     """Yield a budget that shows its progress, and keeps to the user's limits."""
     meter, book, start, limit = target.meter, target.book, target.meter.spent, settings.tuning_calls
     usual = None if target.native else c.USUAL_CALLS * target.layout.size
-    bar = TuningBar(progressbar, lambda: meter.spent - start - book.unanswered, usual, limit)
+    bar = TuningBar(
+        progressbar,
+        lambda: meter.spent - start - book.unanswered,
+        usual,
+        limit,
+        is_on_disk(advance) is False,
+    )
     book.after_calls = bar.refresh
     try:
         with meter.at_most(limit):

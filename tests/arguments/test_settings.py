@@ -80,7 +80,7 @@ def test_rates_set_by_hand(bimodal):
 
 
 def test_a_plan_is_reused_without_tuning(bimodal, bimodal_step, bimodal_draws, monkeypatch):
-    monkeypatch.delattr("pymc_restore.planning.plans.learn")
+    monkeypatch.delattr("pymc_restore.planning.tuning.learn")
     step = pmr.RestoreStep(model=bimodal, plan=bimodal_step.plan)
     assert_same(draw(bimodal, step, chains=4), bimodal_draws)
     assert "modes=2" in repr(step.plan)

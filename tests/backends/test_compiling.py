@@ -15,7 +15,14 @@ from scipy import stats
 from pymc_restore.backends.pymc.model import Target, evaluate, make_density
 
 SIZE = 67  # a vectorised loop, and a remainder
-FUNCTIONS = {"exp": pt.exp, "log": pt.log, "log1p": pt.log1p, "sin": pt.sin, "cos": pt.cos}
+FUNCTIONS = {
+    "exp": pt.exp,
+    "log": pt.log,
+    "log1p": pt.log1p,
+    "sin": pt.sin,
+    "cos": pt.cos,
+    "tanh": pt.tanh,
+}
 SPECIAL = [0.0, -1.0, 1.0, 5e-324, 1e-310, 1e-17, -745.0, -800.0, 709.7, 710.0, np.pi, 1e308]
 
 
@@ -27,14 +34,16 @@ def compiled():
     (x,) = model.value_vars
     # The last element is for the infinities and NaN, which a state cannot hold.
     extended = pt.concatenate([x, pt.as_tensor([np.inf, -np.inf, np.nan]) * (1 + x[0] ** 2)])
-    function = target.compile([f(extended) for f in FUNCTIONS.values()], 5 * (SIZE + 3))
+    function = target.compile(
+        [f(extended) for f in FUNCTIONS.values()], len(FUNCTIONS) * (SIZE + 3)
+    )
     assert function.native
 
     def call(values):
         density = make_density(target.layout, function, None, target.initial)
-        density = density._replace(out=np.zeros(5 * (SIZE + 3)))
+        density = density._replace(out=np.zeros(len(FUNCTIONS) * (SIZE + 3)))
         evaluate(target.layout, density, values[None])
-        return density.out.reshape(5, -1)
+        return density.out.reshape(len(FUNCTIONS), -1)
 
     return call
 

@@ -11,12 +11,12 @@ from typing import Any
 
 from llvmlite import binding, ir
 
-VERSION = 2  # part of the key of cached models
+VERSION = 3  # part of the key of cached models
 _ROUNDER = 1.5 * 2**52  # adding this leaves the nearest integer in a float's low bits
 _LOG_2 = 0.6931471805599453, 2.3190468138462996e-17  # each part is the rest of those before
 _HALF_PI = 1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33
 _ROOT_HALF_BITS, _MANTISSA, _BIAS = 0x3FE6A09E667F3BCD, 52, 1023
-_NAME = re.compile(r"llvm\.(exp|log|sin|cos)\.(?:v(\d+))?f64|(log1p)")
+_NAME = re.compile(r"llvm\.(exp|log|sin|cos|tanh)\.(?:v(\d+))?f64|(log1p|tanh)")
 
 
 class _Maths:
@@ -127,7 +127,15 @@ def _sin(m: _Maths, quarter_turns: int = 0) -> ir.Value:
     return m.from_bits(m.xor(m.bits(size), m.shl(m.and_(n, 2), 62)))
 
 
-_BODIES = dict(exp=_exp, log=_log, log1p=_log1p, sin=_sin, cos=lambda m: _sin(m, 1))
+def _tanh(m: _Maths) -> ir.Value:
+    n, r = m.reduced(m.clip(m.fadd(m.x, m.x), -44.0, 44.0), _LOG_2)
+    rest = m.fma(m.fmul(r, r), m.series(r, [1 / math.factorial(k) for k in range(2, 14)]), r)
+    power = m.from_bits(m.shl(m.add(n, _BIAS), _MANTISSA))
+    excess = m.fma(power, rest, m.fsub(power, 1.0))  # exp(2 x) - 1, which does not cancel near zero
+    return m.fdiv(excess, m.fadd(excess, 2.0))
+
+
+_BODIES = dict(exp=_exp, log=_log, log1p=_log1p, tanh=_tanh, sin=_sin, cos=lambda m: _sin(m, 1))
 
 
 def inline_elementary_functions(module: binding.ModuleRef, features: str) -> None:
