@@ -33,7 +33,7 @@ from pymc_restore.symmetry.group import Symmetry
 FORMAT = 3
 _MAGIC = "pymc-restore checkpoint"
 _PACE_FIELDS = ("renewal", "calls", "work", "tour_rate", "warmup", "regenerates")
-_KERNEL_FIELDS = ("kind", "step", "depth", "rung_depth", "pieces", "plain_share", "family")
+_KERNEL_FIELDS = ("kind", "step", "depth", "rung_depth", "pieces", "family")
 _KERNEL_ARRAYS = ("spread", "rivals", "stiffness")
 _LADDER_FIELDS = ("kind", "moves", "barrier")
 _LADDER_ARRAYS = ("betas", "log_weights", "steps")
@@ -201,6 +201,7 @@ def _parse(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
         return {k.split(".")[1]: x for k, x in arrays.items() if k.startswith(name + ".")}
 
     header["kernel"].pop("length", None)  # format 1 had trajectories of a set length
+    header["kernel"].pop("plain_share", None)  # format 2 made some moves without mu's map
     kernel = LocalKernel(**header["kernel"] | group("kernel"))
     process = Process(Mixture(Packed(**group("mixture"))), kernel, Rates(**header["rates"]))
     process = replace(process, ladder=Ladder(**group("ladder") | header.get("ladder", {})))

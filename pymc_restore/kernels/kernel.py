@@ -43,8 +43,6 @@ class LocalKernel:
         The same below the top of a bridge, where a short one may do.
     pieces
         The most pieces, a power of two, that a Hamiltonian step on the target may be cut into.
-    plain_share
-        The share of Hamiltonian moves on the target that only shift and scale the coordinates.
     rivals
         For each table, one to exchange values with, or itself. Empty if none has a rival.
     stiffness
@@ -61,7 +59,6 @@ class LocalKernel:
     pieces: int = 1
     rivals: Array = field(default_factory=lambda: np.empty(0, np.int64))
     stiffness: Array = field(default_factory=lambda: np.empty(0))
-    plain_share: float = 0.0
 
     def first_step(self, size: int) -> float:
         """Return the step size, or the best guess at one for a normal target."""
@@ -77,7 +74,6 @@ class Kernel(NamedTuple):
     depth: int
     rung_depth: int
     pieces: int
-    plain_share: float
     family: int
     spread: Array
     scales: Array  # of the latent coordinates

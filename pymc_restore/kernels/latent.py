@@ -15,7 +15,7 @@ from pymc_restore.kernels.kernel import LATENT, PROPOSED, Kernel, accepts, adapt
 from pymc_restore.kernels.nuts import trajectory
 from pymc_restore.kernels.tempered import Frame, latent_density
 from pymc_restore.mu.triangular.compiled import NO_PART, choose_component, log_mixture, radial_law
-from pymc_restore.mu.triangular.transport import LOC, SCALE, Packed, Scratch, to_latent
+from pymc_restore.mu.triangular.transport import Packed, Scratch, to_latent
 
 
 @inner
@@ -91,7 +91,7 @@ def walk_move(
     if density.n_tables == x.size:
         return
     k, log_share, log_jacobian = _enter(density, mixture, scratch, kernel, rng, x, beta)
-    frame = Frame(k, density.n_tables, beta, False)
+    frame = Frame(k, density.n_tables, beta)
     logp, log_ratio = _walk(density, mixture, scratch, kernel, frame, rng, state, log_jacobian)
     if accepts(rng, log_ratio + beta * (_log_share(mixture, scratch, kernel, k, logp) - log_share)):
         copy(kernel.work[PROPOSED], x)
@@ -114,17 +114,11 @@ def hamiltonian_move(
     if density.n_discrete == x.size:
         return
     k, log_share, _ = _enter(density, mixture, scratch, kernel, rng, x, beta)
-    # The step size is tuned to the map, so plain moves wait until it is fixed.
-    mixed = kernel.plain_share > 0 and beta == 1 and state["gain"] == 0
-    frame = Frame(k, density.n_discrete, beta, mixed and rng.random() < kernel.plain_share)
-    if frame.plain:
-        for j in range(frame.first, x.size):
-            row = mixture.coordinates[k, j]
-            kernel.work[LATENT, j] = (x[j] - row[LOC]) / row[SCALE]
+    frame = Frame(k, density.n_discrete, beta)
     logp, diverged = trajectory(density, mixture, scratch, kernel, frame, rng, state)
     # It means nothing from a state that is about to be left, or in another mode's space.
     telling = beta == 1 and state["chance"] < 0.9 and log_share > -1
-    state["divergences"] += diverged and telling and not frame.plain
+    state["divergences"] += diverged and telling
     if accepts(rng, beta * (_log_share(mixture, scratch, kernel, k, logp) - log_share)):
         copy(kernel.work[PROPOSED], x)
         state["logp"] = logp

@@ -53,7 +53,6 @@ def open_kernel(
         local.depth,
         local.rung_depth,
         local.pieces,
-        float(local.plain_share),
         local.family,
         local.spread,
         np.ones(layout.size) if scales is None else scales,

@@ -8,19 +8,15 @@ from pymc_restore.backends.numba.density import Density, log_density, log_densit
 from pymc_restore.backends.numba.jit import dot, inner
 from pymc_restore.core.arrays import Array
 from pymc_restore.mu.triangular.compiled import radial_law
-from pymc_restore.mu.triangular.transport import LOC, SCALE, Packed, Scratch, from_latent, pull_back
+from pymc_restore.mu.triangular.transport import Packed, Scratch, from_latent, pull_back
 
 
 class Frame(NamedTuple):
-    """Where a move is made: in component `k`, on the coordinates from `first` on, at `beta`.
-
-    A `plain` frame only shifts and scales each coordinate. It needs a `beta` of one.
-    """
+    """Where a move is made: in component `k`, on the coordinates from `first` on, at `beta`."""
 
     k: int
     first: int
     beta: float
-    plain: bool
 
 
 @inner
@@ -37,13 +33,8 @@ def latent_density(
 
     Unless `force` is None, fill it with the gradient of the latter less that of a unit normal.
     """
-    k, first, beta, plain = frame
-    rows, log_jacobian = mixture.coordinates[k], 0.0
-    if plain:
-        for j in range(first, z.size):
-            x[j] = rows[j, LOC] + rows[j, SCALE] * z[j]
-    else:
-        log_jacobian = from_latent(mixture, scratch, k, z, x, first)
+    k, first, beta = frame
+    log_jacobian = from_latent(mixture, scratch, k, z, x, first)
     if force is None:  # noqa: SIM108
         logp = log_density(density, x)
     else:
@@ -56,11 +47,7 @@ def latent_density(
         log_radial, slope = radial_law(mixture.heads[k], dot(latent, latent), latent.size)
         value, stiffness = value + (1 - beta) * log_radial, 1 + 2 * (1 - beta) * slope
     if force is not None:
-        if plain:
-            for j in range(first, z.size):
-                force[j] *= rows[j, SCALE]
-        else:
-            pull_back(mixture, scratch, k, force, first)
+        pull_back(mixture, scratch, k, force, first)
         for j in range(first, z.size):
             force[j] = beta * force[j] + stiffness * z[j]
     return logp, value

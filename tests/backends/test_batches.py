@@ -30,6 +30,15 @@ def squared_distance(idata):
     return (((b := values(idata, "b") - MEAN) @ np.linalg.inv(COVARIANCE)) * b).sum(axis=-1)
 
 
+def test_one_products_vector_may_be_computed_from_anothers():
+    other = np.ascontiguousarray(DESIGN[::-1])
+    with pm.Model() as model:
+        b = np.tril(np.ones((6, 6))) @ pm.Normal("z", shape=6)
+        pm.Normal("y", DESIGN @ b + other @ (np.linspace(0.5, 0.9, 6) * b), 1, observed=Y)
+    states, logp = np.random.default_rng(0).normal(size=(16, 6)), model.compile_logp()
+    np.testing.assert_allclose(Target(model).evaluate(states), [logp({"z": z}) for z in states])
+
+
 def test_batches_agree_with_single_calls_whatever_the_states():
     other = np.ascontiguousarray(DESIGN[::-1].T)
     with pm.Model() as model:

@@ -113,8 +113,9 @@ def test_a_failed_write_leaves_the_old_file(saved, conjugate, monkeypatch):
     assert os.listdir(saved.parent) == ["run.npz"]
 
 
-def test_a_checkpoint_of_format_1_still_resumes(bimodal, tmp_path):
-    path = Path(shutil.copy(STORED / "checkpoint-format-1.npz", tmp_path))
+@pytest.mark.parametrize("version", [1, 3])
+def test_a_stored_checkpoint_keeps_its_draws_and_extends(bimodal, tmp_path, version):
+    path = Path(shutil.copy(STORED / f"checkpoint-format-{version}.npz", tmp_path))
     stored = load(path).ledgers[0].blocks[0].pieces[0].states
     idata = run(bimodal, 1000, checkpoint=path)
     np.testing.assert_array_equal(idata["posterior"]["x"][0, : len(stored)], stored)

@@ -18,6 +18,7 @@ from helpers import (
 from posteriors import awkward, builders
 
 import pymc_restore as pmr
+from pymc_restore.modes import grouping
 from pymc_restore.modes.joins import Part, join_parts
 from pymc_restore.modes.valleys import find_valley
 
@@ -124,9 +125,7 @@ def test_a_ring_is_one_mode():
 
 @pytest.mark.slow
 def test_modes_under_one_component_are_cut_apart(bimodal, monkeypatch, tmp_path):
-    monkeypatch.setattr(
-        "pymc_restore.modes.grouping.join_parts", lambda _, parts: np.zeros(len(parts), int)
-    )
+    monkeypatch.setattr(grouping, "join_parts", lambda _, parts: np.zeros(len(parts), int))
     run(bimodal, 200, checkpoint=tmp_path / "run.npz")
     idata = run(bimodal, checkpoint=tmp_path / "run.npz")
     table = pmr.modes(idata)
@@ -189,8 +188,9 @@ def test_output_without_modes_says_why(bimodal_draws):
                 function(idata)
 
 
-def test_output_of_format_2_still_opens():
-    stored = az.from_netcdf(STORED / "output-format-2.nc")
+@pytest.mark.parametrize("version", [2, 3])
+def test_stored_output_still_opens(version):
+    stored = az.from_netcdf(STORED / f"output-format-{version}.nc")
     assert_evidence(stored, -2)
     table = pmr.modes(stored)
     assert (abs(table["mass"] - [0.7, 0.3]) < LIMIT * table["se"]).all()

@@ -13,7 +13,6 @@ from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.workers import Workers
 from pymc_restore.kernels.kernel import HAMILTONIAN, PROPOSAL, WALK, LocalKernel
 from pymc_restore.mu.mixture import Mixture
-from pymc_restore.mu.triangular.component import Component, Row
 from pymc_restore.mu.triangular.fit import Sample, fit_component
 from pymc_restore.mu.triangular.transport import LOC, LOG_SCALE, SCALE
 from pymc_restore.process.chain import Chain, Process
@@ -89,33 +88,6 @@ def test_steps_in_pieces_keep_exact_draws_exact(setting):
     whole, cut = moved(1), moved(32)
     assert cut.divergences < whole.divergences / 20
     assert smallest_p_value(cut.states[:, 0]) > 1e-3
-
-
-@pytest.mark.parametrize("share", [0.5, 1.0])
-def test_moves_without_the_map_keep_exact_draws_exact(setting, share):
-    target, mixture, _ = setting
-    kernel = LocalKernel(HAMILTONIAN, step=0.5, pieces=32, plain_share=share)
-    ends = evolved(target, Process(mixture, kernel, Rates(-np.inf, 2.0, True)))
-    assert np.isin(ends[:, 2], exact_draws(np.random.default_rng(2), N)[:, 2]).mean() < 0.3
-    assert smallest_p_value(ends) > 1e-3
-
-
-def test_moves_without_the_map_travel_where_it_is_wrong():
-    with pm.Model() as model:
-        pm.Normal("x", shape=2)
-    target, rng = Target(model), np.random.default_rng(0)
-    target.enable_gradient()
-    bent = Row(mean_terms=[(0, 0, 300.0)])
-    component = Component(np.zeros(2), np.ones(2), [Row(), bent], [])
-    mixture = Mixture.of([component], np.ones(1), target.layout)
-    starts = rng.normal(size=(1000, 2))
-
-    def memory(share):
-        walk = Moves(mixture, LocalKernel(HAMILTONIAN, 0.5, plain_share=share), spacing=20)
-        trace = move_states(Workers(target), walk, starts, target.evaluate(starts), rng)
-        return np.corrcoef(starts[:, 0], trace.states[:, 0, 0])[0, 1]
-
-    assert abs(memory(0.3)) < LIMIT / np.sqrt(len(starts)) < 0.5 < memory(0.0)
 
 
 def sped_up(mixture, kind):

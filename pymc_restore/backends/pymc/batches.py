@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from pytensor.compile.ops import DeepCopyOp
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.math import Dot
@@ -65,7 +66,9 @@ class Batches:
     def __init__(self, whole: NativeFunction, products: list[_Product]) -> None:
         self._matrices = [product.matrix for product in products]
         self._ends = np.cumsum([len(matrix) for matrix in self._matrices])
-        self._before = whole.part([product.vector for product in products], int(self._ends[-1]))
+        # Copies, since an in-place operation may overwrite one vector to compute another.
+        vectors = [DeepCopyOp()(product.vector) for product in products]
+        self._before = whole.part(vectors, int(self._ends[-1]))
         shapes = {
             x.result: [1 if n == 1 else x.matrix.shape[1] for n in x.result.type.shape]
             for x in products

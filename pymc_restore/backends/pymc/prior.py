@@ -63,7 +63,7 @@ def prior_sampler(model: Any, many: bool) -> Callable[[np.random.Generator, int]
 class Starts:
     """Any number of start points, spread like the prior.
 
-    A few joint draws are recombined, since each draw takes far longer than a compiled climb.
+    A few joint draws are recombined, since each draw takes far longer than an optimiser run.
     Coordinates that cannot be drawn scatter on many scales around the initial point.
     """
 
