@@ -91,7 +91,9 @@ def redraw(
         states = _redraws(
             parent, other, starts, _block(layout, fineness, rng), rng, min(tries, chunk)
         )
+        # A maximum that was reached once must still surprise, or its count could never grow.
+        sure = [x for x in known if x.hits > 1 or x is parent or x is known[0]]
         chosen.append(
-            states[_surprises(target, known, symmetry, states).argmin() if tries > 1 else 0]
+            states[_surprises(target, sure, symmetry, states).argmin() if tries > 1 else 0]
         )
     return np.array(chosen).reshape(-1, layout.size)
