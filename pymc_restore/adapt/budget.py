@@ -103,9 +103,14 @@ class Budget:
         """Guess the density calls of a move."""
         return self.target.terms.sweep_calls + (2**c.SMC_DEPTH if kind == HAMILTONIAN else 1)
 
+    def usual_bound(self, allowance: c.Allowance, work: float) -> float:
+        """Return the most calls by default. A dear model buys more work; a dear mu does not."""
+        plain = min(self.work(self.kind), work)
+        return allowance.buys(plain) * plain / work
+
     def bound(self, allowance: c.Allowance, work: float) -> float:
         """Return the most calls of tuning or of sampling, given the work of each."""
-        return allowance.buys(work) * (c.GOAL_EFFORT if self.goal else 1.0)
+        return self.usual_bound(allowance, work) * (c.GOAL_EFFORT if self.goal else 1.0)
 
 
 def refuse_size(size: int, gradient: bool = True) -> None:

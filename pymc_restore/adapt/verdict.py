@@ -30,7 +30,7 @@ def _waste(fit: Fit, report: Report) -> float:
 
 def _sampling_calls(budget: Budget, fit: Fit, report: Report) -> float:
     """Return the calls of a usual run: for independent draws if cheap, and else as needed."""
-    most = c.SAMPLING.buys(report.work)
+    most = budget.usual_bound(c.SAMPLING, report.work)
     ideal = USUAL_DRAWS * _DRAWS_PER_RENEWAL * report.calls * report.mixing
     # Time that was spent on compiling and tuning is wasted if too few draws follow it.
     free = max(c.FREE_SAMPLING.buys(report.work), budget.spent / report.work / 2)
@@ -91,7 +91,11 @@ def _local_only(budget: Budget, fit: Fit, report: Report) -> Pace:
     # C is so low that some draws of mu live to make a local move, or no chain could begin.
     lasting = np.quantile(np.fmax(fit.log_ratios, fit.log_z - 1e6), 0.9, method="higher")
     rates = process.rates._replace(log_c=float(min(lasting, fit.log_z)), holding_rate=1.0, slow=0.0)
-    affordable = 1.5 * c.SAMPLING.buys(report.work) / (calls * USUAL_DRAWS * _DRAWS_PER_RENEWAL)
+    affordable = (
+        1.5
+        * budget.usual_bound(c.SAMPLING, report.work)
+        / (calls * USUAL_DRAWS * _DRAWS_PER_RENEWAL)
+    )
     renewal = max(min(mixing, affordable), 0.25)
     process = replace(process, rates=rates, ladder=Ladder())
     return Pace(
