@@ -161,7 +161,8 @@ def find_causes(
             "still show where they began. Sample again, with `tuning_seconds` if time is short."
         )
         causes.append(Cause("interrupted tuning", text))
-    if flags & Flag.SEARCH_UNFINISHED:
+    # A local sampler cannot weigh modes however many are found, and its own warning says so.
+    if flags & Flag.SEARCH_UNFINISHED and not flags & Flag.WEAK_REGENERATION:
         # A tour that strays into an unlisted mode is a long one.
         text = _says(
             "The search ended while it was still finding modes, so some are probably missing",

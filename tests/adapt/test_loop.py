@@ -132,7 +132,7 @@ def test_beyond_the_bound_it_is_a_local_sampler_that_names_the_price(monkeypatch
         spins = pm.Bernoulli("spins", 0.5, shape=n)
         pm.Potential("coupling", 1.5 * pm.math.eq(spins[1:], spins[:-1]).sum())
     price = r"mostly a local.*e\+0\d density.*target_evidence_se"
-    with ignoring_problems(), pytest.warns(pmr.RestoreWarning, match=price):
+    with pytest.warns(pmr.RestoreWarning, match=price):
         step = pmr.RestoreStep(model=model)
     assert step.plan.tuning_calls < 1_500_000
     spins = values(idata := draw(model, step, 500), "spins")
