@@ -72,7 +72,7 @@ def coverage_flags(mu: Mixture | GivenMu, fit: Fit, modes: Array) -> int:
             "it, or leave `regeneration` unset to have one learned."
         )
     mass, reached = (np.bincount(modes - modes.min(), x) for x in (pool.weights, overlap))
-    return Flag.MU_MISSES_MODE * bool(((mass > _VISIBLE_MASS) & (reached < 1e-3 * mass)).any())
+    return Flag.MU_MISSES_MODE * bool(((mass > _VISIBLE_MASS) & (reached < 3e-3 * mass)).any())
 
 
 def _check_c(log_c: float, log_z: float, holding_rate: float | None) -> None:
