@@ -8,15 +8,15 @@ from scipy import stats
 
 import pymc_restore as pmr
 
-SEEDS = 100
+SEEDS, CHAINS = 100, 300
 
 
 def assert_nominal(z_scores):
-    low, high = stats.binom.interval(0.999, SEEDS, 0.95)
+    low, high = stats.binom.interval(0.999, len(z_scores), 0.95)
     assert low <= (np.abs(z_scores) < 1.96).sum() <= high
     # The same runs with error bars half as wide fail.
     assert (np.abs(z_scores) < 0.98).sum() < low
-    assert abs(np.std(z_scores) - 1) < 4 / np.sqrt(2 * SEEDS)
+    assert abs(np.std(z_scores) - 1) < 4 / np.sqrt(2 * len(z_scores))
 
 
 @pytest.mark.slow
@@ -37,7 +37,7 @@ def test_intervals_cover(name, variable, settings, options):
         runs = (
             [run(case.model, 200, plan=plan, random_seed=seed, **options) for seed in range(SEEDS)]
             if options
-            else split(run(case.model, 600, plan=plan, chains=SEEDS))
+            else split(run(case.model, 600, plan=plan, chains=CHAINS))
         )
         for idata in runs:
             error = values(idata, variable).mean() - case.quantities[variable].mean
@@ -49,4 +49,4 @@ def test_intervals_cover(name, variable, settings, options):
 
 
 def split(idata):
-    return [idata.sel(chain=[chain]) for chain in range(SEEDS)]
+    return [idata.sel(chain=[chain]) for chain in range(CHAINS)]
