@@ -94,6 +94,10 @@ EVEN_SHARE = 0.01  # of mu's weight, in case a light component is underrated
 MOST_GRADIENTS = 1500
 HESSIANS, MOST_CURVED = 8, 1500  # whose mean a fit takes, and the most reals for that
 
+# The latents' sites, fitted at pairs of states.
+FIRST_SITE_PAIRS, SITE_PASSES = 4, 5
+SITE_PAIRS = Allowance(2e8, 24, 48)
+
 # Kernel and rates. Shares are of local calls to those that regenerate.
 LEAST_LOCAL_SHARE, MOST_LOCAL_SHARE = 0.06, 1.5
 TOP_SHARE = 0.4

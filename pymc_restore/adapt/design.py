@@ -160,6 +160,7 @@ def design(
         )
     rates = Rates(fit.log_z, share / move_calls, False)
     process = Process(mu, kernel, rates, symmetry=symmetry, batched=target.batch > 1)
+    process = replace(process, whitening=target.whitening)
     plan = Plan(process, starts, share + min(10 * fit.efficiency, 1), move_calls)
     if bridged:
         last = reports[-1]

@@ -17,6 +17,7 @@ from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import LANES, Workers
 from pymc_restore.errors import RestoreError
 from pymc_restore.flags import Flag
+from pymc_restore.mu.conditional.whitening import Whitening
 from pymc_restore.mu.triangular.component import MOST_DENSE
 from pymc_restore.symmetry.aim import Sights, aim
 from pymc_restore.symmetry.families import Angles
@@ -28,8 +29,9 @@ _CHECKED = 12  # states at which a symmetry must hold
 
 @dataclass(frozen=True)
 class Exploration:
-    """What is known before the first round. Its states are reduced by the `symmetry`.
+    """What is known before the first round. 
 
+    Its states are reduced by the `symmetry`, and are those of any `whitening`.
     `particles` stand for the mass. `guessed` has all the symmetries that held, used or not.
     """
 
@@ -40,6 +42,7 @@ class Exploration:
     nan_share: float  # of the prior's draws
     guessed: Symmetry
     symmetry: Symmetry = TRIVIAL
+    whitening: Whitening | None = None
 
 
 def _feasible(
@@ -89,17 +92,15 @@ def _sights(seen: Exploration) -> Sights:
     return Sights(states, np.tile(seen.particles.widths, (len(states), 1)), None, len(states))
 
 
-def _reduced(
-    workers: Workers, seen: Exploration, spread: Array, rng: np.random.Generator
-) -> Exploration:
-    """Aim the symmetry, and describe everything again under it, copies across a boundary too."""
-    if not (symmetry := aim(seen.guessed, _sights(seen))):
-        return seen
+def described_again(
+    workers: Workers, known: list[Maximum], spread: Array, symmetry: Symmetry = TRIVIAL
+) -> list[Maximum]:
+    """Describe maxima on a changed density, with any copies across a symmetry's boundaries."""
     axes, maxima = 0.01 * np.diag(spread[workers.target.layout.n_discrete :]), Maxima(workers)
-    centres = np.array([x.centre for x in seen.maxima]).reshape(-1, spread.size)
-    centres, hits = symmetry.fold(centres), [x.hits for x in seen.maxima]
+    centres = np.array([x.centre for x in known]).reshape(-1, spread.size)
+    centres, hits = symmetry.fold(centres), [x.hits for x in known]
     with workers.target.reduced(symmetry):
-        for _ in range(2 * bool(hits)):
+        for _ in range((1 + bool(symmetry)) * bool(hits)):
             tasks = [(*start, axes) for start in zip(centres, workers.evaluate(centres))]
             for new, count in zip(workers.map(describe, tasks), hits):
                 if new:
@@ -108,11 +109,25 @@ def _reduced(
             centres = np.vstack([near[:0], *symmetry.neighbours(near)])
             centres = centres[symmetry.log_weights(centres) > -c.RELEVANT / 2][: c.CROWD]
             hits = [c.SEEN_ENOUGH] * len(centres)
+    return maxima.heaviest(c.NEGLIGIBLE)
+
+
+def _reduced(
+    workers: Workers, seen: Exploration, spread: Array, rng: np.random.Generator
+) -> Exploration:
+    """Aim the symmetry, and describe everything again under it."""
+    if not (symmetry := aim(seen.guessed, _sights(seen))):
+        return seen
+    maxima = described_again(workers, seen.maxima, spread, symmetry)
+    with workers.target.reduced(symmetry):
         states = symmetry.spread(symmetry.fold(seen.particles.states), rng)
         particles = replace(seen.particles, states=states, logp=workers.evaluate(states))
-    return replace(
-        seen, maxima=maxima.heaviest(c.NEGLIGIBLE), particles=particles, symmetry=symmetry
-    )
+    return replace(seen, maxima=maxima, particles=particles, symmetry=symmetry)
+
+
+def without_angles(symmetry: Symmetry) -> Symmetry:
+    """Return the families whose copies of a maximum are other maxima."""
+    return Symmetry(tuple(x for x in symmetry.families if not isinstance(x, Angles)))
 
 
 def _still_holds(workers: Workers, guessed: Symmetry, maxima: list[Maximum]) -> Symmetry:
@@ -163,7 +178,7 @@ def explore(
     crowded = False
     with budget.optional(Flag.CUT_CLIMBS, 0.6):
         while budget.reals <= MOST_DENSE:
-            copies = Symmetry(tuple(x for x in guessed.families if not isinstance(x, Angles)))
+            copies = without_angles(guessed)
             search(maxima, budget, starts, copies if may_reduce else TRIVIAL, rng, batch, runs)
             crowded = not runs and is_crowded(
                 maxima, particles.states, copies if may_reduce else TRIVIAL

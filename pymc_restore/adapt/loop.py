@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_restore.adapt import constants as c
 from pymc_restore.adapt.budget import Budget
+from pymc_restore.adapt.conditional import explore_whitened, find_latents
 from pymc_restore.adapt.design import design
 from pymc_restore.adapt.exploration import Exploration
 from pymc_restore.adapt.grow import adapt_mu, first_fit
@@ -17,6 +18,7 @@ from pymc_restore.adapt.history import Row, describe, row_of
 from pymc_restore.adapt.rounds import Report, pooled, run_round
 from pymc_restore.adapt.verdict import is_worth_adapting
 from pymc_restore.adapt.weigh import Fit
+from pymc_restore.backends.pymc.prior import Starts
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
 from pymc_restore.flags import Flag
@@ -53,14 +55,38 @@ def _draws_to_weigh(budget: Budget, calls: float, components: int) -> int:
 
 def start(workers: Workers, budget: Budget, seen: Exploration, rng: np.random.Generator) -> Rounds:
     """Return the loop's state before its first round."""
-    n = _draws_to_weigh(budget, c.FIRST_ROUND.buys(budget.work()), len(seen.maxima))
-    fit = first_fit(workers, budget, seen, rng, n)
-    if (
-        seen.crowded and fit.divergence > c.BRIDGEABLE
-    ):  # then some of the modes are better than none
-        seen = replace(seen, crowded=False)
+    with budget.target.reduced(seen.symmetry), budget.target.whitened(seen.whitening):
+        n = _draws_to_weigh(budget, c.FIRST_ROUND.buys(budget.work()), len(seen.maxima))
         fit = first_fit(workers, budget, seen, rng, n)
+        # Then some of the modes are better than none.
+        if seen.crowded and fit.divergence > c.BRIDGEABLE:
+            seen = replace(seen, crowded=False)
+            fit = first_fit(workers, budget, seen, rng, n)
     return Rounds(seen, fit)
+
+
+def whitened_if_cheaper(
+    workers: Workers,
+    budget: Budget,
+    plain: Rounds,
+    starts: Starts,
+    candidates: Array,
+    rng: np.random.Generator,
+) -> Rounds:
+    """Start again with some of the `candidates` whitened, if tours then look cheaper."""
+    import logging,os
+    L=logging.getLogger("pymc_restore")
+    L.debug("plain div %s eff %s logz %s cost %s", plain.fit.divergence, plain.fit.efficiency, plain.fit.log_z, budget.work())
+    if plain.fit.efficiency > 0.5 or os.environ.get("NOW"):
+        return plain
+    if not (assembly := find_latents(budget, plain.seen, candidates)):
+        return plain
+    L.debug("read")
+    if not (seen := explore_whitened(workers, budget, plain.seen, starts, assembly, rng)):
+        return plain
+    new = start(workers, budget, seen, rng)
+    L.debug("white div %s eff %s logz %s cost %s; %s", new.fit.divergence, new.fit.efficiency, new.fit.log_z, seen.whitening.cost, [round(x.log_mass,2) for x in seen.maxima[:5]])
+    return new
 
 
 def _first_starts(

@@ -1,5 +1,6 @@
 """Where each of a model's values sits in a flat vector."""
 
+import copy
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -84,6 +85,16 @@ class Layout:
         limits = [_TRANSFORMED_LIMIT if v.transformed else _PLAIN_LIMIT for v in variables]
         self.flat_limit = spread(limits)
         self.limit = self.flat_limit[self.order]
+
+    def without(self, reals: Array) -> "Layout":
+        """Return a layout whose states lack some real coordinates, given as a mask."""
+        part = copy.copy(self)
+        for name in ("order", "lower", "upper", "limit"):
+            setattr(part, name, getattr(self, name)[~reals])
+        part.size, kept = part.order.size, np.cumsum(~reals) - 1
+        part.sampled = tuple(v for v in self.sampled if not reals[self.places[v.name]].any())
+        part.places = {v.name: kept[self.places[v.name]] for v in part.sampled}
+        return part
 
     @property
     def signature(self) -> list:

@@ -23,6 +23,17 @@ class Copies(Protocol):
         """Return the log density of reduced states, less the model's own at their copies."""
 
 
+class Coordinates(Protocol):
+    """A map from other coordinates to the model's, with the rough nanoseconds of one call."""
+
+    @property
+    def cost(self) -> float:
+        """Rough nanoseconds for one state."""
+
+    def table(self) -> Array:
+        """Return what one thread's compiled code needs."""
+
+
 class LogDensity(Protocol):
     """An unnormalised log density over states."""
 

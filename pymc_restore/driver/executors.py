@@ -67,7 +67,8 @@ class Remote(Workers):
 
     def _pack(self, item: Any) -> Any:
         if isinstance(item, Target):
-            if (key := (item.has_gradient, item.symmetry)) not in self._target_parcels:
+            key = item.has_gradient, item.symmetry, item.whitening, item.layout.size
+            if key not in self._target_parcels:
                 self._target_parcels[key] = _parcel(item, item.native)
             return self._target_parcels[key]
         if isinstance(item, Process):

@@ -132,7 +132,7 @@ class Plan:
             An array for each free variable, on the model's own scale, with the draws first.
         """
         process, rng = self._tuned.pace.process, np.random.default_rng(random_seed)
-        states = process.symmetry.scatter(process.mu.draw(rng, draws), rng)
+        states = process.draw_mu(rng, draws)
         return self._to_variables(self._tuned.layout.to_flat(states, self._tuned.modes.flat[0]))
 
     def _mode_count(self) -> str:

@@ -119,6 +119,7 @@ def _table(
     if symmetry.order > 1 and parts and not labels.cuts.size:  # random copies would be too even
         mass = np.bincount(labels.owners + 1, [x.mass for x in parts], count + 1)[1:]
     peaks = known[[np.where(modes == mode, heights, -np.inf).argmax() for mode in range(count)]]
+    peaks = seen.whitening.to_model(peaks)[0] if seen.whitening else peaks
     return Modes(layout.to_flat(peaks), mass, np.ceil(hits[1:] / min(repeats, 4)).astype(int))
 
 
@@ -139,4 +140,4 @@ def group_modes(budget: Budget, seen: Exploration, fit: Fit) -> tuple[Modes, Lab
             if len(labels.copy_of) > 1:
                 states = np.vstack([draws, *(x.states[:8] for x in parts)])
                 labels = labels._replace(copy_of=find_copies(target, seen.guessed, labels, states))
-    return _table(budget, seen, fit, labels, parts, rng), labels
+    return _table(budget, seen, fit, labels, parts, rng), labels._replace(whitening=seen.whitening)

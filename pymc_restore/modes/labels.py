@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_restore.core.arrays import Array
+from pymc_restore.mu.conditional.whitening import Whitening
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.symmetry.group import TRIVIAL, Symmetry
 
@@ -21,7 +22,7 @@ class Labels(NamedTuple):
 
     `copy_of` has, for each mode, the first of the modes that an exact symmetry maps it to, or
     `UNLISTED` if it has no copy. It is empty where the modes are too many to list.
-    States are first reduced by `frame`, so that a ring or a torus is one mode.
+    States are first whitened, and reduced by `frame`, so that a ring or a torus is one mode.
     """
 
     mixture: Mixture | None  # not needed if there is just one owner
@@ -29,6 +30,7 @@ class Labels(NamedTuple):
     cuts: Array
     copy_of: Array
     frame: Symmetry = TRIVIAL
+    whitening: Whitening | None = None
 
     @classmethod
     def of_none(cls) -> "Labels":
@@ -43,6 +45,8 @@ class Labels(NamedTuple):
     def modes(self, states: Array) -> Array:
         """Return the mode of each state."""
         modes = np.full(len(states), self.owners[0], np.int32)
+        if self.vary and self.whitening:
+            states = self.whitening.from_model(states)[0]
         states = self.frame.fold(states) if self.vary else states
         if self.mixture is not None:
             for start in range(0, len(states), _BATCH):

@@ -24,9 +24,10 @@ def output_of_round(results: Results, target: Target, stop: Interrupted) -> Any:
     )
     copies = np.concatenate([x.copies[:n] for x in chains if len(x.draws) >= n])
     states = states.reshape(records.size, -1)
-    records["logp"] -= process.symmetry.log_weights(states).reshape(records.shape)
+    states, excess = process.to_model(states, copies)
+    records["logp"] -= excess.reshape(records.shape)
     results.row_bytes(states[0])  # which notes the variables' shapes
-    values = results.values(process.symmetry.unfold(states, copies))
+    values = results.values(states)
     constants = constant_stats(
         process.rates.log_c, Flag.INTERRUPTED, target.unnormalised, stop.traits
     )

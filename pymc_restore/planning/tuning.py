@@ -20,6 +20,7 @@ from pymc_restore.arguments.kernels import Steps
 from pymc_restore.arguments.settings import DEFAULT_SEED, Settings
 from pymc_restore.backends.numba.jit import is_on_disk
 from pymc_restore.backends.pymc.fingerprint import Fingerprint
+from pymc_restore.backends.pymc.latents import candidates
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.backends.pymc.prior import Starts
 from pymc_restore.backends.pymc.traits import model_traits
@@ -88,8 +89,13 @@ def learn(
     given = settings.start_states(target, model)
     starts = Starts(model, target.layout, target.initial, rng)
     seen = explore(workers, budget, starts, rng, given, settings.search_starts, may_reduce)
-    with target.reduced(seen.symmetry):
-        rounds = loop.start(workers, budget, seen, rng)
+    rounds = loop.start(workers, budget, seen, rng)
+    if may_reduce:
+        with budget.optional(Flag.CUT_FIT, 0.5):
+            rounds = loop.whitened_if_cheaper(
+                workers, budget, rounds, starts, candidates(model, target.layout), rng
+            )
+    with target.reduced(seen.symmetry), target.whitened(rounds.seen.whitening):
         try:
             with budget.optional(Flag.CUT_PILOTS, 0.9):
                 loop.run(workers, budget, rounds, rng)
@@ -132,9 +138,8 @@ def _untried(budget: Budget, rounds: loop.Rounds) -> Plan:
     process = Process(
         fit.mixture(budget), LocalKernel(budget.kind), Rates(fit.log_z, 1 / calls, False)
     )
-    return Plan(
-        replace(process, symmetry=rounds.seen.symmetry), fit.pool.states[: c.CHAINS], 2.0, calls
-    )
+    process = replace(process, symmetry=rounds.seen.symmetry, whitening=rounds.seen.whitening)
+    return Plan(process, fit.pool.states[: c.CHAINS], 2.0, calls)
 
 
 def _pace(
@@ -189,8 +194,9 @@ def make_plan(
                 workers, budget, model, settings, rng, settings.fixes_no_state() and not compound
             )
             seen, fit = rounds.seen, rounds.fit
-            modes, labels = group_modes(budget, seen, fit)
-            flags = learned_flags(budget, rounds, modes)
+            with target.whitened(seen.whitening):
+                modes, labels = group_modes(budget, seen, fit)
+                flags = learned_flags(budget, rounds, modes)
             tune_steps(choices, modes.flat[0])
             if choices.regeneration is not None and not (
                 compound or isinstance(choices.regeneration, Array)
@@ -202,11 +208,12 @@ def make_plan(
                     int(Flag.COMPOUND),
                 )
             else:
-                with target.reduced(seen.symmetry):
+                with target.reduced(seen.symmetry), target.whitened(seen.whitening):
                     pace, more = _pace(workers, budget, rounds, choices, rng)
         probes = np.vstack(
             [seen.symmetry.scatter(fit.mixture(budget).draw(rng, 6), rng), seen.origin]
         )
+        probes = seen.whitening.to_model(probes)[0] if seen.whitening else probes
         fingerprint = Fingerprint(target.layout.signature, probes, target.evaluate(probes))
         tuned = Tuned(
             pace, flags | more, modes, fingerprint, sampled.layout, None if compound else labels

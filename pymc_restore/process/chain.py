@@ -10,12 +10,14 @@ from pymc_restore.core.arrays import Array
 from pymc_restore.errors import RestoreError
 from pymc_restore.kernels.kernel import HAMILTONIAN, LocalKernel
 from pymc_restore.kernels.move import open_kernel
+from pymc_restore.mu.conditional.whitening import Whitening
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.source import GivenMu, open_batched_source, open_source
 from pymc_restore.mu.triangular.transport import make_scratch
 from pymc_restore.process.jump import Rates, advance
 from pymc_restore.process.ladder import Ladder
 from pymc_restore.process.tallies import JUMP, new_output, new_state
+from pymc_restore.symmetry.compiled import COPIES
 from pymc_restore.symmetry.group import TRIVIAL, Symmetry
 
 UNLIMITED = 2**62
@@ -29,7 +31,7 @@ class Process:
 
     `mixture` shapes the local moves, and is mu too unless one is `given`. With a `symmetry`,
     a state is a reduced one and a copy of it. If it is `batched`, the target is evaluated at
-    several draws of the mixture at once.
+    several draws of the mixture at once. With a `whitening`, states are in its coordinates.
     """
 
     mixture: Mixture
@@ -39,6 +41,7 @@ class Process:
     ladder: Ladder = _DIRECT
     symmetry: Symmetry = TRIVIAL
     batched: bool = False
+    whitening: Whitening | None = None
 
     @property
     def mu(self) -> Mixture | GivenMu:
@@ -54,6 +57,20 @@ class Process:
     def cost(self) -> float:
         """Rough nanoseconds that go with each density call."""
         return self.mixture.cost + (self.given.cost if self.given else 0)
+
+    def to_model(self, states: Array, copies: Array | int = 0) -> tuple[Array, Array]:
+        """Return the model's states, and by how much the process's log density exceeds theirs."""
+        excess = self.symmetry.log_weights(states)
+        states = self.symmetry.unfold(states, copies)
+        if self.whitening and len(states):
+            states, log_jacobians = self.whitening.to_model(states)
+            excess = excess + log_jacobians
+        return states, excess
+
+    def draw_mu(self, rng: np.random.Generator, n: int) -> Array:
+        """Return `n` draws of mu as the model's states."""
+        states = self.mu.draw(rng, n)
+        return self.to_model(states, rng.integers(1, COPIES, n) if self.symmetry else 0)[0]
 
 
 class Snapshot(NamedTuple):
@@ -91,8 +108,9 @@ class Chain:
         self._states = new_state()
         self.state: Any = self._states[0]
         self.state["step"] = process.kernel.first_step(size)
-        self.density = target.density(process.symmetry)
-        self._slice = max(1, int(SLICE_COST / (target.cost + process.cost)))
+        self.density = target.density(process.symmetry, process.whitening)
+        with_map = process.cost + (process.whitening.cost if process.whitening else 0)
+        self._slice = max(1, int(SLICE_COST / (target.cost + with_map)))
         self._source, self._refill = (
             open_batched_source(process.mixture, target, self.density, rng)
             if process.batched
@@ -175,10 +193,10 @@ class Chain:
             Stretch(out.states[:done], out.draws[:done], *path),
             out.copies[:done],
         )
-        if (symmetry := self._process.symmetry) and not reduced:
-            stretch.draws["logp"] -= symmetry.log_weights(stretch.states)
-            stretch.states[:] = symmetry.unfold(stretch.states, self.copies)
-            stretch.path_states[:] = symmetry.unfold(stretch.path_states, path_copies)
+        if not reduced:
+            stretch.states[:], excess = self._process.to_model(stretch.states, self.copies)
+            stretch.draws["logp"] -= excess
+            stretch.path_states[:] = self._process.to_model(stretch.path_states, path_copies)[0]
         return stretch
 
 

@@ -6,7 +6,7 @@ exact for any p, so a wrong guess costs only time.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -44,6 +44,22 @@ class Symmetry:
     def angles(self) -> list[int]:
         """The coordinates that are angles."""
         return [j for x in self.families if isinstance(x, Angles) for j in x.members[0]]
+
+    @property
+    def moved(self) -> Array:
+        """The coordinates that any element changes."""
+        members = np.concatenate([np.empty(0, int), *(x.members.ravel() for x in self.families)])
+        return members[members != IMPLIED]
+
+    def without(self, dropped: Array) -> "Symmetry":
+        """Return the same group on states that lack some unmoved coordinates, given as a mask."""
+        places = np.cumsum(~dropped) - 1
+        return Symmetry(
+            tuple(
+                replace(x, members=np.where(x.members == IMPLIED, IMPLIED, places[x.members]))
+                for x in self.families
+            )
+        )
 
     def usable(self, index: int, size: int) -> Array:
         """Say which coordinates one family's key may read, if the weights are to average one.

@@ -13,6 +13,9 @@ CALLS, NANS, INFINITIES = range(3)
 # A symmetry's table starts with its plugin's address, and the copy at which the model is evaluated.
 ADDRESS, COPY, CHOSEN, LOG_WEIGHT, POINT = range(5)
 VALUE, WITH_GRADIENT, PULL_BACK = range(3)  # what that plugin is asked for
+# A whitening's table starts with its plugin's address, and the bits of its last log Jacobian.
+JACOBIAN = 1
+TO_MODEL, FROM_MODEL, WHITENED_GRADIENT = range(3)  # what that plugin is asked for
 # People write -1e99 or the like for -inf. No mass can lie this low, where floats are 1e14 apart.
 REJECTION = -1e30
 
@@ -45,6 +48,8 @@ class Density(NamedTuple):
     halt: Array  # set by another thread, after an error or Ctrl-C
     purse: Array  # the calls left, as a `Meter` has them
     symmetry: Array  # a `Symmetry`'s table, if there is one
+    whitening: Array  # a `Whitening`'s table, if there is one
+    point: Array  # the model's own flat vector, while `flat` is whitened
 
 
 @inlined
@@ -80,11 +85,17 @@ def _evaluate(density: Density, pointer: Pointer, state: Array, with_gradient: b
         density.flat[density.order[i]] = value
     if pointer.native:
         spend_call(density)
-    if pointer.native == 0 or not try_call(pointer.native, density.flat, density.out, pointer.link):
+    flat, table = density.flat, density.whitening
+    if table.size:
+        flat = density.point
+        copy(density.flat, flat)
+        call_plugin(table[ADDRESS], (table, flat, np.int64(TO_MODEL)))
+        log_weight += table.view(np.float64)[JACOBIAN]
+    if pointer.native == 0 or not try_call(pointer.native, flat, density.out, pointer.link):
         if pointer.native and _overflows(density, x):
             density.out[0] = np.nan
         else:
-            call(pointer.python, density.flat, density.out, pointer.link)
+            call(pointer.python, flat, density.out, pointer.link)
     logp = density.out[0]
     if logp < np.inf:
         return logp + log_weight if logp > REJECTION else -np.inf
@@ -106,6 +117,9 @@ def log_density(density: Density, x: Array) -> float:
 def log_density_and_gradient(density: Density, x: Array, gradient: Array) -> float:
     """Like `log_density`, and fill `gradient`."""
     logp = _evaluate(density, density.gradient, x, True)
+    if density.whitening.size and logp > -np.inf:
+        task = np.int64(WHITENED_GRADIENT)
+        call_plugin(density.whitening[ADDRESS], (density.whitening, density.out[1:], task))
     for i in range(x.size):
         gradient[i] = density.out[1 + density.order[i]]
     table = density.symmetry
@@ -125,3 +139,11 @@ def evaluate_many(density: Density, points: Array, values: Array, gradients: Arr
             values[i] = log_density(density, points[i])
         if density.counts[NANS] or density.counts[INFINITIES]:
             values[i] = np.nan
+
+
+@entry
+def whiten_many(table: Array, flats: Array, log_jacobians: Array, task: int) -> None:
+    """Map each flat vector in place, `TO_MODEL` or `FROM_MODEL`."""
+    for i in range(len(flats)):
+        call_plugin(table[ADDRESS], (table, flats[i], task))
+        log_jacobians[i] = table.view(np.float64)[JACOBIAN]

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ from pymc_restore.backends.python.calls import CallBook
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.core.meter import Meter
-from pymc_restore.core.target import Copies
+from pymc_restore.core.target import Coordinates, Copies
 from pymc_restore.errors import RestoreError
 
 # Compiled code returns to Python after about this much work, so that Ctrl-C is heard.
@@ -69,6 +70,7 @@ class Target:
     """
 
     symmetry: Copies | None = None
+    whitening: Coordinates | None = None
 
     def __init__(
         self, model: Any, compile_kwargs: dict[str, Any] | None = None, sum_out: bool = False
@@ -116,7 +118,8 @@ class Target:
     @property
     def batch(self) -> int:
         """How many states native code evaluates together."""
-        whole = self.layout.size == self.layout.flat_size and not self.symmetry
+        whole = self.layout.size == self.layout.flat_size
+        whole = whole and not (self.symmetry or self.whitening)
         return BATCH if whole and batches_of(self._value.native) else 1
 
     @property
@@ -127,7 +130,12 @@ class Target:
     @property
     def cost(self) -> float:
         """Rough nanoseconds for one density call."""
-        return self._value.cost
+        return self._value.cost + (self.whitening.cost if self.whitening else 0.0)
+
+    @cached_property
+    def stable_logp(self) -> Any:
+        """The log density in canonical form, rewritten for numerical stability."""
+        return rewrite_pregrad(clone_replace(self.logp))
 
     @property
     def has_gradient(self) -> bool:
@@ -173,7 +181,7 @@ class Target:
         real = [x for x, v in zip(self.values, self.layout.variables) if not v.discrete]
         if not real:
             return None
-        logp = rewrite_pregrad(clone_replace(self.logp))
+        logp = self.stable_logp
         try:
             found = dict(zip(real, pytensor.grad(logp, real, disconnected_inputs="ignore")))
         except (NotImplementedError, NullTypeGradError):
@@ -206,9 +214,33 @@ class Target:
         finally:
             self.symmetry = before
 
-    def density(self, symmetry: Copies | None = None) -> Density:
-        """Return fresh buffers for one thread's calls from compiled code, under any `symmetry`."""
+    @contextmanager
+    def whitened(self, whitening: Coordinates | None) -> Iterator[None]:
+        """Take states to be whitened, within a block of tuning."""
+        before, self.whitening = self.whitening, whitening
+        try:
+            yield
+        finally:
+            self.whitening = before
+
+    def marginal(self, whitening: Coordinates, latents: Array) -> "Target":
+        """Return the density of the other coordinates with the whitened `latents` at zero.
+
+        That is Laplace's approximation of their marginal density, up to a constant.
+        """
+        marginal = copy.copy(self)
+        marginal.whitening, marginal.symmetry, marginal.initial = whitening, None, self.initial.copy()
+        marginal.initial[self.layout.order[latents]] = 0.0
+        marginal.layout = self.layout.without(latents)
+        return marginal
+
+    def density(
+        self, symmetry: Copies | None = None, whitening: Coordinates | None = None
+    ) -> Density:
+        """Return fresh buffers for one thread's calls from compiled code, in any coordinates."""
         density = make_density(self.layout, self._value, self._gradient, self.initial)
+        if whitening := whitening or self.whitening:
+            density = density._replace(whitening=whitening.table(), point=self.initial.copy())
         if symmetry := symmetry or self.symmetry:
             density = density._replace(symmetry=symmetry.table(self.layout.size))
         return density._replace(halt=self._halt, purse=self.meter.purse)
@@ -311,5 +343,7 @@ def make_density(layout: Layout, value: Any, gradient: Any, flat: Array) -> Dens
         np.zeros(layout.size),
         np.zeros(1, np.bool_),
         Meter().purse,
+        np.empty(0),
+        np.empty(0, np.int64),
         np.empty(0),
     )

@@ -1,5 +1,6 @@
 """Draws from a model's prior, on the transformed scale."""
 
+import copy
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -82,6 +83,14 @@ class Starts:
         self._draws = np.where(missing, self.initial + rng.normal(size=draws.shape), draws)
         low, high = np.quantile(self._draws, [0.16, 0.84], axis=0)
         self.spread: Array = np.where(high > low, (high - low) / 2, 0.5)
+
+    def without(self, reals: Array) -> "Starts":
+        """Return starts that lack some real coordinates, given as a mask."""
+        part = copy.copy(self)
+        part.layout = self.layout.without(reals)
+        for name in ("initial", "spread", "_wide", "_draws"):
+            setattr(part, name, getattr(self, name)[..., ~reals])
+        return part
 
     def draw(self, rng: np.random.Generator, n: int) -> Array:
         """Return `n` states."""

@@ -1,6 +1,6 @@
 """One component of mu: independent tables, then a triangular map of a radial law."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import linalg
@@ -53,6 +53,24 @@ class Component:
             matrix[j, : row.linear.size] -= row.linear
         sds = np.exp([row.log_sd for row in self.rows])
         return linalg.solve_triangular(matrix, np.diag(sds), lower=True).T * self.scale
+
+
+def lifted(component: Component, added: Array) -> Component:
+    """Give a component more coordinates, where a mask has them: independent standard normals."""
+    own, size = np.flatnonzero(~added), added.size
+    features = np.concatenate([own, size + own, [2 * size]])
+    loc, scale, rows = np.zeros(size), np.ones(size), [Row() for _ in added]
+    loc[own], scale[own] = component.loc, component.scale
+    for j, row in zip(own, component.rows):
+        linear = np.bincount(own[: row.linear.size], row.linear).astype(float)
+        mean, scales = (
+            [(features[a], features[b], weight) for a, b, weight in terms]
+            for terms in (row.mean_terms, row.scale_terms)
+        )
+        rows[j] = replace(row, linear=linear, mean_terms=mean, scale_terms=scales)
+    clip = np.zeros((2, size))
+    clip[:, own] = 0.0 if component.clip is None else component.clip
+    return replace(component, loc=loc, scale=scale, rows=rows, clip=clip)
 
 
 def safe_radius(size: int) -> float:

@@ -1,0 +1,145 @@
+"""A model's latents as a map needs them: their predictors' slopes, and the compiled factors."""
+
+import logging
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph.traversal import graph_inputs
+from scipy import sparse
+
+from pymc_restore.backends.pymc.checks import kind_of
+from pymc_restore.backends.pymc.dims import plain_distribution
+from pymc_restore.backends.pymc.graph import COMPILE_LOCK, FlatFunction
+from pymc_restore.backends.pymc.linear_forms import CONSTANT
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.backends.pymc.predictors import PRODUCT, Reading, interpreted, read_predictors
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout, Variable
+
+_log = logging.getLogger("pymc_restore")
+_NEARLY_NORMAL = {
+    *("NormalRV", "MvNormalRV", "PrecisionMvNormalRV", "ZeroSumNormalRV", "RandomWalkRV"),
+    *("AutoRegressiveRV", "CARRV", "ICARRV", "FlatRV", "StudentTRV", "LaplaceRV", "LogisticRV"),
+}
+
+
+def candidates(model: Any, layout: Layout) -> Array:
+    """Say which places of the flat vector have a prior that a latent could have."""
+    found = np.zeros(layout.flat_size, bool)
+    for value in model.value_vars:
+        rv = model.values_to_rvs[value]
+        transform = getattr(model.rvs_to_transforms.get(rv), "name", None)
+        normal = kind_of(plain_distribution(rv)) in _NEARLY_NORMAL and value.dtype == "float64"
+        found[layout.slices[value.name]] = normal and transform in (None, "zerosum")
+    return found
+
+
+class Latents:
+    """The rows of all the predictors, stacked. Row i's value is `left[i]` times the symbols.
+
+    Features are numbered as compiled code has them: one, the factors, and then `products`.
+    """
+
+    def __init__(self, reading: Reading, layout: Layout) -> None:
+        self._reading, self._layout, symbols = reading, layout, reading.symbols
+        self.mask, self.differences = reading.latents, reading.differences
+        left, right = (
+            sparse.vstack([symbols.widened(getattr(x, side)) for x in reading.predictors], "csr")
+            for side in ("left", "right")
+        )
+        self._rows = abs(left) @ (symbols.latent != CONSTANT) > 0
+        self.left, self.right, self.latent = left[self._rows], right[self._rows], symbols.latent
+        kinds = [np.full(x.left.shape[0], x.kind) for x in reading.predictors]
+        self.kinds = np.concatenate(kinds)[self._rows]
+        self._number_features(np.unique(np.append(self.left.indices, self.right.indices)))
+
+    def _number_features(self, used: Array) -> None:
+        """Keep the features that the `used` symbols need, and the tensors of their factors."""
+        symbols = self._reading.symbols
+        parents, factors = symbols.features.first, symbols.features.second
+        needed, new = np.zeros(parents.size, bool), symbols.feature[used]
+        while (new := new[new > 0]).size:
+            needed[new], new = True, parents[new]
+        self._tensors = [x for x, ids in symbols.factors.items() if np.isin(ids, factors[needed]).any()]
+        ids = np.concatenate([np.empty(0, int), *(symbols.factors[x].ravel() for x in self._tensors)])
+        self.n_factors, own = ids.size, 1 + ids.searchsorted(factors)
+        made = needed & (parents > 0)
+        numbers = np.where(made, ids.size + np.cumsum(made), own * needed)
+        self.products = np.column_stack([numbers[parents[made]], own[made]])
+        self.feature = numbers[symbols.feature]
+
+    @cached_property
+    def factors(self) -> tuple[FlatFunction, Array]:
+        """The function of the factors, and the places of its inputs.
+
+        After those it takes a gradient in the factors, and after the factors it gives that in
+        the inputs. One compilation then serves both.
+        """
+        graph, layout = self._reading.graph, self._layout
+        used = set(graph_inputs(self._tensors))
+        inputs, variables = zip(*(x for x in zip(graph.inputs, layout.variables) if x[0] in used))
+        sources = np.concatenate([np.r_[layout.slices[v.name]] for v in variables])
+        by = pt.tensor("by", shape=(self.n_factors,), dtype="float64")
+        outputs, total, start = [x.astype("float64") for x in self._tensors], pt.zeros(()), 0
+        for tensor, output in zip(self._tensors, outputs):
+            size = self._reading.symbols.factors[tensor].size
+            total, start = total + (by[start : start + size] * output.ravel()).sum(), start + size
+        real = [x for x, v in zip(inputs, variables) if not v.discrete]
+        slopes = dict(zip(real, pytensor.grad(total, real, disconnected_inputs="ignore")))
+        outputs += [slopes.get(x, pt.zeros(v.size)) for x, v in zip(inputs, variables)]
+        own = Layout([*variables, Variable("", (self.n_factors,), "float64")])
+        function = FlatFunction([*inputs, by], outputs, own, own.flat_size, {})
+        return function, np.where(self.mask[sources], layout.flat_size, sources)
+
+    @cached_property
+    def _slopes(self) -> Any:
+        graph, copies, values, marks = self._reading.graph, {}, [], []
+        wanted: dict[Any, list] = {}
+        for predictor in self._reading.predictors:
+            for node in predictor.nodes:
+                wanted.setdefault(node, []).append(predictor)
+        marked: dict[int, Any] = {}
+        for node in graph.toposort():
+            inputs = [copies.get(x, x) for x in node.inputs]
+            for predictor in wanted.get(node, ()):
+                own = copies.get(predictor.tensor, predictor.tensor)
+                mark = marked.setdefault(id(predictor), own.copy())
+                inputs = [mark if x is predictor.tensor else new for x, new in zip(node.inputs, inputs)]
+            copies |= zip(node.outputs, node.clone_with_new_inputs(inputs, strict=False).outputs)
+        marks = [marked[id(x)] for x in self._reading.predictors]
+        logp = copies[graph.outputs[0]]
+        found = pytensor.grad(logp, marks, disconnected_inputs="ignore", null_gradients="return")
+        slopes = []
+        for x, mark, slope in zip(self._reading.predictors, marks, found):
+            slope = slope if isinstance(slope.type, pt.TensorType) else pt.zeros_like(mark)
+            # A product's slope is minus half its precision, so this line has that precision.
+            values.append(mark if x.kind == PRODUCT else mark * x.scale)
+            slopes.append(2 * slope * mark / x.scale**2 if x.kind == PRODUCT else slope / x.scale)
+        return interpreted(graph.inputs, [*values, *slopes])
+
+    def slopes(self, flats: Array) -> tuple[Array, Array]:
+        """Return each row's value at some flat vectors, and the log density's slope in it."""
+        with COMPILE_LOCK:
+            found = [self._slopes(*self._layout.to_point(flat).values()) for flat in flats]
+        both = np.array([np.concatenate(x, axis=None) for x in found]).reshape(len(flats), 2, -1)
+        return both[:, 0, self._rows], both[:, 1, self._rows]
+
+
+def read_latents(target: Target, allowed: Array, state: Array) -> Latents | None:
+    """Find latents among the `allowed` places, given an ordinary state.
+
+    None if there are none whose distribution follows any other unknown.
+    """
+    layout = target.layout
+    flat = layout.to_flat(state, target.initial)
+    try:
+        with COMPILE_LOCK, np.errstate(all="ignore"):
+            reading = read_predictors(target.values, target.stable_logp, layout, flat, allowed)
+            latents = Latents(reading, layout) if reading.predictors else None
+    except Exception as error:  # the model can still be sampled as it is written
+        _log.debug("The latents could not be read: %r", error)
+        return None
+    return latents if latents and latents.n_factors else None
