@@ -95,7 +95,7 @@ MOST_GRADIENTS = 1500
 HESSIANS, MOST_CURVED = 8, 1500  # whose mean a fit takes, and the most reals for that
 
 # The latents' sites, fitted at pairs of states.
-FIRST_SITE_PAIRS, SITE_PASSES = 4, 5
+FIRST_SITE_PAIRS, SITE_PASSES = 3, 25
 SITE_PAIRS = Allowance(2e8, 24, 48)
 
 # Kernel and rates. Shares are of local calls to those that regenerate.

@@ -112,22 +112,20 @@ def described_again(
     return maxima.heaviest(c.NEGLIGIBLE)
 
 
-def _reduced(
-    workers: Workers, seen: Exploration, spread: Array, rng: np.random.Generator
+@np.errstate(over="ignore", invalid="ignore")
+def reduced(
+    workers: Workers, budget: Budget, seen: Exploration, spread: Array, rng: np.random.Generator
 ) -> Exploration:
-    """Aim the symmetry, and describe everything again under it."""
-    if not (symmetry := aim(seen.guessed, _sights(seen))):
+    """Aim the guessed symmetry, and describe everything again under it."""
+    if not (seen.guessed and (symmetry := aim(seen.guessed, _sights(seen)))):
         return seen
-    maxima = described_again(workers, seen.maxima, spread, symmetry)
-    with workers.target.reduced(symmetry):
-        states = symmetry.spread(symmetry.fold(seen.particles.states), rng)
-        particles = replace(seen.particles, states=states, logp=workers.evaluate(states))
-    return replace(seen, maxima=maxima, particles=particles, symmetry=symmetry)
-
-
-def without_angles(symmetry: Symmetry) -> Symmetry:
-    """Return the families whose copies of a maximum are other maxima."""
-    return Symmetry(tuple(x for x in symmetry.families if not isinstance(x, Angles)))
+    with budget.optional(Flag.CUT_CHECKS, 0.5):
+        maxima = described_again(workers, seen.maxima, spread, symmetry)
+        with workers.target.reduced(symmetry):
+            states = symmetry.spread(symmetry.fold(seen.particles.states), rng)
+            particles = replace(seen.particles, states=states, logp=workers.evaluate(states))
+        return replace(seen, maxima=maxima, particles=particles, symmetry=symmetry)
+    return seen
 
 
 def _still_holds(workers: Workers, guessed: Symmetry, maxima: list[Maximum]) -> Symmetry:
@@ -143,17 +141,11 @@ def _still_holds(workers: Workers, guessed: Symmetry, maxima: list[Maximum]) -> 
     return Symmetry(tuple(kept))
 
 
-@np.errstate(over="ignore", invalid="ignore")  # the optimiser runs off to infinity if it can
-def explore(
-    workers: Workers,
-    budget: Budget,
-    starts: Starts,
-    rng: np.random.Generator,
-    given: Array,
-    runs: int | None,
-    may_reduce: bool,
-) -> Exploration:
-    """Search from the prior, and from `given` states. `runs` overrides the optimiser's number."""
+@np.errstate(over="ignore", invalid="ignore")
+def temper(
+    workers: Workers, budget: Budget, starts: Starts, rng: np.random.Generator, given: Array
+) -> tuple[Exploration, Array]:
+    """Run SMC from the prior, and guess symmetries. Also return the optimiser's first starts."""
     target = budget.target
     feasible, values, nan_share = _feasible(workers, budget, starts, given, rng)
     if (
@@ -163,38 +155,49 @@ def explore(
         refuse_size(budget.reals, budget.compile_gradient())
         if target.has_gradient and not np.isfinite(workers.gradients(feasible[:32])).all(1).any():
             target.disable_gradient()
-    particles, guessed, maxima = (
-        Particles.of(feasible, values, starts.spread),
-        TRIVIAL,
-        Maxima(workers),
-    )
+    particles, guessed = Particles.of(feasible, values, starts.spread), TRIVIAL
     with budget.optional(Flag.CUT_POPULATION, 0.2):
         particles = smc_from_prior(workers, budget, starts, rng) or particles
     with budget.optional(Flag.CUT_CHECKS, 0.2):
         best = particles.states[:_CHECKED], particles.logp[:_CHECKED]
         guessed = guess_symmetry(target, *best, c.SYMMETRY_GUESSES.buys(target.cost))
     batch = np.vstack([given, particles.states[: LANES // 2], feasible[:LANES]])
-    batch = batch[: len(given) + runs] if runs else batch
-    crowded = False
+    return Exploration([], False, particles, feasible[0], nan_share, guessed), batch
+
+
+@np.errstate(over="ignore", invalid="ignore")  # the optimiser runs off to infinity if it can
+def with_maxima(
+    workers: Workers,
+    budget: Budget,
+    starts: Starts,
+    rng: np.random.Generator,
+    seen: Exploration,
+    batch: Array,
+    given: int,
+    runs: int | None,
+    may_reduce: bool,
+) -> Exploration:
+    """Search for maxima, first from a `batch` that so many of the user's `given` states lead.
+
+    `runs` overrides the optimiser's number. Copies count as one if the search `may_reduce`.
+    """
+    target, maxima, particles, guessed = budget.target, Maxima(workers), seen.particles, seen.guessed
+    batch, crowded = batch[: given + runs] if runs else batch, False
     with budget.optional(Flag.CUT_CLIMBS, 0.6):
         while budget.reals <= MOST_DENSE:
-            copies = without_angles(guessed)
-            search(maxima, budget, starts, copies if may_reduce else TRIVIAL, rng, batch, runs)
-            crowded = not runs and is_crowded(
-                maxima, particles.states, copies if may_reduce else TRIVIAL
-            )
+            families = (x for x in guessed.families if may_reduce and not isinstance(x, Angles))
+            copies = Symmetry(tuple(families))
+            search(maxima, budget, starts, copies, rng, batch, runs)
+            crowded = not runs and is_crowded(maxima, particles.states, copies)
             before, guessed = guessed, _still_holds(workers, guessed, maxima.relevant())
             if len(guessed.families) == len(before.families) or not may_reduce:
                 break
         else:
-            particles = _with_optima(workers, starts, particles, batch, len(given))
+            particles = _with_optima(workers, starts, particles, batch, given)
         if target.unnormalised and budget.reals <= MOST_DENSE:
             spread = starts.spread[target.layout.n_discrete :]
             refuse_flat_directions(target, maxima.heaviest(), particles.states[0], spread)
-    for point in given if maxima.found else ():  # what the user knows of is no sign of more
+    for point in batch[:given] if maxima.found else ():  # what the user knows of is no sign of more
         min(maxima.found, key=lambda x: np.abs(x.centre - point).sum()).hits += 1
     listed = maxima.heaviest(c.NEGLIGIBLE)[: c.CROWD if crowded else c.MOST_MAXIMA]
-    seen = Exploration(listed, crowded, particles, feasible[0], nan_share, guessed)
-    with budget.optional(Flag.CUT_CHECKS, 0.5):
-        return _reduced(workers, seen, starts.spread, rng) if may_reduce and guessed else seen
-    return seen
+    return replace(seen, maxima=listed, crowded=crowded, particles=particles, guessed=guessed)

@@ -12,7 +12,7 @@ from pymc_restore.adapt.sparsity import mean_curvature, read_sparsity
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
 from pymc_restore.mu.mixture import TAIL_SHARE, Mixture, log_sum
-from pymc_restore.mu.triangular.component import MOST_DENSE, Component
+from pymc_restore.mu.triangular.component import MOST_DENSE, Component, lifted
 from pymc_restore.mu.triangular.curvature import fit_curvature
 from pymc_restore.mu.triangular.fit import Sample, enough_to_fit, fit_component
 from pymc_restore.mu.triangular.sparse import Sparsity, fit_diagonal, fit_sparse, leading_parents
@@ -96,6 +96,14 @@ class Fitter:
             self.budget.spent += work
             yield fit_component(pool.sample, self.layout, old)
 
+    def _to_others(self, pool: Pool) -> Iterator[Component]:
+        """Fit the unknowns that are not whitened, and leave the latents a standard normal."""
+        latents, n = self.layout.whitened, len(pool)
+        if 0 < (size := (~latents).sum()) <= MOST_DENSE:
+            self.budget.spent += (size - self.layout.n_tables) * (1e6 + n * (400 + 6 * size))
+            sample = pool.sample._replace(states=pool.states[:, ~latents])
+            yield lifted(fit_component(sample, self.layout.without(latents)), latents)
+
     def _to_values(self, old: Component, states: Array, logp: Array) -> Iterator[Component]:
         cells = np.rint((states - old.loc) / old.scale / _SAME_PLACE)
         rows = np.sort(np.unique(cells, axis=0, return_index=True)[1])
@@ -120,6 +128,8 @@ class Fitter:
             fits += self._to_gradients(train) if by_gradients else ()
             if train.n_effective > enough_to_fit(self.layout) / 4:
                 fits += self._to_draws(train, old, len(fits) == 1)
+            if train.n_effective > enough_to_fit(self.layout) / 8:
+                fits += self._to_others(train)
             fits += self._to_values(old, *seen) if seen and len(seen[0]) else ()
             mixtures = [Mixture.single(fit, self.layout, TAIL_SHARE) for fit in fits]
             ratios = [np.fmin(held.logp - x.logpdf(held.states), 1e30) for x in mixtures]

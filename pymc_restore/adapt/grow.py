@@ -19,7 +19,7 @@ from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.core.workers import Workers
 from pymc_restore.mu.mixture import Mixture, log_sum
-from pymc_restore.mu.triangular.component import Component, gaussian
+from pymc_restore.mu.triangular.component import Component, gaussian, lifted
 from pymc_restore.mu.triangular.fit import blank_component, fit_normal
 
 _FEWEST_STATES = 8
@@ -81,7 +81,7 @@ def _refitted(fitter: Fitter, fit: Fit) -> tuple[Fit, float]:
 
 def _clusters(states: Array, layout: Layout, rng: np.random.Generator) -> list[Array]:
     """Group some states by k-means, in units in which a gap in any one coordinate is wide."""
-    count = int(np.clip(len(states) // (10 + 3 * layout.size), 2, c.MOST_NEW_COMPONENTS))
+    count = int(np.clip(len(states) // (10 + 3 * states.shape[1]), 2, c.MOST_NEW_COMPONENTS))
     quarters = np.diff(np.quantile(states, np.linspace(0, 1, 5), axis=0), axis=0)
     units = np.maximum(quarters.min(axis=0), 0.02 * states.std(axis=0)) + 1e-300
     units[: layout.n_discrete] = np.maximum(units[: layout.n_discrete], 0.3)
@@ -91,9 +91,9 @@ def _clusters(states: Array, layout: Layout, rng: np.random.Generator) -> list[A
     return [labels == label for label in range(count)]
 
 
-def _worst_tails(pool: Pool, leaning: Array, layout: Layout) -> list[Array]:
+def _worst_tails(states: Array, leaning: Array, layout: Layout) -> list[Array]:
     """Return the tails of single coordinates, such as a funnel's neck, that hold most residual."""
-    watched = pool.states[:, layout.n_tables : layout.n_tables + _WATCHED]
+    watched = states[:, layout.n_tables : layout.n_tables + _WATCHED]
     tails = np.hstack([watched, -watched])
     tails = tails > np.quantile(tails, 1 - c.RESIDUAL_SHARE / 2, axis=0)
     found: list[Array] = []
@@ -108,24 +108,27 @@ def _worst_tails(pool: Pool, leaning: Array, layout: Layout) -> list[Array]:
 def _boosted(fitter: Fitter, fit: Fit) -> Fit:
     """Add components where the pool's residual, p / mu, is largest."""
     pool, layout = fit.pool, fitter.layout
+    others = ~layout.whitened if layout.whitened.size else np.ones(layout.size, bool)
     residuals = np.fmin(pool.logp - fit.mixture(fitter.budget).logpdf(pool.states), 1e30)
     levels = [0.5, 1 - c.RESIDUAL_SHARE]
     usual, high = np.quantile(residuals, levels, weights=pool.weights, method="inverted_cdf")
     leaning = pool.weights * np.exp(
         np.minimum(2 * tilt(residuals, pool.weights) * (residuals - usual), 5)
     )
-    places = _worst_tails(pool, leaning / leaning.sum(), layout)
+    places = _worst_tails(pool.states[:, others], leaning / leaning.sum(), layout)
     # Where mu fits all but a few pockets, only those need covering.
     worst = np.flatnonzero(residuals >= max(high, min(usual + 1, (usual + residuals.max()) / 2)))
-    if worst.size >= 2 * _FEWEST_STATES and (layout.size <= 2 * c.SMALL or not places):
-        for members in _clusters(pool.states[worst], layout, fitter.rng):
+    if worst.size >= 2 * _FEWEST_STATES and (others.sum() <= 2 * c.SMALL or not places):
+        for members in _clusters(pool.states[worst][:, others], layout, fitter.rng):
             places.append(np.isin(np.arange(len(pool)), worst[members]))
     components, weights = list(fit.components), fit.weights.tolist()
     for place in (x for x in places if x.sum() >= _FEWEST_STATES):
         own = pool.part(place)
         states = own.states[rows := own.resample(fitter.rng, len(own))]
         if min(len(np.unique(x)) for x in [rows, *states.T[layout.n_tables :]]) >= _FEWEST_STATES:
-            wide = replace(fit_normal(states, layout, 0.1), dof=_DOF, radius=_RADIUS)
+            own_layout = layout.without(~others)
+            wide = lifted(fit_normal(states[:, others], own_layout, 0.1), ~others)
+            wide = replace(wide, dof=_DOF, radius=_RADIUS)
             components.append(fitter.refit(wide, own)[0] if layout.size > c.SMALL else wide)
             weights.append(max(pool.weights @ place, c.EVEN_SHARE))
     return replace(fit, components=components, weights=np.array(weights))

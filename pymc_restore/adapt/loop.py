@@ -10,7 +10,6 @@ import numpy as np
 
 from pymc_restore.adapt import constants as c
 from pymc_restore.adapt.budget import Budget
-from pymc_restore.adapt.conditional import explore_whitened, find_latents
 from pymc_restore.adapt.design import design
 from pymc_restore.adapt.exploration import Exploration
 from pymc_restore.adapt.grow import adapt_mu, first_fit
@@ -18,7 +17,6 @@ from pymc_restore.adapt.history import Row, describe, row_of
 from pymc_restore.adapt.rounds import Report, pooled, run_round
 from pymc_restore.adapt.verdict import is_worth_adapting
 from pymc_restore.adapt.weigh import Fit
-from pymc_restore.backends.pymc.prior import Starts
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
 from pymc_restore.flags import Flag
@@ -63,30 +61,6 @@ def start(workers: Workers, budget: Budget, seen: Exploration, rng: np.random.Ge
             seen = replace(seen, crowded=False)
             fit = first_fit(workers, budget, seen, rng, n)
     return Rounds(seen, fit)
-
-
-def whitened_if_cheaper(
-    workers: Workers,
-    budget: Budget,
-    plain: Rounds,
-    starts: Starts,
-    candidates: Array,
-    rng: np.random.Generator,
-) -> Rounds:
-    """Start again with some of the `candidates` whitened, if tours then look cheaper."""
-    import logging,os
-    L=logging.getLogger("pymc_restore")
-    L.debug("plain div %s eff %s logz %s cost %s", plain.fit.divergence, plain.fit.efficiency, plain.fit.log_z, budget.work())
-    if plain.fit.efficiency > 0.5 or os.environ.get("NOW"):
-        return plain
-    if not (assembly := find_latents(budget, plain.seen, candidates)):
-        return plain
-    L.debug("read")
-    if not (seen := explore_whitened(workers, budget, plain.seen, starts, assembly, rng)):
-        return plain
-    new = start(workers, budget, seen, rng)
-    L.debug("white div %s eff %s logz %s cost %s; %s", new.fit.divergence, new.fit.efficiency, new.fit.log_z, seen.whitening.cost, [round(x.log_mass,2) for x in seen.maxima[:5]])
-    return new
 
 
 def _first_starts(

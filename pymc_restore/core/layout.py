@@ -54,6 +54,8 @@ class Layout:
     vectors.
     """
 
+    whitened: Array = np.empty(0, bool)  # a mask of the state, if any latents are
+
     def __init__(
         self,
         variables: Sequence[Variable],
@@ -86,11 +88,18 @@ class Layout:
         self.flat_limit = spread(limits)
         self.limit = self.flat_limit[self.order]
 
+    def with_whitened(self, latents: Array) -> "Layout":
+        """Return a layout in which some coordinates, given as a mask, are whitened."""
+        layout = copy.copy(self)
+        layout.whitened = latents
+        return layout
+
     def without(self, reals: Array) -> "Layout":
         """Return a layout whose states lack some real coordinates, given as a mask."""
         part = copy.copy(self)
         for name in ("order", "lower", "upper", "limit"):
             setattr(part, name, getattr(self, name)[~reals])
+        part.whitened = Layout.whitened
         part.size, kept = part.order.size, np.cumsum(~reals) - 1
         part.sampled = tuple(v for v in self.sampled if not reals[self.places[v.name]].any())
         part.places = {v.name: kept[self.places[v.name]] for v in part.sampled}

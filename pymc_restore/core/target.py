@@ -24,7 +24,11 @@ class Copies(Protocol):
 
 
 class Coordinates(Protocol):
-    """A map from other coordinates to the model's, with the rough nanoseconds of one call."""
+    """A map from other coordinates to the model's."""
+
+    @property
+    def layout(self) -> Layout:
+        """The layout of its states."""
 
     @property
     def cost(self) -> float:

@@ -9,12 +9,12 @@ import math
 import numpy as np
 
 from pymc_restore.backends.numba.density import Density
-from pymc_restore.backends.numba.jit import copy, dot, inner, plugin
+from pymc_restore.backends.numba.jit import copy, inner, plugin
 from pymc_restore.core.arrays import Array
 from pymc_restore.kernels.kernel import LATENT, PROPOSED, Kernel, accepts, adapt, chance_of
 from pymc_restore.kernels.nuts import trajectory
 from pymc_restore.kernels.tempered import Frame, latent_density
-from pymc_restore.mu.triangular.compiled import NO_PART, choose_component, log_mixture, radial_law
+from pymc_restore.mu.triangular.compiled import NO_PART, choose_component, latent_law, log_mixture
 from pymc_restore.mu.triangular.transport import Packed, Scratch, to_latent
 
 
@@ -33,8 +33,7 @@ def _walk(
     z, before = kernel.work[LATENT], frame.beta * (state["logp"] + log_jacobian)
     moved = z[frame.first :]
     if frame.beta < 1:
-        log_radial, _ = radial_law(mixture.heads[frame.k], dot(moved, moved), moved.size)
-        before += (1 - frame.beta) * log_radial
+        before += (1 - frame.beta) * latent_law(mixture, frame.k, z)[0]
     # Now and then a much smaller or larger step, for regions that the component fits badly.
     step = state["step"] * (math.exp(1.5 * rng.standard_normal()) if rng.random() < 0.25 else 1.0)
     for j in range(frame.first, z.size):

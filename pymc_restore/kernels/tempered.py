@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_restore.backends.numba.density import Density, log_density, log_density_and_gradient
-from pymc_restore.backends.numba.jit import dot, inner
+from pymc_restore.backends.numba.jit import inner
 from pymc_restore.core.arrays import Array
-from pymc_restore.mu.triangular.compiled import radial_law
+from pymc_restore.mu.triangular.compiled import latent_law
 from pymc_restore.mu.triangular.transport import Packed, Scratch, from_latent, pull_back
 
 
@@ -41,13 +41,13 @@ def latent_density(
         logp = log_density_and_gradient(density, x, force)
     if logp == -np.inf:
         return logp, logp
-    value, stiffness = beta * (logp + log_jacobian), 1.0
+    value, slope, whitened_slope = beta * (logp + log_jacobian), 0.0, 0.0
     if beta < 1:
-        latent = z[density.n_tables :]
-        log_radial, slope = radial_law(mixture.heads[k], dot(latent, latent), latent.size)
-        value, stiffness = value + (1 - beta) * log_radial, 1 + 2 * (1 - beta) * slope
+        log_mu, slope, whitened_slope = latent_law(mixture, k, z)
+        value += (1 - beta) * log_mu
     if force is not None:
         pull_back(mixture, scratch, k, force, first)
         for j in range(first, z.size):
-            force[j] = beta * force[j] + stiffness * z[j]
+            own = whitened_slope if mixture.whitened.size and mixture.whitened[j] else slope
+            force[j] = beta * force[j] + (1 + 2 * (1 - beta) * own) * z[j]
     return logp, value

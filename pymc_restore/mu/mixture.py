@@ -9,6 +9,7 @@ from scipy import special
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.mu.triangular.compiled import (
+    WIDENING,
     draw_many,
     in_bulk_many,
     log_parts_many,
@@ -43,11 +44,15 @@ def log_sum(parts: Array) -> Array:
         return largest + np.log(np.exp(parts - largest[..., None]).sum(axis=-1))
 
 
-def _head(component: Component, size: int, tail_share: float, tail_dof: float) -> list[float]:
+def _head(component: Component, layout: Layout, tail_share: float, tail_dof: float) -> list[float]:
+    count = int(layout.whitened.sum())
+    size, width = layout.size - layout.n_tables - count, 1 + WIDENING / np.sqrt(max(count, 1))
     core = component.dof, component.radius
     tail = min(tail_dof, component.dof), 1.2 * max(component.radius, 1.0)
     core_constant = np.log1p(-tail_share) + log_radial_constant(*core, size)
     tail_constant = np.log(tail_share) + log_radial_constant(*tail, size)
+    core_constant += log_radial_constant(np.inf, 1.0, count)
+    tail_constant += log_radial_constant(np.inf, width, count)
     return [tail_share, *core, core_constant, *tail, tail_constant]
 
 
@@ -107,12 +112,11 @@ class Mixture:
     ) -> "Mixture":
         """Mix components. Each gives `tail_share` of its mass to a wider, heavier copy."""
         weights = weights / weights.sum()
-        size = layout.size - layout.n_tables
-        laws = [_head(component, size, tail_share, tail_dof) for component in components]
+        laws = [_head(component, layout, tail_share, tail_dof) for component in components]
         heads = np.column_stack([np.log(weights), np.cumsum(weights), laws])
         coordinates = np.array([_coordinates(component) for component in components])
         arrays = heads, coordinates, *_pack_rows(components), *_pack_tables(components, layout)
-        return cls(Packed(*map(np.ascontiguousarray, arrays)))
+        return cls(Packed(*map(np.ascontiguousarray, arrays), layout.whitened.astype(float)))
 
     @classmethod
     def single(cls, component: Component, layout: Layout, tail_share: float = 1e-9) -> "Mixture":

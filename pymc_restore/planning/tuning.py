@@ -12,8 +12,8 @@ from pymc_restore.adapt import loop
 from pymc_restore.adapt.budget import Budget, refuse_size
 from pymc_restore.adapt.choices import Choices, block_pace, coverage_flags, with_choices
 from pymc_restore.adapt.design import bridge_calls
-from pymc_restore.adapt.exploration import explore
 from pymc_restore.adapt.findings import failing_variables, has_nans, is_unfinished
+from pymc_restore.adapt.opening import open_loop
 from pymc_restore.adapt.rounds import Plan, Report, run_round
 from pymc_restore.adapt.verdict import best_report, guessed_pace, pace_of
 from pymc_restore.arguments.kernels import Steps
@@ -88,14 +88,9 @@ def learn(
     refuse_size(target.layout.size)  # shapes that depend on data are known only now
     given = settings.start_states(target, model)
     starts = Starts(model, target.layout, target.initial, rng)
-    seen = explore(workers, budget, starts, rng, given, settings.search_starts, may_reduce)
-    rounds = loop.start(workers, budget, seen, rng)
-    if may_reduce:
-        with budget.optional(Flag.CUT_FIT, 0.5):
-            rounds = loop.whitened_if_cheaper(
-                workers, budget, rounds, starts, candidates(model, target.layout), rng
-            )
-    with target.reduced(seen.symmetry), target.whitened(rounds.seen.whitening):
+    allowed = candidates(model, target.layout) if may_reduce else None
+    rounds = open_loop(workers, budget, starts, rng, given, settings.search_starts, allowed)
+    with target.reduced(rounds.seen.symmetry), target.whitened(rounds.seen.whitening):
         try:
             with budget.optional(Flag.CUT_PILOTS, 0.9):
                 loop.run(workers, budget, rounds, rng)

@@ -51,9 +51,8 @@ class Symmetry:
         members = np.concatenate([np.empty(0, int), *(x.members.ravel() for x in self.families)])
         return members[members != IMPLIED]
 
-    def without(self, dropped: Array) -> "Symmetry":
-        """Return the same group on states that lack some unmoved coordinates, given as a mask."""
-        places = np.cumsum(~dropped) - 1
+    def renumbered(self, places: Array) -> "Symmetry":
+        """Return the same group on states in which each coordinate has a new place."""
         return Symmetry(
             tuple(
                 replace(x, members=np.where(x.members == IMPLIED, IMPLIED, places[x.members]))

@@ -15,11 +15,12 @@ from pymc_restore.backends.pymc.dims import plain_distribution
 from pymc_restore.backends.pymc.graph import COMPILE_LOCK, FlatFunction
 from pymc_restore.backends.pymc.linear_forms import CONSTANT
 from pymc_restore.backends.pymc.model import Target
-from pymc_restore.backends.pymc.predictors import PRODUCT, Reading, interpreted, read_predictors
+from pymc_restore.backends.pymc.predictors import PRODUCT, Reading, interpreted, read_predictors, set_of
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout, Variable
 
 _log = logging.getLogger("pymc_restore")
+_MOST_PARAMETERS = 4
 _NEARLY_NORMAL = {
     *("NormalRV", "MvNormalRV", "PrecisionMvNormalRV", "ZeroSumNormalRV", "RandomWalkRV"),
     *("AutoRegressiveRV", "CARRV", "ICARRV", "FlatRV", "StudentTRV", "LaplaceRV", "LogisticRV"),
@@ -38,23 +39,40 @@ def candidates(model: Any, layout: Layout) -> Array:
 
 
 class Latents:
-    """The rows of all the predictors, stacked. Row i's value is `left[i]` times the symbols.
+    """The rows of all the predictors, stacked. Row i's value is `right[i]` times the symbols.
+
+    The density may depend on a predictor in a way that changes with a few `parameters`. For their
+    distances d from a centre, `left` is also times exp(rates . d), with rates for each predictor,
+    and `tilts[k]` is that times d[k]. The centre and the rates are constants of a map.
 
     Features are numbered as compiled code has them: one, the factors, and then `products`.
     """
 
     def __init__(self, reading: Reading, layout: Layout) -> None:
         self._reading, self._layout, symbols = reading, layout, reading.symbols
-        self.mask, self.differences = reading.latents, reading.differences
-        left, right = (
-            sparse.vstack([symbols.widened(getattr(x, side)) for x in reading.predictors], "csr")
-            for side in ("left", "right")
-        )
-        self._rows = abs(left) @ (symbols.latent != CONSTANT) > 0
-        self.left, self.right, self.latent = left[self._rows], right[self._rows], symbols.latent
-        kinds = [np.full(x.left.shape[0], x.kind) for x in reading.predictors]
-        self.kinds = np.concatenate(kinds)[self._rows]
-        self._number_features(np.unique(np.append(self.left.indices, self.right.indices)))
+        self.mask, self.differences, predictors = reading.latents, reading.differences, reading.predictors
+        parameters = set_of([x for own in predictors for x in own.parameters])[:_MOST_PARAMETERS]
+        self.parameters = np.array([layout.slices[x.name].start for x in parameters], int)
+        self.shaped = np.array([[x in own.parameters for x in parameters] for own in predictors], bool)
+        self._constants = pt.tensor("constants", shape=(1 + len(predictors), len(parameters)), dtype="float64")
+        lefts, tilts = [x.left for x in predictors], []
+        if parameters:
+            distances = pt.stack([x.sum() for x in parameters]) - self._constants[0]
+            growths = pt.exp((self._constants[1:] * distances).sum(axis=1))
+            ids = symbols.factors_of(pt.concatenate([distances, growths]), (sum(self.shaped.shape),))
+            for p in np.flatnonzero(self.shaped.any(axis=1)):
+                lefts[p] = symbols.times(lefts[p], ids[len(parameters) + p])
+            for k, shaped in enumerate(self.shaped.T):
+                tilts.append([symbols.times(x * own, ids[k]) for x, own in zip(lefts, shaped * 1.0)])
+        stacks = [
+            sparse.vstack(list(map(symbols.widened, forms)), "csr")
+            for forms in (lefts, [x.right for x in predictors], *tilts)
+        ]
+        self._rows, self.latent = abs(stacks[0]) @ (symbols.latent != CONSTANT) > 0, symbols.latent
+        self.left, self.right, *self.tilts = stacks = [x[self._rows] for x in stacks]
+        self.owners = np.repeat(np.arange(len(lefts)), [x.shape[0] for x in lefts])[self._rows]
+        self.kinds = np.array([x.kind for x in predictors])[self.owners]
+        self._number_features(np.unique(np.concatenate([x.indices for x in stacks])))
 
     def _number_features(self, used: Array) -> None:
         """Keep the features that the `used` symbols need, and the tensors of their factors."""
@@ -75,7 +93,7 @@ class Latents:
     def factors(self) -> tuple[FlatFunction, Array]:
         """The function of the factors, and the places of its inputs.
 
-        After those it takes a gradient in the factors, and after the factors it gives that in
+        After those it takes the constants and a gradient in the factors, and after the factors it gives that in
         the inputs. One compilation then serves both.
         """
         graph, layout = self._reading.graph, self._layout
@@ -90,8 +108,9 @@ class Latents:
         real = [x for x, v in zip(inputs, variables) if not v.discrete]
         slopes = dict(zip(real, pytensor.grad(total, real, disconnected_inputs="ignore")))
         outputs += [slopes.get(x, pt.zeros(v.size)) for x, v in zip(inputs, variables)]
-        own = Layout([*variables, Variable("", (self.n_factors,), "float64")])
-        function = FlatFunction([*inputs, by], outputs, own, own.flat_size, {})
+        more = [x for x in (self._constants, by) if all(x.type.shape)]
+        own = Layout([*variables, *(Variable(f" {x.name}", x.type.shape, x.dtype) for x in more)])
+        function = FlatFunction([*inputs, *more], outputs, own, self.n_factors + sources.size, {})
         return function, np.where(self.mask[sources], layout.flat_size, sources)
 
     @cached_property

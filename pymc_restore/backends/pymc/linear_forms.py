@@ -101,6 +101,11 @@ class Symbols:
         weights = picked.data * np.repeat(weights, counts)
         return self.form(size, np.repeat(rows, counts), symbols, weights)
 
+    def times(self, form: Form, factor: int) -> Form:
+        """Multiply a whole form by one factor."""
+        rows = np.arange(form.shape[0])
+        return self.combine(form, rows.size, rows, rows, np.ones(rows.size), np.full(rows.size, factor))
+
     def gather(self, form: Form, sources: Array) -> Form:
         """Return some rows of a form, and zero for a negative source."""
         rows = np.flatnonzero(sources.ravel() >= 0)

@@ -217,20 +217,21 @@ class Target:
     @contextmanager
     def whitened(self, whitening: Coordinates | None) -> Iterator[None]:
         """Take states to be whitened, within a block of tuning."""
-        before, self.whitening = self.whitening, whitening
+        before = self.whitening, self.layout
+        self.whitening, self.layout = whitening, whitening.layout if whitening else self.layout
         try:
             yield
         finally:
-            self.whitening = before
+            self.whitening, self.layout = before
 
-    def marginal(self, whitening: Coordinates, latents: Array) -> "Target":
-        """Return the density of the other coordinates with the whitened `latents` at zero.
+    def marginal(self, whitening: Coordinates, held: Array) -> "Target":
+        """Return the density of the other coordinates with the whitened ones `held` at some values.
 
-        That is Laplace's approximation of their marginal density, up to a constant.
+        Where the map is exact, that is their marginal density times a constant.
         """
-        marginal = copy.copy(self)
+        latents, marginal = whitening.layout.whitened, copy.copy(self)
         marginal.whitening, marginal.symmetry, marginal.initial = whitening, None, self.initial.copy()
-        marginal.initial[self.layout.order[latents]] = 0.0
+        marginal.initial[self.layout.order[latents]] = held
         marginal.layout = self.layout.without(latents)
         return marginal
 

@@ -12,6 +12,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.traversal import graph_inputs
 from pytensor.raise_op import CheckAndRaise
 from scipy import sparse
 
@@ -29,7 +30,8 @@ _NO_LINKS = {"Sin", "Cos", "Tan", "Scan"}  # nothing like a normal passes throug
 class Predictor(NamedTuple):
     """A tensor in the `nodes` that use it, and its form times any `scale` of its squares.
 
-    A `PRODUCT` is that of two forms, as in the quadratic form of a CAR prior.
+    A `PRODUCT` is that of two forms, as in the quadratic form of a CAR prior. `parameters` are
+    the scalar unknowns that shape the density's dependence on it, such as a dispersion.
     """
 
     tensor: Any
@@ -38,6 +40,7 @@ class Predictor(NamedTuple):
     left: Form
     right: Form
     scale: Any = 1.0
+    parameters: tuple[Any, ...] = ()
 
 
 class Reading(NamedTuple):
@@ -179,6 +182,18 @@ class _Walk:
             for key, new in self._predictors(node, linear) if _bears(node) else ():
                 self.found[key] = new._replace(nodes=[*getattr(self.found.get(key), "nodes", ()), *new.nodes])
 
+    def parameters(self, nodes: list[Any]) -> tuple[Any, ...]:
+        """Return the scalar unknowns that meet the results of some nodes, other than in a sum."""
+        nodes, met = list(nodes), []
+        for node in nodes:  # grows as it goes
+            if node.outputs[0] not in self.additive or name_of(node) in ("Mul", "TrueDiv"):
+                met += [x for x in node.inputs if x in self.algebra.varying and not self._has_latents(x)]
+            users = (user for x in node.outputs for user, _ in self.graph.clients[x])
+            nodes += [x for x in set_of(list(users)) if _bears(x) and x not in nodes]
+        unknowns, values = set(graph_inputs(met)), self.algebra.values
+        real = (x for x in self.graph.inputs if x.dtype == "float64" and values[x].size == 1)
+        return tuple(x for x in real if x in unknowns and not self._has_latents(x))
+
     def scaled(self, predictor: Predictor) -> Predictor:
         """Move into a predictor whatever scales its square, so that its curvature is fixed."""
         node = predictor.tensor.owner if predictor.kind == PRODUCT else predictor.nodes[0]
@@ -224,7 +239,9 @@ def read_predictors(
         try:
             for node in nodes:
                 walk.visit(node)
-            predictors = [walk.scaled(x) for x in walk.found.values()]
+            predictors = [
+                walk.scaled(x._replace(parameters=walk.parameters(x.nodes))) for x in walk.found.values()
+            ]
             return Reading(graph, walk.symbols, latents, differences, predictors)
         except _Demoted as demoted:
             latents &= abs(basis) @ demoted.args[0] == 0

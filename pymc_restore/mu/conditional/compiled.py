@@ -40,7 +40,7 @@ class Work(NamedTuple):
     """One thread's working space."""
 
     link: Array
-    inputs: Array  # of the factors' function: its sources, then the gradient in the factors
+    inputs: Array  # of the factors' function: its sources, constants, and the gradient in the factors
     outputs: Array  # the factors, then the gradient in the sources
     features: Array
     by_features: Array
@@ -180,7 +180,7 @@ def _pull_back_entries(table: Array, system: System, work: Work, gradient: Array
         a, b = products[2 * i], products[2 * i + 1]
         by[a] += by_made[i] * features[b]
         by[b] += by_made[i] * features[a]
-    copy(by[1 : 1 + first], work.inputs[system.sources.size :])
+    copy(by[1 : 1 + first], work.inputs[work.inputs.size - first :])
     if try_call(table[FUNCTION], work.inputs, work.outputs, work.link):
         for i in range(system.sources.size):
             if system.sources[i] < gradient.size:

@@ -18,10 +18,14 @@ _MOST_TERMS, _MOST_PAIRS = 4e6, 1e9
 
 
 class Sites(NamedTuple):
-    """Row i's part of the log density is taken to be `slopes[i] e - precisions[i] e^2 / 2`."""
+    """Row i's part of the log density is taken to be `slopes[i] e - precisions[i] e^2 / 2`.
+
+    `tilts[k]` is how the slopes change with parameter k.
+    """
 
     precisions: Array
     slopes: Array
+    tilts: Array
 
 
 def _elimination_order(graph: sparse.csr_array) -> Array:
@@ -101,9 +105,9 @@ class Assembly:
         row, column = rank[pairs.row], rank[pairs.col]
         entries = np.where(row == n, linear + column, self._keys.searchsorted(column * n + row))
         kept = (row >= column) & (column < n)
-        pulls = -sites.slopes @ latents.left
+        pulls = -sites.slopes @ latents.left - sum(x @ y for x, y in zip(sites.tilts, latents.tilts))
         pulled = np.flatnonzero(pulls * (rank < n))
-        dense = latents.left[self._dense].tocoo()
+        dense = latents.right[self._dense].tocoo()
         own = rank[dense.col]
         places = linear + n + np.where(own < n, dense.row * n + own, self.n_dense * n + dense.row)
         roots = np.sqrt(sites.precisions[self._dense])

@@ -22,12 +22,16 @@ _SLICE_WORK = 3e7  # compiled code cannot hear Ctrl-C
 
 @dataclass(frozen=True, eq=False)
 class Whitening:
-    """A map between whitened states and the model's. `function` gives its `n_factors` factors."""
+    """A map between whitened states and the model's. 
+
+    `function` gives its `n_factors` factors, from the other unknowns and some `constants`.
+    """
 
     layout: Layout
     pattern: Pattern
     system: System
     n_factors: int
+    constants: Array
     function: NativeFunction
 
     @property
@@ -35,19 +39,15 @@ class Whitening:
         """Rough nanoseconds for one state."""
         return map_cost(self.pattern, self.system) + self.function.cost
 
-    @property
-    def latents(self) -> Array:
-        """Which coordinates of a state are whitened."""
-        return np.isin(self.layout.order, self.system.places)
-
     def table(self) -> Array:
         """Return what one thread's compiled code needs: a copy of the arrays, and working space."""
         system = self.system
         n, entries = system.places.size, system.term_starts.size - 1
         n_dense = (entries - self.pattern.rows.size - n) // (n + 1)
         features, values = 1 + self.n_factors + system.products.size // 2, system.sources.size + self.n_factors
-        sizes = values, values, features, features, entries, entries, 4 * n, n_dense**2
-        arrays = [*self.pattern, *system, self.function.link(), *map(np.zeros, sizes)]
+        sizes = values, features, features, entries, entries, 4 * n, n_dense**2
+        inputs = np.pad(self.constants.ravel(), (system.sources.size, self.n_factors))
+        arrays = [*self.pattern, *system, self.function.link(), inputs, *map(np.zeros, sizes)]
         starts = np.cumsum([ARRAYS + 2 * len(arrays), *(x.nbytes // 8 + 1 for x in arrays)])
         table = np.zeros(starts[-1], np.int64)
         for k, (array, start) in enumerate(zip(arrays, starts)):
@@ -60,7 +60,7 @@ class Whitening:
 
     def _mapped(self, states: Array, task: int) -> tuple[Array, Array]:
         mapped, log_jacobians, table = np.array(states, float), np.empty(len(states)), self.table()
-        latents, step = self.latents, int(_SLICE_WORK / self.cost) + 1
+        latents, step = self.layout.whitened, int(_SLICE_WORK / self.cost) + 1
         for rows in (slice(start, start + step) for start in range(0, len(states), step)):
             flats = self.layout.to_flat(states[rows])
             whiten_many(table, flats, log_jacobians[rows], task)

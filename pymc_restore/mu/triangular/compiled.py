@@ -22,11 +22,12 @@ from pymc_restore.mu.triangular.transport import (
     to_latent,
 )
 
+WIDENING = 0.7  # of a heavy copy in n whitened coordinates, over the root of n
 NO_PART = np.int64(-1)  # a plain -1 is a type of its own to numba, and would be compiled for
 
 
 @inlined
-def _log_radial(law: Array, squared: float, size: int) -> float:
+def _log_radial(law: Array, squared: float, size: float) -> float:
     squared /= law[RADIUS] * law[RADIUS]
     if law[DOF] == np.inf:
         return law[LOG_CONSTANT] - squared / 2
@@ -34,7 +35,7 @@ def _log_radial(law: Array, squared: float, size: int) -> float:
 
 
 @inlined
-def _radial_slope(law: Array, squared: float, size: int) -> float:
+def _radial_slope(law: Array, squared: float, size: float) -> float:
     variance = law[RADIUS] * law[RADIUS]
     if law[DOF] == np.inf:
         return -0.5 / variance
@@ -42,23 +43,44 @@ def _radial_slope(law: Array, squared: float, size: int) -> float:
 
 
 @inlined
-def radial_law(head: Array, squared: float, size: int) -> tuple[float, float]:
-    """Return a component's latent log density at a squared radius, and its slope in that."""
-    core, tail = _log_radial(head[CORE:], squared, size), _log_radial(head[TAIL:], squared, size)
+def _tail_width(count: float) -> float:
+    return 1 + WIDENING / math.sqrt(max(count, 1.0))
+
+
+@inner
+def latent_law(mixture: Packed, k: int, z: Array) -> tuple[float, float, float]:
+    """Return a component's latent log density, and its slopes in two squared radii.
+
+    Whitened coordinates are normal, and the others share a radial law. Over all of them a heavy
+    tail would be spent on the many, where it is not needed.
+    """
+    head, first = mixture.heads[k], len(mixture.cells)
+    squared, normal, count = 0.0, 0.0, 0.0
+    if mixture.whitened.size:
+        own, whitened = z[first:], mixture.whitened[first:]
+        for j in range(own.size):
+            count += whitened[j]
+            normal += whitened[j] * own[j] * own[j]
+            squared += (1 - whitened[j]) * own[j] * own[j]
+    else:
+        squared = dot(z[first:], z[first:])
+    if not squared + normal < np.inf:
+        return -np.inf, 0.0, 0.0
+    size, precision = z.size - first - count, _tail_width(count) ** -2
+    core = _log_radial(head[CORE:], squared, size) - normal / 2
+    tail = _log_radial(head[TAIL:], squared, size) - precision * normal / 2
     odds = math.exp(-abs(core - tail))
     in_core = (1.0 if core > tail else odds) / (1 + odds)
     slope = in_core * _radial_slope(head[CORE:], squared, size)
     slope += (1 - in_core) * _radial_slope(head[TAIL:], squared, size)
-    return max(core, tail) + math.log(1 + odds), slope
+    return max(core, tail) + math.log(1 + odds), slope, -(in_core + (1 - in_core) * precision) / 2
 
 
 @inlined
 def _log_part(mixture: Packed, k: int, x: Array, z: Array, log_jacobian: float) -> float:
-    head, latent = mixture.heads[k], z[len(mixture.cells) :]
-    squared = dot(latent, latent)
-    if not squared < np.inf:
-        return -np.inf
-    total, _ = radial_law(head, squared, latent.size)
+    head, total = mixture.heads[k], latent_law(mixture, k, z)[0]
+    if total == -np.inf:
+        return total
     for j in range(len(mixture.cells)):
         cell = int(x[j]) - mixture.cells[j, 2]
         if not 0 <= cell < mixture.cells[j, 1]:
@@ -133,12 +155,13 @@ def draw_mixture(mixture: Packed, scratch: Scratch, rng: np.random.Generator, x:
         start, count = mixture.cells[j, 0], mixture.cells[j, 1]
         cell = _first_above(mixture.tables[k, start : start + count, 1], rng.random())
         x[j] = mixture.cells[j, 2] + cell
-    law = mixture.heads[k, TAIL if rng.random() < mixture.heads[k, TAIL_SHARE] else CORE :]
-    radius = law[RADIUS]
+    heavy, whitened = rng.random() < mixture.heads[k, TAIL_SHARE], mixture.whitened
+    law = mixture.heads[k, TAIL if heavy else CORE :]
+    radius, width = law[RADIUS], _tail_width(dot(whitened, whitened)) if heavy else 1.0
     if law[DOF] < np.inf:
         radius *= math.sqrt(law[DOF] / (2 * rng.standard_gamma(law[DOF] / 2) + 1e-100))
     for j in range(n_tables, x.size):
-        z[j] = radius * rng.standard_normal()
+        z[j] = (width if whitened.size and whitened[j] else radius) * rng.standard_normal()
     log_jacobian = from_latent(mixture, scratch, k, z, x, n_tables)
     scratch.parts[k] = _log_part(mixture, k, x, z, log_jacobian)
     return log_mixture(mixture, scratch, x, k) if scratch.parts.size > 1 else scratch.parts[k]

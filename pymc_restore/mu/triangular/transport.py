@@ -26,6 +26,7 @@ class Packed(NamedTuple):
     warps: Array
     tables: Array  # (component, cell, [log probability, cumulative probability])
     cells: Array  # (table, [first cell, number of cells, lowest value])
+    whitened: Array = np.empty(0)  # 1 for each coordinate outside the radial law, if there are any
 
 
 class Scratch(NamedTuple):
