@@ -3,7 +3,7 @@
 This is INLA's first stage (Rue, Martino and Chopin, 2009), but the process removes its error.
 """
 
-import copy
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -11,13 +11,12 @@ from scipy import special
 
 from pymc_restore.adapt import constants as c
 from pymc_restore.adapt.budget import Budget
-from pymc_restore.adapt.exploration import Exploration, described_again, reduced, with_maxima
+from pymc_restore.adapt.exploration import Exploration, Search, described_again, reduced, with_maxima
 from pymc_restore.adapt.laplace import Maximum
 from pymc_restore.adapt.sites import SiteFitter
 from pymc_restore.adapt.smc import Particles
 from pymc_restore.backends.pymc.latents import read_latents
 from pymc_restore.backends.pymc.linear_forms import TooDense
-from pymc_restore.backends.pymc.prior import Starts
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import LANES, Workers
 from pymc_restore.mu.conditional.system import Assembly
@@ -45,11 +44,15 @@ def find_latents(budget: Budget, seen: Exploration, candidates: Array) -> Assemb
     # Integers that move in groups would each need a map of their own.
     if not (target.native and allowed.any()) or target.terms.size or target.layout.complete:
         return None
-    try:
-        latents = read_latents(target, allowed, seen.particles.states[0])
-        return Assembly(latents) if latents else None
-    except TooDense:
-        return None
+    best = None
+    for latent_scales in (False, True):
+        with suppress(TooDense):
+            if latents := read_latents(target, allowed, latent_scales):
+                found = Assembly(latents)
+                best = found if not best or c.DEAR_MAP * found.cost < best.cost else best
+        if best and best.cost < c.DEAR_MAP * budget.work():
+            break
+    return best
 
 
 class _Marginal:
@@ -64,8 +67,8 @@ class _Marginal:
 
     def use(self, whitening: Whitening) -> None:
         """Take up a map."""
-        self.whitening, self.workers = whitening, copy.copy(self._whole[0])
-        self.workers.target = self.workers.target.marginal(whitening, self._held)
+        self.whitening, workers = whitening, self._whole[0]
+        self.workers = workers.on(workers.target.marginal(whitening, self._held))
         self.budget = replace(self._whole[1], target=self.workers.target)
 
     def whole(self, states: Array) -> Array:
@@ -74,7 +77,7 @@ class _Marginal:
         whole[:, self.latents], whole[:, ~self.latents] = self._held, states
         return whole
 
-    def begin(self, anchors: Array) -> None:
+    def begin(self, anchors: list[Array]) -> None:
         """Fit sites at each of some states by itself, and keep those that lead highest."""
         maps, heights = [], []
         for anchor in anchors:
@@ -108,6 +111,10 @@ class _Marginal:
         return MarginalMaximum(**{f.name: getattr(found, f.name) for f in fields(found)} | changes)
 
 
+def _tops(seen: Exploration) -> Array:
+    return np.array([x.centre for x in seen.maxima if x.converged]).reshape(-1, seen.origin.size)
+
+
 def _whitened_particles(
     workers: Workers, marginal: _Marginal, plain: Exploration, seen: Exploration
 ) -> Particles:
@@ -115,8 +122,7 @@ def _whitened_particles(
 
     The latents may have a second mode, which a search with them held cannot find.
     """
-    tops = [x for x in plain.maxima if x.converged][: c.CROWD]
-    tops = np.array([x.centre for x in tops]).reshape(-1, plain.origin.size)
+    tops = _tops(plain)
     particles = plain.particles.joined(tops, np.zeros(len(tops)))
     states = seen.symmetry.fold(marginal.whitening.from_model(particles.states)[0])
     states = np.vstack([states, *(x.centre for x in seen.maxima[:1])])
@@ -130,36 +136,32 @@ def _whitened_particles(
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
 def explore_whitened(
-    workers: Workers,
-    budget: Budget,
-    starts: Starts,
-    rng: np.random.Generator,
-    plain: Exploration,
-    batch: Array,
-    given: int,
-    runs: int | None,
-    assembly: Assembly,
+    workers: Workers, budget: Budget, how: Search, plain: Exploration, assembly: Assembly
 ) -> Exploration | None:
-    """Fit a map, and search the marginal density that it gives. The rest is as `with_maxima`."""
+    """Fit a map, and search the marginal density that it gives, after a `plain` first look."""
     if assembly.latents.factors[0].native is None:
         return None
-    marginal = _Marginal(workers, budget, SiteFitter(budget.target, assembly, rng))
-    marginal.begin(np.array([plain.particles.states[0], plain.origin]))
-    fitter, others = marginal.fitter, ~marginal.latents
-    starts, states = starts.without(marginal.latents), plain.particles.states[:, others]
-    particles = Particles(states, marginal.workers.evaluate(states), plain.particles.log_mass, plain.particles.widths[others])
-    seen = replace(plain, particles=particles, guessed=plain.guessed.renumbered(np.cumsum(others) - 1))
-    batch = np.vstack([batch, *(x.centre for x in plain.maxima[:LANES] if x.converged)])[:, others]
-    if not np.isfinite(marginal.workers.evaluate(batch)).any():
+    fitter, tops = SiteFitter(budget.target, assembly, how.rng), _tops(plain)
+    marginal, others = _Marginal(workers, budget, fitter), ~fitter.latents
+    marginal.begin([*tops[:1], plain.particles.states[0], plain.origin])
+    more = np.vstack([tops[:LANES], how.more])[:, others]
+    more = more[np.argsort(-np.fmax(marginal.workers.evaluate(more), -np.inf), kind="stable")]
+    how = how._replace(starts=how.starts.without(~others), given=how.given[:, others], more=more)
+    particles = Particles.of(more, marginal.workers.evaluate(more), how.starts.spread)
+    if not particles.logp[0] > -np.inf:
         return None
-    # Sites that were fitted far from the mass would mislead a long search, so a short one is first.
-    for limit, pairs in [(LANES // 2, c.FIRST_SITE_PAIRS), (runs, fitter.pairs())][fitter.is_exact :]:
-        seen = with_maxima(marginal.workers, marginal.budget, starts, rng, seen, batch, given, limit, True)
+    guessed = plain.guessed.renumbered(np.cumsum(others) - 1)
+    seen = replace(plain, particles=particles, guessed=guessed)
+    # Sites that were fitted far from the mass would mislead a long search, so a brief one is first.
+    stages = (c.BRIEF_RUNS, c.FIRST_SITE_PAIRS, c.SITE_PASSES), (how.runs, fitter.pairs(), 3)
+    for runs, pairs, passes in stages[fitter.is_exact :]:
+        seen = with_maxima(marginal.workers, marginal.budget, how._replace(runs=runs), seen)
         if seen.maxima and not fitter.is_exact:
-            marginal.refit(seen.maxima, pairs, c.SITE_PASSES if limit else 3)
-            seen = replace(seen, maxima=described_again(marginal.workers, seen.maxima, starts.spread))
-            batch = np.insert(batch, given, [x.centre for x in seen.maxima[:1]] or batch[:0], axis=0)
-    seen = reduced(marginal.workers, marginal.budget, seen, starts.spread, rng)
+            marginal.refit(seen.maxima, pairs, passes)
+            maxima = described_again(marginal.workers, seen.maxima, how.starts.spread)
+            seen = replace(seen, maxima=maxima)
+            how = how._replace(more=np.vstack([*(x.centre for x in maxima[:1]), more]))
+    seen = reduced(marginal.workers, marginal.budget, how, seen)
     places = np.flatnonzero(others)
     seen = replace(
         seen,

@@ -55,7 +55,7 @@ SYMMETRY_GUESSES = Allowance(2e7, 40, 800)
 # The search for local maxima. It spends `SEARCH_WORK` for each that it knows.
 SEARCH_WORK = 3e8
 PLACES_SEARCHED = 8.0  # by that work: widths of a maximum in the prior's width
-FEWEST_RUNS = 32  # of the optimiser
+FEWEST_RUNS, BRIEF_RUNS = 32, 4  # of the optimiser: in a search, and in a first look
 MOST_SEARCH = Allowance(8e9, 500_000, 5e6)  # calls
 SIMPLE_EFFORT = 0.1  # on a model that can have no narrow basins, until a second maximum turns up
 SEEN_ENOUGH, SELDOM = 3, 0.005  # runs that reached a maximum: their number, and their share
@@ -84,7 +84,7 @@ LARGE_DIVERGENCE = 8.0  # beyond it a better fit still saves much, as it also sh
 BRIDGEABLE = 150.0  # the greatest divergence that a bridge could make up for
 STALLED = 0.2  # a fall in log cost that is no progress
 GOOD_FIT = 0.04  # a divergence
-FAIR_EFFICIENCY = 0.2
+FAIR_EFFICIENCY, GOOD_EFFICIENCY = 0.2, 0.5
 POCKET = 3.0  # log(p / mu) over its mean
 POCKET_DISCOUNT = 0.25
 RESIDUAL_SHARE = 0.15  # of the pool, at which new components are aimed
@@ -97,6 +97,8 @@ HESSIANS, MOST_CURVED = 8, 1500  # whose mean a fit takes, and the most reals fo
 # The latents' sites, fitted at pairs of states.
 FIRST_SITE_PAIRS, SITE_PASSES = 3, 25
 SITE_PAIRS = Allowance(2e8, 24, 48)
+DEAR_MAP = 4.0  # times the cost of the density, or of a rougher map
+LATENT_MISFIT = 0.15  # a divergence, below which whitened latents are left a standard normal
 
 # Kernel and rates. Shares are of local calls to those that regenerate.
 LEAST_LOCAL_SHARE, MOST_LOCAL_SHARE = 0.06, 1.5

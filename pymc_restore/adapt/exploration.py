@@ -1,6 +1,7 @@
 """Where the mass seems to be, before the first round: by SMC from the prior, and by optimising."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,20 @@ from pymc_restore.symmetry.group import TRIVIAL, Symmetry
 from pymc_restore.symmetry.guess import guess_symmetry, holds
 
 _CHECKED = 12  # states at which a symmetry must hold
+
+
+class Search(NamedTuple):
+    """How to search. The optimiser starts from the user's `given` states, and then from `more`.
+
+    `runs` overrides the number of its runs. Unless it `may_reduce`, states stay the model's own.
+    """
+
+    starts: Starts
+    rng: np.random.Generator
+    given: Array
+    runs: int | None = None
+    may_reduce: bool = True
+    more: Array = np.empty((0, 0))
 
 
 @dataclass(frozen=True)
@@ -113,16 +128,14 @@ def described_again(
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def reduced(
-    workers: Workers, budget: Budget, seen: Exploration, spread: Array, rng: np.random.Generator
-) -> Exploration:
+def reduced(workers: Workers, budget: Budget, how: Search, seen: Exploration) -> Exploration:
     """Aim the guessed symmetry, and describe everything again under it."""
-    if not (seen.guessed and (symmetry := aim(seen.guessed, _sights(seen)))):
+    if not (how.may_reduce and seen.guessed and (symmetry := aim(seen.guessed, _sights(seen)))):
         return seen
     with budget.optional(Flag.CUT_CHECKS, 0.5):
-        maxima = described_again(workers, seen.maxima, spread, symmetry)
+        maxima = described_again(workers, seen.maxima, how.starts.spread, symmetry)
         with workers.target.reduced(symmetry):
-            states = symmetry.spread(symmetry.fold(seen.particles.states), rng)
+            states = symmetry.spread(symmetry.fold(seen.particles.states), how.rng)
             particles = replace(seen.particles, states=states, logp=workers.evaluate(states))
         return replace(seen, maxima=maxima, particles=particles, symmetry=symmetry)
     return seen
@@ -142,11 +155,9 @@ def _still_holds(workers: Workers, guessed: Symmetry, maxima: list[Maximum]) -> 
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def temper(
-    workers: Workers, budget: Budget, starts: Starts, rng: np.random.Generator, given: Array
-) -> tuple[Exploration, Array]:
-    """Run SMC from the prior, and guess symmetries. Also return the optimiser's first starts."""
-    target = budget.target
+def temper(workers: Workers, budget: Budget, how: Search) -> tuple[Exploration, Search]:
+    """Run SMC from the prior, and guess symmetries. Also give the search its first starts."""
+    target, starts, rng, given = budget.target, how.starts, how.rng, how.given
     feasible, values, nan_share = _feasible(workers, budget, starts, given, rng)
     if (
         budget.reals > c.SMALL
@@ -161,28 +172,16 @@ def temper(
     with budget.optional(Flag.CUT_CHECKS, 0.2):
         best = particles.states[:_CHECKED], particles.logp[:_CHECKED]
         guessed = guess_symmetry(target, *best, c.SYMMETRY_GUESSES.buys(target.cost))
-    batch = np.vstack([given, particles.states[: LANES // 2], feasible[:LANES]])
-    return Exploration([], False, particles, feasible[0], nan_share, guessed), batch
+    more = np.vstack([particles.states[: LANES // 2], feasible[:LANES]])
+    return Exploration([], False, particles, feasible[0], nan_share, guessed), how._replace(more=more)
 
 
 @np.errstate(over="ignore", invalid="ignore")  # the optimiser runs off to infinity if it can
-def with_maxima(
-    workers: Workers,
-    budget: Budget,
-    starts: Starts,
-    rng: np.random.Generator,
-    seen: Exploration,
-    batch: Array,
-    given: int,
-    runs: int | None,
-    may_reduce: bool,
-) -> Exploration:
-    """Search for maxima, first from a `batch` that so many of the user's `given` states lead.
-
-    `runs` overrides the optimiser's number. Copies count as one if the search `may_reduce`.
-    """
+def with_maxima(workers: Workers, budget: Budget, how: Search, seen: Exploration) -> Exploration:
+    """Search for maxima. Copies under the guessed symmetry count as one, if it may be used."""
+    starts, rng, given, runs, may_reduce, more = how
     target, maxima, particles, guessed = budget.target, Maxima(workers), seen.particles, seen.guessed
-    batch, crowded = batch[: given + runs] if runs else batch, False
+    batch, crowded = np.vstack([given, more[:runs]]), False
     with budget.optional(Flag.CUT_CLIMBS, 0.6):
         while budget.reals <= MOST_DENSE:
             families = (x for x in guessed.families if may_reduce and not isinstance(x, Angles))
@@ -193,11 +192,11 @@ def with_maxima(
             if len(guessed.families) == len(before.families) or not may_reduce:
                 break
         else:
-            particles = _with_optima(workers, starts, particles, batch, given)
+            particles = _with_optima(workers, starts, particles, batch, len(given))
         if target.unnormalised and budget.reals <= MOST_DENSE:
             spread = starts.spread[target.layout.n_discrete :]
             refuse_flat_directions(target, maxima.heaviest(), particles.states[0], spread)
-    for point in batch[:given] if maxima.found else ():  # what the user knows of is no sign of more
+    for point in given if maxima.found else ():  # what the user knows of is no sign of more
         min(maxima.found, key=lambda x: np.abs(x.centre - point).sum()).hits += 1
     listed = maxima.heaviest(c.NEGLIGIBLE)[: c.CROWD if crowded else c.MOST_MAXIMA]
     return replace(seen, maxima=listed, crowded=crowded, particles=particles, guessed=guessed)

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -85,7 +87,7 @@ class Fitter:
             precision = mean_curvature(self.workers, states, gradients, c.HESSIANS)
             yield fit_curvature(sample, gradients, precision, self.layout)
 
-    def _to_draws(self, pool: Pool, old: Component, needed: bool) -> Iterator[Component]:
+    def _to_draws(self, pool: Pool, old: Component | None, needed: bool) -> Iterator[Component]:
         size, n = self.layout.size, len(pool)
         work = (size - self.layout.n_tables) * (1e6 + n * (400 + 6 * size))
         if size > MOST_DENSE and needed:
@@ -96,13 +98,40 @@ class Fitter:
             self.budget.spent += work
             yield fit_component(pool.sample, self.layout, old)
 
-    def _to_others(self, pool: Pool) -> Iterator[Component]:
-        """Fit the unknowns that are not whitened, and leave the latents a standard normal."""
-        latents, n = self.layout.whitened, len(pool)
-        if 0 < (size := (~latents).sum()) <= MOST_DENSE:
-            self.budget.spent += (size - self.layout.n_tables) * (1e6 + n * (400 + 6 * size))
-            sample = pool.sample._replace(states=pool.states[:, ~latents])
-            yield lifted(fit_component(sample, self.layout.without(latents)), latents)
+    @cached_property
+    def _marginal(self) -> "Fitter":
+        """A fitter of the unknowns that are not whitened."""
+        held = self.rng.standard_normal(self.layout.whitened.sum())
+        workers = self.workers.on(self.budget.target.marginal(self.budget.target.whitening, held))
+        return Fitter(workers, replace(self.budget, target=workers.target), self.rng, self.allowance, None)
+
+    def _latent_misfit(self, pool: Pool) -> float:
+        """Return about the divergence that is left if the whitened latents stay as they are."""
+        states = pool.states[pool.resample(self.rng, _FEWEST_GRADIENTS)]
+        residuals = (self.workers.gradients(states) + states)[:, self.layout.whitened]
+        return float(np.nan_to_num(np.quantile((residuals**2).sum(axis=1), 0.75) / 4))
+
+    def _with_whitened(self, pool: Pool, old: Component) -> Iterator[Component]:
+        """Fit the other unknowns alone, and then all together if the latents have much to gain."""
+        latents, marginal = self.layout.whitened, self._marginal
+        if not latents.all():
+            marginal.budget.spent = 0.0
+            fits = marginal._candidates(replace(pool, states=pool.states[:, ~latents]), None)
+            yield from [lifted(x, latents) for x in fits]
+            self.budget.spent += marginal.budget.spent
+        if not self.budget.target.has_gradient:
+            yield from self._to_draws(pool, old, False)
+        elif self._latent_misfit(pool) > c.LATENT_MISFIT:
+            yield from islice(self._to_gradients(pool), 1, 2)
+
+    def _candidates(self, pool: Pool, old: Component | None) -> list[Component]:
+        if old and self.layout.whitened.size:
+            return list(self._with_whitened(pool, old))
+        by_gradients = self.budget.target.has_gradient and self.budget.reals > c.SMALL
+        fits = list(self._to_gradients(pool)) if by_gradients else []
+        if pool.n_effective > enough_to_fit(self.layout) / 4:
+            fits += self._to_draws(pool, old, not fits)
+        return fits
 
     def _to_values(self, old: Component, states: Array, logp: Array) -> Iterator[Component]:
         cells = np.rint((states - old.loc) / old.scale / _SAME_PLACE)
@@ -123,13 +152,8 @@ class Fitter:
         if len(pool) < 2 * c.CHAINS:
             return old, 0.0
         train, held = pool.split()
-        fits, by_gradients = [old], self.budget.target.has_gradient and self.budget.reals > c.SMALL
         with np.errstate(all="ignore"):
-            fits += self._to_gradients(train) if by_gradients else ()
-            if train.n_effective > enough_to_fit(self.layout) / 4:
-                fits += self._to_draws(train, old, len(fits) == 1)
-            if train.n_effective > enough_to_fit(self.layout) / 8:
-                fits += self._to_others(train)
+            fits = [old, *self._candidates(train, old)]
             fits += self._to_values(old, *seen) if seen and len(seen[0]) else ()
             mixtures = [Mixture.single(fit, self.layout, TAIL_SHARE) for fit in fits]
             ratios = [np.fmin(held.logp - x.logpdf(held.states), 1e30) for x in mixtures]

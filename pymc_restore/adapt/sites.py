@@ -45,7 +45,7 @@ class SiteFitter:
         return np.where(kinds == CURVED, found.clip(0), found * (kinds != LINEAR))
 
     def _changes(self, centres: Array, offsets: Array, places: Array) -> tuple[Array, Array]:
-        """Return how the parameters at some places change each predictor's rate and row's slope."""
+        """Return how the parameters at some places change each group's rate and row's slope."""
         latents = self.assembly.latents
         rates, tilts = np.zeros(latents.shaped.shape), np.zeros((places.size, latents.kinds.size))
         for k, place in enumerate(places):
@@ -53,10 +53,10 @@ class SiteFitter:
             low, high = (self._pairs(centres + side * step, offsets) for side in (-1, 1))
             below, above = self._precisions(*low), self._precisions(*high)
             weights = np.nansum((low[0][0] - low[0][1]) ** 2, axis=0)
-            totals = [np.bincount(latents.owners, x * weights, len(rates)) for x in (below, above)]
+            totals = [np.bincount(latents.groups, x * weights, len(rates)) for x in (below, above)]
             growth = np.nan_to_num(np.log(totals[1] / totals[0]) / 2).clip(-3 * _STEP, 3 * _STEP)
             rates[:, k] = growth / _STEP * latents.shaped[:, k]
-            factor = np.exp(_STEP * rates[latents.owners, k])
+            factor = np.exp(_STEP * rates[latents.groups, k])
             rises = high[1] / factor - low[1] * factor + (below + above) / 2 * (high[0] - low[0])
             tilts[k] = _mean(rises) / (2 * _STEP)
         return rates.round(9), np.where(np.abs(tilts) > 1e-9, tilts, 0)
@@ -68,11 +68,13 @@ class SiteFitter:
         middle = centres[:, places].mean(axis=0)
         values, slopes = self._pairs(centres, offsets)
         distances = centres[:, places] - middle
-        slopes = slopes * np.exp(-distances @ rates.T)[:, latents.owners] - distances @ tilts
+        slopes = slopes * np.exp(-distances @ rates.T)[:, latents.groups] - distances @ tilts
         precisions = self._precisions(values, slopes)
         intercepts = slopes + precisions * values
         sites = Sites(precisions, _mean(intercepts), tilts)
-        self.is_exact = np.allclose(intercepts, sites.slopes, 1e-7, 1e-7)
+        # Far out, a heavy tail's slope is constant, and that is a line too.
+        straight = (latents.kinds == CURVED) & (precisions < 1e-6) & (sites.slopes != 0)
+        self.is_exact = np.allclose(intercepts, sites.slopes, 1e-7, 1e-7) and not straight.any()
         function, sources = latents.factors
         parts = self.assembly.pattern, self.assembly.system(sites, sources), latents.n_factors
         constants = np.vstack([middle, rates])

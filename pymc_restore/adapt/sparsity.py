@@ -86,8 +86,10 @@ def read_sparsity(workers: Workers, states: Array, gradients: Array) -> Sparsity
     """Probe at a few of some posterior draws, with one gradient for each coordinate and draw."""
     size = states.shape[1]
     widths = _conditional_sds(gradients)
-    some = np.linspace(0, len(states) - 1, int(np.clip(2000 // size, 1, 4))).astype(int)
-    chunks = np.array_split(np.arange(size), min(size, max(LANES, size**2 // _CHUNK_VALUES)))
+    # Whitened latents have no curvature between them, on average.
+    probed = np.setdiff1d(np.arange(size), np.flatnonzero(workers.target.layout.whitened))
+    chunks = np.array_split(probed, min(probed.size, max(LANES, probed.size * size // _CHUNK_VALUES)))
+    some = np.linspace(0, len(states) - 1, int(np.clip(2000 // probed.size, 1, 4))).astype(int)
     links, counts, last = [], np.zeros(size, int), np.zeros(size, int)
     for start in range(0, len(chunks), LANES):
         tasks = [(states[some], gradients[some], widths, x) for x in chunks[start : start + LANES]]

@@ -119,10 +119,11 @@ def pace_of(budget: Budget, fit: Fit, report: Report, automatic: bool = True) ->
     renewal = _sampling_calls(budget, fit, report) / (
         report.calls * USUAL_DRAWS * _DRAWS_PER_RENEWAL
     )
-    if report.touring * report.calls < 2 + 6 * (
-        not budget.target.native
-    ):  # nearly importance sampling
-        renewal = report.touring
+    # Nearly importance sampling, where close draws waste fewest calls. A few more are as nothing
+    # beside what it took to make a map.
+    if report.touring * report.calls < (2 if budget.target.native else 8):
+        spare = bool(process.whitening) * c.FREE_SAMPLING.work / (USUAL_DRAWS * report.work)
+        renewal = report.touring * float(np.clip(spare, 1, 2))
     work = report.calls * report.work + python_work(process)
     return Pace(
         process, renewal, report.calls, work, report.tour_rate, 30 if usable else 300, usable

@@ -1,5 +1,6 @@
 """Runs independent tasks here, on threads, or on an executor, with the same results."""
 
+import copy
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -82,6 +83,12 @@ class Workers:
         if any(isinstance(result, OutOfCalls) for result, _ in done):
             raise OutOfCalls
         return [result for result, _ in done]
+
+    def on(self, target: LogDensity) -> "Workers":
+        """Return the same workers for another view of their target."""
+        workers = copy.copy(self)
+        workers.target = target
+        return workers
 
     def for_sampling(self, python_moves: bool) -> "Workers":
         """Return the workers that suit long tasks, whose calls are too many to send one by one."""

@@ -12,6 +12,7 @@ from pymc_restore.adapt import loop
 from pymc_restore.adapt.budget import Budget, refuse_size
 from pymc_restore.adapt.choices import Choices, block_pace, coverage_flags, with_choices
 from pymc_restore.adapt.design import bridge_calls
+from pymc_restore.adapt.exploration import Search
 from pymc_restore.adapt.findings import failing_variables, has_nans, is_unfinished
 from pymc_restore.adapt.opening import open_loop
 from pymc_restore.adapt.rounds import Plan, Report, run_round
@@ -88,8 +89,8 @@ def learn(
     refuse_size(target.layout.size)  # shapes that depend on data are known only now
     given = settings.start_states(target, model)
     starts = Starts(model, target.layout, target.initial, rng)
-    allowed = candidates(model, target.layout) if may_reduce else None
-    rounds = open_loop(workers, budget, starts, rng, given, settings.search_starts, allowed)
+    search = Search(starts, rng, given, settings.search_starts, may_reduce)
+    rounds = open_loop(workers, budget, search, candidates(model, target.layout))
     with target.reduced(rounds.seen.symmetry), target.whitened(rounds.seen.whitening):
         try:
             with budget.optional(Flag.CUT_PILOTS, 0.9):

@@ -21,6 +21,7 @@ from pymc_restore.core.layout import Layout, Variable
 
 _log = logging.getLogger("pymc_restore")
 _MOST_PARAMETERS = 4
+_JITTER = 0.1  # so that no two elements are equal by chance
 _NEARLY_NORMAL = {
     *("NormalRV", "MvNormalRV", "PrecisionMvNormalRV", "ZeroSumNormalRV", "RandomWalkRV"),
     *("AutoRegressiveRV", "CARRV", "ICARRV", "FlatRV", "StudentTRV", "LaplaceRV", "LogisticRV"),
@@ -42,8 +43,8 @@ class Latents:
     """The rows of all the predictors, stacked. Row i's value is `right[i]` times the symbols.
 
     The density may depend on a predictor in a way that changes with a few `parameters`. For their
-    distances d from a centre, `left` is also times exp(rates . d), with rates for each predictor,
-    and `tilts[k]` is that times d[k]. The centre and the rates are constants of a map.
+    distances d from a centre, `left` is also times exp(rates . d), with rates for each of the
+    `groups` of rows that are `shaped` by the same ones, and `tilts[k]` is that times d[k]. The centre and the rates are constants of a map.
 
     Features are numbered as compiled code has them: one, the factors, and then `products`.
     """
@@ -53,25 +54,28 @@ class Latents:
         self.mask, self.differences, predictors = reading.latents, reading.differences, reading.predictors
         parameters = set_of([x for own in predictors for x in own.parameters])[:_MOST_PARAMETERS]
         self.parameters = np.array([layout.slices[x.name].start for x in parameters], int)
-        self.shaped = np.array([[x in own.parameters for x in parameters] for own in predictors], bool)
-        self._constants = pt.tensor("constants", shape=(1 + len(predictors), len(parameters)), dtype="float64")
+        shaped = np.array([[x in own.parameters for x in parameters] for own in predictors], bool)
+        # One likelihood may have several predictors, whose slopes nearly cancel.
+        _, first, groups = np.unique(shaped @ 2 ** np.arange(len(parameters)), True, True)
+        self.shaped = shaped[first]
+        self._constants = pt.tensor("constants", shape=(1 + first.size, len(parameters)), dtype="float64")
         lefts, tilts = [x.left for x in predictors], []
         if parameters:
             distances = pt.stack([x.sum() for x in parameters]) - self._constants[0]
             growths = pt.exp((self._constants[1:] * distances).sum(axis=1))
             ids = symbols.factors_of(pt.concatenate([distances, growths]), (sum(self.shaped.shape),))
-            for p in np.flatnonzero(self.shaped.any(axis=1)):
-                lefts[p] = symbols.times(lefts[p], ids[len(parameters) + p])
-            for k, shaped in enumerate(self.shaped.T):
-                tilts.append([symbols.times(x * own, ids[k]) for x, own in zip(lefts, shaped * 1.0)])
+            for p in np.flatnonzero(shaped.any(axis=1)):
+                lefts[p] = symbols.times(lefts[p], ids[len(parameters) + groups[p]])
+            for k, column in enumerate(shaped.T * 1.0):
+                tilts.append([symbols.times(x * own, ids[k]) for x, own in zip(lefts, column)])
         stacks = [
             sparse.vstack(list(map(symbols.widened, forms)), "csr")
             for forms in (lefts, [x.right for x in predictors], *tilts)
         ]
         self._rows, self.latent = abs(stacks[0]) @ (symbols.latent != CONSTANT) > 0, symbols.latent
         self.left, self.right, *self.tilts = stacks = [x[self._rows] for x in stacks]
-        self.owners = np.repeat(np.arange(len(lefts)), [x.shape[0] for x in lefts])[self._rows]
-        self.kinds = np.array([x.kind for x in predictors])[self.owners]
+        owners = np.repeat(np.arange(len(lefts)), [x.shape[0] for x in lefts])[self._rows]
+        self.groups, self.kinds = groups[owners], np.array([x.kind for x in predictors])[owners]
         self._number_features(np.unique(np.concatenate([x.indices for x in stacks])))
 
     def _number_features(self, used: Array) -> None:
@@ -147,16 +151,17 @@ class Latents:
         return both[:, 0, self._rows], both[:, 1, self._rows]
 
 
-def read_latents(target: Target, allowed: Array, state: Array) -> Latents | None:
-    """Find latents among the `allowed` places, given an ordinary state.
+def read_latents(target: Target, allowed: Array, latent_scales: bool = False) -> Latents | None:
+    """Find latents among the `allowed` places of the flat vector.
 
     None if there are none whose distribution follows any other unknown.
     """
-    layout = target.layout
-    flat = layout.to_flat(state, target.initial)
+    layout, flat = target.layout, target.initial.copy()
+    reals = layout.order[layout.n_discrete :]
+    flat[reals] += _JITTER * np.random.default_rng(0).standard_normal(reals.size)
     try:
         with COMPILE_LOCK, np.errstate(all="ignore"):
-            reading = read_predictors(target.values, target.stable_logp, layout, flat, allowed)
+            reading = read_predictors(target.values, target.stable_logp, layout, flat, allowed, latent_scales)
             latents = Latents(reading, layout) if reading.predictors else None
     except Exception as error:  # the model can still be sampled as it is written
         _log.debug("The latents could not be read: %r", error)

@@ -61,7 +61,7 @@ class Algebra:
                 return {}
             found.setdefault(node.inputs[i], []).append(moved)
             total = total + np.append(self.values[node.inputs[i]], 0)[moved]
-        return found if real and np.allclose(total, self.values[tensor], 1e-6, 0) else {}
+        return found if real and np.allclose(total, self.values[tensor], 1e-6, 0, True) else {}
 
     def _factors(self, tensor: Any, inverse: bool) -> Array:
         """Number a tensor's elements as factors. Copies of one element share a number."""

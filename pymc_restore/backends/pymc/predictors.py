@@ -92,7 +92,8 @@ def _bears(node: Any) -> bool:
 class _Walk:
     """One pass through a graph, for one choice of latents."""
 
-    def __init__(self, graph: FunctionGraph, values: dict, layout: Layout, basis: Any) -> None:
+    def __init__(self, graph: FunctionGraph, values: dict, layout: Layout, basis: Any, latent_scales: bool) -> None:
+        self._latent_scales = latent_scales
         self.graph, self.additive = graph, _additive(graph)
         self.symbols = Symbols(layout.flat_size)
         self.algebra = Algebra(self.symbols, values, set(graph.inputs))
@@ -115,6 +116,8 @@ class _Walk:
             raise _Demoted(everything)
         sides = [np.any(bent, axis=0)] * bool(bent) + linear
         if not linear or all((x == everything).all() for x in (sides[:1] if bent else sides)):
+            return
+        if self._latent_scales and name == "TrueDiv" and bent and min(map(np.sum, sides)) > 1:
             return
         if name in ("Mul", "TrueDiv") or (name == "Dot" and not bent):
             if len(sides) > 1:
@@ -223,9 +226,13 @@ def _without_checks(inputs: list[Any], logp: Any) -> FunctionGraph:
 
 
 def read_predictors(
-    inputs: list[Any], logp: Any, layout: Layout, flat: Array, candidates: Array
+    inputs: list[Any], logp: Any, layout: Layout, flat: Array, candidates: Array, latent_scales: bool
 ) -> Reading:
-    """Choose latents among some places of the flat vector, given an ordinary point `flat`."""
+    """Choose latents among some places of the flat vector, given an ordinary point `flat`.
+
+    With `latent_scales`, a vector that sets the scale of a residual may be latent too. The
+    residual's site cannot follow it, so the map is rougher, but its rows have fixed weights.
+    """
     graph = _without_checks(inputs, logp)
     nodes = graph.toposort()
     tensors = set_of([x for node in nodes for x in (*node.inputs, *node.outputs)] + graph.inputs)
@@ -235,7 +242,7 @@ def read_predictors(
     basis = sparse.diags_array(latents * 1.0).tocsr()
     while True:
         basis.eliminate_zeros()
-        walk = _Walk(graph, values, layout, basis)
+        walk = _Walk(graph, values, layout, basis, latent_scales)
         try:
             for node in nodes:
                 walk.visit(node)

@@ -1,5 +1,6 @@
 """From the predictors' forms and their sites to the arrays of a map."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -95,6 +96,13 @@ class Assembly:
     def n_dense(self) -> int:
         """Number of rows that are kept out of the sparse factor."""
         return int(self._dense.sum())
+
+    @cached_property
+    def cost(self) -> float:
+        """Rough nanoseconds of a map, the factors' function aside."""
+        ones = np.ones(self.latents.kinds.size)
+        sites = Sites(ones, ones, np.ones((len(self.latents.tilts), ones.size)))
+        return map_cost(self.pattern, self.system(sites, np.empty(0)))
 
     def _terms(self, sites: Sites) -> tuple[Array, ...]:
         """Return each term's entry, its two symbols, and its weight."""
