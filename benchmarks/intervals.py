@@ -1,10 +1,11 @@
 """How often does estimate +- 1.96 se cover the truth, under pm.sample and under target_ess?
 
     python benchmarks/intervals.py --seeds 200
+    python benchmarks/intervals.py --seeds 100 --cases centred non_centred
     python benchmarks/intervals.py --seeds 100 --cases many_wells ising rival_predictors
 
-The plan is learned anew for every tenth seed. Those three cases need a bridge, and are run under
-pm.sample alone.
+The plan is learned anew for every tenth seed. The last three cases need a bridge. Like the two
+hierarchies, they are run under pm.sample alone.
 """
 
 import argparse
@@ -25,6 +26,15 @@ BRIDGED = {
     "ising": ("up[-1, 0]", dict(side=8)),
     "rival_predictors": ("keep[0]", dict(pairs=14)),
 }
+HIERARCHIES = {"centred": dict(centred=True), "non_centred": dict(centred=False)}
+
+
+def read_case(name):
+    """Return a case, and the quantity to watch."""
+    if name in HIERARCHIES:
+        return builders()["centred_funnel"](**HIERARCHIES[name]), "log tau"
+    watched, size = BRIDGED.get(name) or (DIRECT[name], {})
+    return builders()[name](**size), watched
 
 
 def covered(case, idata, watched):
@@ -41,13 +51,14 @@ def covered(case, idata, watched):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=200)
-    parser.add_argument("--cases", nargs="+", choices=[*DIRECT, *BRIDGED], default=list(DIRECT))
+    parser.add_argument(
+        "--cases", nargs="+", choices=[*DIRECT, *BRIDGED, *HIERARCHIES], default=list(DIRECT)
+    )
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.getLogger("pymc").setLevel(logging.ERROR)
     for name in args.cases:
-        watched, size = BRIDGED.get(name) or (DIRECT[name], {})
-        case, results, rungs = (builders())[name](**size), {}, []
+        (case, watched), results, rungs = read_case(name), {}, []
         for seed in range(args.seeds):
             options = dict(chains=4, cores=1, random_seed=seed, progressbar=False, model=case.model)
             if seed % 10 == 0:

@@ -171,6 +171,13 @@ def find_causes(
         )
         causes.append(Cause("missing modes", text))
         seen = seen._replace(heavy_tail="", disagreement="")
+    if traits.frozen:
+        text = (
+            f"No local move changes {listed(traits.frozen)}, so the run may hold only the values "
+            "that tuning happened to draw. Write it in terms of integers that can change one at a "
+            "time, or pass a step that moves it as `local=`."
+        )
+        causes.append(Cause("frozen integers", text))
     causes += _coverage(flags, traits, seen, searched)
     if flags & Flag.NAN_IN_SEARCH or seen.nans:
         causes.append(_nans(flags, traits, seen))

@@ -25,6 +25,17 @@ class Flag(enum.IntFlag):
     INTERRUPTED = 16384  # the draws are those of a round of tuning
 
 
+# The shortcuts to a model's density, which a run drops if they fail its audit.
+LABELS, BATCHES, COORDINATES, FAST_CODE, NUMBA = "labels", "batches", "coordinates", "code", "numba"
+SHORTCUTS = {
+    LABELS: "summing out labels",
+    BATCHES: "evaluating draws in batches",
+    COORDINATES: "symmetries and whitening",
+    FAST_CODE: "cached code and inlined mathematics",
+    NUMBA: "compiling by numba",
+}
+
+
 class Traits(NamedTuple):
     """What advice may speak of, mostly free variables. Without it, that advice is not given."""
 
@@ -32,3 +43,5 @@ class Traits(NamedTuple):
     improper: tuple[str, ...] = ()
     failing: tuple[str, ...] = ()  # their values tell where the log density is NaN
     needed_calls: float = 0.0  # of a run with enough tours, if that was beyond the default bound
+    frozen: tuple[str, ...] = ()  # integers that no local move changes
+    dropped: tuple[str, ...] = ()  # shortcuts, and no variables

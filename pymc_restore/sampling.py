@@ -3,7 +3,8 @@
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from os import PathLike
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from pymc_restore.arguments.settings import (
     Settings,
@@ -13,6 +14,7 @@ from pymc_restore.arguments.settings import (
     search_seed,
 )
 from pymc_restore.backends.pymc.identity import identify
+from pymc_restore.backends.pymc.model import Target
 from pymc_restore.diagnostics.estimates import warn_of_problems
 from pymc_restore.diagnostics.record import read
 from pymc_restore.driver.assemble import collect_modes, collect_path
@@ -25,12 +27,19 @@ from pymc_restore.driver.plan import Plan
 from pymc_restore.driver.run import Saver, run
 from pymc_restore.driver.schedule import Scheduler
 from pymc_restore.errors import RestoreError, check_count, check_flag, check_number, warn
+from pymc_restore.flags import SHORTCUTS
 from pymc_restore.output.memory import bytes_needed, check_size, too_large, usable_memory
 from pymc_restore.output.results import Results
 from pymc_restore.output.stats import all_stats, constant_stats
+from pymc_restore.planning.audited import (
+    audit_draws,
+    audit_plan,
+    blaming_shortcuts,
+    without_failed_shortcuts,
+)
 from pymc_restore.planning.head_start import start_compiling
 from pymc_restore.planning.interrupted import output_of_round
-from pymc_restore.planning.plans import build_target, public_plan, reuse_plan, sums_out
+from pymc_restore.planning.plans import build_target, dropped_by, public_plan, reuse_plan, sums_out
 from pymc_restore.planning.resume import checkpoint_path, identified, new_checkpoint, resume
 from pymc_restore.planning.tuning import Interrupted, make_plan
 
@@ -40,6 +49,111 @@ def _check_ess(target_ess: float | None, row_bytes: int) -> None:
     if target_ess and (needed := bytes_needed(int(target_ess), 1, row_bytes)) > usable_memory():
         remedy = "Lower it, or keep fewer variables with `var_names`"
         raise too_large(f"A `target_ess` of {target_ess:.3g}", needed, remedy)
+
+
+class _Request(NamedTuple):
+    """The checked arguments of `sample`. `asked` has those that a checkpoint must agree with."""
+
+    model: Any
+    settings: Settings
+    draws: int
+    var_names: Sequence[str] | None
+    goals: Goals
+    least_ess: float | None
+    max_seconds: float | None
+    max_calls: int | None
+    cores: int
+    executor: Any
+    progressbar: bool
+    seed: int
+    tuning_seed: int
+    asked: dict[str, Any]
+    path: Path | None
+    plan: Plan | None = None
+    resumed: Path | None = None
+
+
+def _sample(target: Target, request: _Request) -> Any:
+    """Plan, sample and audit, with the shortcuts that a target takes."""
+    model, settings, draws, var_names, goals, least_ess, max_seconds, max_calls = request[:8]
+    cores, executor, progressbar, seed, tuning_seed, asked, path, plan, resumed = request[8:]
+    results = Results(model, target.layout, var_names)
+    tuned = None if plan is None else reuse_plan(plan, target, target, settings)
+    saved = None
+    if resumed:
+        tuned, saved = resume(resumed, target, model, settings, tuned, asked)
+    elif path and path.exists() and tuned:
+        raise refusal(path, "was left in the middle of tuning, so it cannot go on with a `plan`")
+    needs_python = (
+        tuned.pace.process.kernel.python is not None if tuned else settings.needs_python()
+    )
+    with open_workers(target, cores, executor, needs_python) as workers:
+        if tuned is None:
+            try:
+                journal = journalled(target.book, path, identify(model)) if path else nullcontext()
+                with blaming_shortcuts(target), journal:
+                    tuned = make_plan(
+                        workers, target, model, settings, tuning_seed, progressbar, goals.runs
+                    )
+            except Interrupted as stop:
+                return output_of_round(results, target, stop)
+        pace = tuned.pace
+        if pace.process.needs_gradient:
+            target.enable_gradient()
+        audit_plan(target, tuned)
+        if any(goals) and not (pace.regenerates or max_seconds or max_calls):
+            raise RestoreError(
+                "This model regenerates too rarely for regenerative errors, so "
+                f"`{'target_ess' if goals[0] else 'target_evidence_se'}` might never be reached. "
+                "Ask for a number of draws, or set `max_seconds` or `max_calls`."
+            )
+        if saved is None:
+            shape = Shape.of(pace, seed, bool(asked["keep_path"]))
+            saved = new_checkpoint(
+                tuned, settings, [Ledger(shape, []) for _ in range(asked["chains"] or 4)]
+            )
+            if path:
+                saved = identified(saved, target, model, settings, tuning_seed)
+        row_bytes = results.row_bytes(tuned.modes.flat[0, target.layout.order])
+        _check_ess(least_ess, row_bytes)
+        scheduler = Scheduler(
+            workers.for_sampling(needs_python),
+            pace,
+            saved.ledgers,
+            max_seconds,
+            max_calls,
+            bool(path),
+        )
+        outcome = run(
+            scheduler, draws, goals, results.values, row_bytes, Saver(path, saved), progressbar
+        )
+    audit_draws(target, saved.ledgers)
+    plan = public_plan(tuned, model)
+    constants = constant_stats(
+        plan.log_c, tuned.flags, target.unnormalised, tuned.traits, tuned.calls
+    )
+    idata = results.output(
+        outcome.values,
+        all_stats(outcome.records, constants)
+        | collect_modes(saved.ledgers, outcome.records, tuned.labels),
+        collect_path(saved.ledgers, outcome.records, results.values)
+        if asked["keep_path"]
+        else None,
+        sampling_time=outcome.seconds,
+        restore_kernel=plan.kernel,
+        restore_holding_rate=plan.holding_rate,
+        restore_stopped_by=outcome.stopped_by or "",
+        restore_sampling_calls=scheduler.calls,
+        **({} if tuned.calls is None else {"restore_tuning_calls": tuned.calls}),
+    )
+    if outcome.stopped_by:
+        warn(
+            f"Sampling stopped early at {outcome.stopped_by}, with {outcome.records.shape[1]:,} "
+            "draws a chain. They are valid, but fewer than you asked for: raise the limit, or "
+            "resume from a checkpoint."
+        )
+    warn_of_problems(read(idata))
+    return idata
 
 
 def sample(
@@ -158,83 +272,40 @@ def sample(
     )
     if cores > 1:
         start_compiling()
+    asked = dict(
+        chains=chains,
+        keep_path=keep_path or None,
+        random_seed=None if random_seed is None else seed,
+        rng=None if rng is None else tuning_seed,
+    )
     resumed = path if path and path.exists() and not is_journal(path) else None
-    target = build_target(
-        model, compile_kwargs, sums_out(model, settings, resumed or plan), progressbar
-    )
-    results = Results(model, target.layout, var_names)
-    tuned = None if plan is None else reuse_plan(plan, target, target, settings)
-    saved = None
-    if resumed:
-        asked = dict(
-            chains=chains,
-            keep_path=keep_path or None,
-            random_seed=None if random_seed is None else seed,
-            rng=None if rng is None else tuning_seed,
-        )
-        tuned, saved = resume(resumed, target, model, settings, tuned, asked)
-    elif path and path.exists() and tuned:
-        raise refusal(path, "was left in the middle of tuning, so it cannot go on with a `plan`")
-    needs_python = (
-        tuned.pace.process.kernel.python is not None if tuned else settings.needs_python()
-    )
-    with open_workers(target, cores, executor, needs_python) as workers:
-        if tuned is None:
-            try:
-                with journalled(target.book, path, identify(model)) if path else nullcontext():
-                    tuned = make_plan(
-                        workers, target, model, settings, tuning_seed, progressbar, goals.runs
-                    )
-            except Interrupted as stop:
-                return output_of_round(results, target, stop)
-        pace = tuned.pace
-        if pace.process.needs_gradient:
-            target.enable_gradient()
-        if any(goals) and not (pace.regenerates or max_seconds or max_calls):
-            raise RestoreError(
-                "This model regenerates too rarely for regenerative errors, so "
-                f"`{'target_ess' if target_ess else 'target_evidence_se'}` might never be reached. "
-                "Ask for a number of draws, or set `max_seconds` or `max_calls`."
+    known = dropped_by(resumed or plan)
+
+    def attempt(dropped: tuple[str, ...]) -> Any:
+        if dropped != known and resumed:
+            raise refusal(
+                resumed, f"was made by {SHORTCUTS[dropped[-1]]}, which changed the density"
             )
-        if saved is None:
-            shape = Shape.of(pace, seed, keep_path)
-            saved = new_checkpoint(tuned, settings, [Ledger(shape, []) for _ in range(chains or 4)])
-            if path:
-                saved = identified(saved, target, model, settings, tuning_seed)
-        row_bytes = results.row_bytes(tuned.modes.flat[0, target.layout.order])
-        _check_ess(least_ess, row_bytes)
-        scheduler = Scheduler(
-            workers.for_sampling(needs_python),
-            pace,
-            saved.ledgers,
-            max_seconds,
-            max_calls,
-            bool(path),
-        )
-        outcome = run(
-            scheduler, draws, goals, results.values, row_bytes, Saver(path, saved), progressbar
-        )
-    plan = public_plan(tuned, model)
-    constants = constant_stats(
-        plan.log_c, tuned.flags, target.unnormalised, tuned.traits, tuned.calls
+        if dropped != known and path:  # this call wrote it, with the wrong density
+            path.unlink(missing_ok=True)
+        earlier = plan if dropped == known else None
+        sum_out = sums_out(model, settings, resumed or earlier)
+        target = build_target(model, compile_kwargs, sum_out, progressbar, dropped)
+        return _sample(target, request._replace(plan=earlier, resumed=resumed))
+
+    limits = goals, least_ess, max_seconds, max_calls
+    request = _Request(
+        model,
+        settings,
+        draws,
+        var_names,
+        *limits,
+        cores,
+        executor,
+        progressbar,
+        seed,
+        tuning_seed,
+        asked,
+        path,
     )
-    idata = results.output(
-        outcome.values,
-        all_stats(outcome.records, constants)
-        | collect_modes(saved.ledgers, outcome.records, tuned.labels),
-        collect_path(saved.ledgers, outcome.records, results.values) if keep_path else None,
-        sampling_time=outcome.seconds,
-        restore_kernel=plan.kernel,
-        restore_holding_rate=plan.holding_rate,
-        restore_stopped_by=outcome.stopped_by or "",
-        restore_sampling_calls=scheduler.calls,
-        **({} if tuned.calls is None else {"restore_tuning_calls": tuned.calls}),
-    )
-    if outcome.stopped_by:
-        warn(
-            f"Sampling stopped early at {outcome.stopped_by}, with {outcome.records.shape[1]:,} "
-            "draws a chain. They are valid, but fewer than you asked for: raise the limit, or "
-            "resume from a checkpoint."
-        )
-    warn_of_problems(read(idata))
-    return idata
+    return without_failed_shortcuts(attempt, known)

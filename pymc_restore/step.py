@@ -18,19 +18,21 @@ from pymc_restore.arguments.settings import (
     refuse_positional_model,
     search_seed,
 )
+from pymc_restore.backends.pymc.model import Target
 from pymc_restore.causes import find_causes
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import default_cores, local_workers, single_threaded_blas
 from pymc_restore.diagnostics.monitor import Monitor
 from pymc_restore.diagnostics.symptoms import HARMFUL_NAN_SHARE
 from pymc_restore.driver.executors import exit_with_parent
-from pymc_restore.driver.plan import Plan
+from pymc_restore.driver.plan import Plan, Tuned
 from pymc_restore.errors import RestoreError, check_flag, warn
 from pymc_restore.flags import Flag
 from pymc_restore.modes.labels import UNLISTED, Labels
 from pymc_restore.output.stats import DRAW_NAMES, constant_stats, mode_stats, stored_type
+from pymc_restore.planning.audited import audit_plan, blaming_shortcuts, without_failed_shortcuts
 from pymc_restore.planning.head_start import start_compiling
-from pymc_restore.planning.plans import build_target, public_plan, reuse_plan, sums_out
+from pymc_restore.planning.plans import build_target, dropped_by, public_plan, reuse_plan, sums_out
 from pymc_restore.planning.tuning import make_plan
 from pymc_restore.process.feed import Feed
 from pymc_restore.process.tallies import DRAW
@@ -179,26 +181,39 @@ class RestoreStep(BlockedStep):
 
     def _prepare(self, plan: Plan | None) -> None:
         """Compile the model as it is now, and learn or adopt a plan for it."""
+        known = dropped_by(plan)
+        # A plan that took a shortcut which now fails has to be learned again.
+        self._target, self._tuned = without_failed_shortcuts(
+            lambda dropped: self._planned(plan if dropped == known else None, dropped), known
+        )
+        self._adopt()
+
+    def _planned(self, plan: Plan | None, dropped: tuple[str, ...]) -> tuple[Target, Tuned]:
         model, settings = self._model, self._settings
         names = [x.name for x in self._vars]
         alone = len(set(names)) == len(model.value_vars)
         sum_out = alone and sums_out(model, settings, plan)
-        whole = build_target(model, self._compile_kwargs, sum_out, self._progressbar)
+        whole = build_target(model, self._compile_kwargs, sum_out, self._progressbar, dropped)
         if plan is None and settings.local is not None and hasattr(self, "_plan"):
             self._refuse_new_shapes(whole.layout.signature)
         target = whole if alone else whole.block(names)
         if plan is None:
-            with local_workers(whole, default_cores()) as workers:
+            with blaming_shortcuts(whole), local_workers(whole, default_cores()) as workers:
                 tuned = make_plan(workers, target, model, settings, self._seed, self._progressbar)
         else:
             tuned = reuse_plan(plan, whole, target, settings)
         if tuned.pace.process.needs_gradient:
             target.enable_gradient()
-        self._target, self._tuned, self._feed = target, tuned, None
-        self._plan = public_plan(tuned, model)
+        audit_plan(whole, tuned)
+        return target, tuned
+
+    def _adopt(self) -> None:
+        """Set up the stats and the pace of the plan."""
+        tuned, self._feed = self._tuned, None
+        self._plan = public_plan(tuned, self._model)
         self._compound = bool(tuned.flags & Flag.COMPOUND)
         self._constants = constant_stats(
-            self._plan.log_c, tuned.flags, whole.unnormalised, tuned.traits, tuned.calls
+            self._plan.log_c, tuned.flags, self._target.unnormalised, tuned.traits, tuned.calls
         )
         self._labelled: tuple[Array | None, Array] = None, np.empty(0)
         self._mode_stats = _stats_by_mode(tuned.labels)

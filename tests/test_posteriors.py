@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import assert_case, assert_evidence, assert_mean, draw, ignoring_problems, run, values
+from helpers import assert_case, assert_evidence, assert_mean, draw, run, values
 from posteriors import awkward, builders, large
 from posteriors.simulated import BlackBox
 
@@ -59,10 +59,10 @@ def test_a_black_box_takes_few_calls():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
-def test_a_centred_funnel_is_right(seed):
-    case = CASES["centred_funnel"]()
-    with ignoring_problems():  # its neck can give a long tour
-        assert_case(case, run(case.model, rng=seed))
+@pytest.mark.parametrize("centred", [True, False])
+def test_a_funnel_is_right_however_it_is_written(centred, seed):
+    case = CASES["centred_funnel"](centred)
+    assert_case(case, run(case.model, 10_000, rng=seed))
 
 
 def test_the_table_of_modes(bimodal_step):

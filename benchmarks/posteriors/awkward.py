@@ -182,11 +182,12 @@ def funnel():
     return Case(model, quantities, 0.0)
 
 
-def centred_hierarchy(y, noise, taus):
-    """Group means around a common mean. The density has no maximum: it grows as tau shrinks."""
+def hierarchy(y, noise, taus, centred=True):
+    """Group means around a common mean. Centred, the density has no bound as tau shrinks."""
     with pm.Model() as model:
         mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5)
-        pm.Normal("y", pm.Normal("theta", mu, tau, shape=y.size), noise, observed=y)
+        theta = pm.Normal("theta", *((mu, tau) if centred else (0, 1)), shape=y.size)
+        pm.Normal("y", theta if centred else mu + tau * theta, noise, observed=y)
     precisions = 1 / (taus[:, None] ** 2 + noise**2)
     total = precisions.sum(axis=1) + 1 / 25
     means = precisions @ y / total
@@ -202,19 +203,16 @@ def centred_hierarchy(y, noise, taus):
     return Case(model, quantities, special.logsumexp(log_joint))
 
 
-def centred_funnel():
+def centred_funnel(centred=True):
     noise = np.linspace(8, 18, 8)
-    return centred_hierarchy(
-        np.random.default_rng(1).normal(6, noise), noise, np.geomspace(1e-7, 1e3, 4000)
-    )
+    y = np.random.default_rng(1).normal(6, noise)
+    return hierarchy(y, noise, np.geomspace(1e-7, 1e3, 4000), centred)
 
 
 def hierarchy_1000d():
     rng = np.random.default_rng(2)
     noise = rng.uniform(0.3, 1.5, 1000)
-    return centred_hierarchy(
-        rng.normal(rng.normal(1, 1, 1000), noise), noise, np.linspace(0.6, 1.5, 901)
-    )
+    return hierarchy(rng.normal(rng.normal(1, 1, 1000), noise), noise, np.linspace(0.6, 1.5, 901))
 
 
 def cauchy_tails():

@@ -11,7 +11,13 @@ from scipy import special
 
 from pymc_restore.adapt import constants as c
 from pymc_restore.adapt.budget import Budget
-from pymc_restore.adapt.exploration import Exploration, Search, described_again, reduced, with_maxima
+from pymc_restore.adapt.exploration import (
+    Exploration,
+    Search,
+    described_again,
+    reduced,
+    with_maxima,
+)
 from pymc_restore.adapt.laplace import Maximum
 from pymc_restore.adapt.sites import SiteFitter
 from pymc_restore.adapt.smc import Particles
@@ -22,6 +28,7 @@ from pymc_restore.core.workers import LANES, Workers
 from pymc_restore.mu.conditional.system import Assembly
 from pymc_restore.mu.conditional.whitening import Whitening
 from pymc_restore.mu.triangular.component import Component, lifted
+from pymc_restore.progress import COMPILING
 
 
 @dataclass
@@ -37,12 +44,11 @@ class MarginalMaximum(Maximum):
         return lifted(Maximum.component(own), self.latents)
 
 
-def find_latents(budget: Budget, seen: Exploration, candidates: Array) -> Assembly | None:
-    """Return the structure of the latents that no symmetry moves, if it is sparse enough."""
-    target, allowed = budget.target, candidates.copy()
-    allowed[target.layout.order[seen.guessed.moved]] = False
+def find_latents(budget: Budget, allowed: Array) -> Assembly | None:
+    """Return the structure of any latents among the `allowed` places, if it is sparse enough."""
+    target = budget.target
     # Integers that move in groups would each need a map of their own.
-    if not (target.native and allowed.any()) or target.terms.size or target.layout.complete:
+    if target.terms.size or target.layout.complete:
         return None
     best = None
     for latent_scales in (False, True):
@@ -61,9 +67,11 @@ class _Marginal:
     At zero they would sit on the density's peak, whose height misjudges a skewed one's mass.
     """
 
-    def __init__(self, workers: Workers, budget: Budget, fitter: SiteFitter) -> None:
+    def __init__(self, workers: Workers, budget: Budget, fitter: SiteFitter, moved: Array) -> None:
         self._whole, self.fitter, self.latents = (workers, budget), fitter, fitter.latents
-        self._held = fitter.rng.standard_normal(self.latents.sum())
+        held = fitter.rng.standard_normal(self.latents.size)
+        held[moved] = 0.0  # only their mean goes along with a symmetry
+        self._held = held[self.latents]
 
     def use(self, whitening: Whitening) -> None:
         """Take up a map."""
@@ -139,10 +147,11 @@ def explore_whitened(
     workers: Workers, budget: Budget, how: Search, plain: Exploration, assembly: Assembly
 ) -> Exploration | None:
     """Fit a map, and search the marginal density that it gives, after a `plain` first look."""
+    budget.report(COMPILING, 0.0, "the map of the latents")
     if assembly.latents.factors[0].native is None:
         return None
     fitter, tops = SiteFitter(budget.target, assembly, how.rng), _tops(plain)
-    marginal, others = _Marginal(workers, budget, fitter), ~fitter.latents
+    marginal, others = _Marginal(workers, budget, fitter, plain.guessed.moved), ~fitter.latents
     marginal.begin([*tops[:1], plain.particles.states[0], plain.origin])
     more = np.vstack([tops[:LANES], how.more])[:, others]
     more = more[np.argsort(-np.fmax(marginal.workers.evaluate(more), -np.inf), kind="stable")]
@@ -150,7 +159,7 @@ def explore_whitened(
     particles = Particles.of(more, marginal.workers.evaluate(more), how.starts.spread)
     if not particles.logp[0] > -np.inf:
         return None
-    guessed = plain.guessed.renumbered(np.cumsum(others) - 1)
+    guessed = plain.guessed.without(~others)
     seen = replace(plain, particles=particles, guessed=guessed)
     # Sites that were fitted far from the mass would mislead a long search, so a brief one is first.
     stages = (c.BRIEF_RUNS, c.FIRST_SITE_PAIRS, c.SITE_PASSES), (how.runs, fitter.pairs(), 3)

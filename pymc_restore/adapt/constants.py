@@ -69,6 +69,7 @@ UNSEEN_MASS = 0.05  # in maxima that were reached just once, above which a run i
 
 # Rounds.
 CHAINS, MOST_CHAINS = 8, 64
+FIRST_CHAINS = Allowance(4e5, CHAINS // 2)  # from particles, beside marginal maxima
 FIRST_ROUND = Allowance(1e7, 400, 4000)
 MOVES_OF_A_CHAIN = 20  # at least, in a round
 DRIFT = 1.5  # of the log density within a round, in its sds, while chains are still warming up
@@ -97,6 +98,7 @@ HESSIANS, MOST_CURVED = 8, 1500  # whose mean a fit takes, and the most reals fo
 # The latents' sites, fitted at pairs of states.
 FIRST_SITE_PAIRS, SITE_PASSES = 3, 25
 SITE_PAIRS = Allowance(2e8, 24, 48)
+LEAST_GAIN = 0.7  # a fall in log cost that is worth compiling a map for
 DEAR_MAP = 4.0  # times the cost of the density, or of a rougher map
 LATENT_MISFIT = 0.15  # a divergence, below which whitened latents are left a standard normal
 

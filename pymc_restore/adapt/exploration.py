@@ -44,7 +44,7 @@ class Search(NamedTuple):
 
 @dataclass(frozen=True)
 class Exploration:
-    """What is known before the first round. 
+    """What is known before the first round.
 
     Its states are reduced by the `symmetry`, and are those of any `whitening`.
     `particles` stand for the mass. `guessed` has all the symmetries that held, used or not.
@@ -173,14 +173,21 @@ def temper(workers: Workers, budget: Budget, how: Search) -> tuple[Exploration, 
         best = particles.states[:_CHECKED], particles.logp[:_CHECKED]
         guessed = guess_symmetry(target, *best, c.SYMMETRY_GUESSES.buys(target.cost))
     more = np.vstack([particles.states[: LANES // 2], feasible[:LANES]])
-    return Exploration([], False, particles, feasible[0], nan_share, guessed), how._replace(more=more)
+    return Exploration([], False, particles, feasible[0], nan_share, guessed), how._replace(
+        more=more
+    )
 
 
 @np.errstate(over="ignore", invalid="ignore")  # the optimiser runs off to infinity if it can
 def with_maxima(workers: Workers, budget: Budget, how: Search, seen: Exploration) -> Exploration:
     """Search for maxima. Copies under the guessed symmetry count as one, if it may be used."""
     starts, rng, given, runs, may_reduce, more = how
-    target, maxima, particles, guessed = budget.target, Maxima(workers), seen.particles, seen.guessed
+    target, maxima, particles, guessed = (
+        budget.target,
+        Maxima(workers),
+        seen.particles,
+        seen.guessed,
+    )
     batch, crowded = np.vstack([given, more[:runs]]), False
     with budget.optional(Flag.CUT_CLIMBS, 0.6):
         while budget.reals <= MOST_DENSE:

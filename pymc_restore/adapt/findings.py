@@ -1,20 +1,28 @@
 """What tuning found wrong with a target, as flags and as names for the advice."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_restore.adapt import constants as c
 from pymc_restore.adapt.budget import Budget
 from pymc_restore.adapt.exploration import Exploration
+from pymc_restore.adapt.warmup import Moves, move_states
 from pymc_restore.adapt.weigh import Fit
 from pymc_restore.backends.numba.density import INFINITIES
 from pymc_restore.backends.pymc.model import evaluate, infinite_density
 from pymc_restore.core.arrays import Array
+from pymc_restore.core.workers import Workers
 from pymc_restore.mu.mixture import log_sum
+from pymc_restore.process.chain import Process
 
 _MUCH_OF_THE_PRIOR = 0.2
 _FEWEST_FAILURES = 3
 _STANDARD_ERRORS = 5.0
 _NEARLY_AS_CLEAR = 0.7
+_FELT_MASS = c.EVEN_SHARE
+_PATIENT_MOVES = 40
+_WALL = 500.0  # a fall in log density that stands for a constraint
 
 
 def is_unfinished(budget: Budget, seen: Exploration, fit: Fit, masses: Array, hits: Array) -> bool:
@@ -32,10 +40,40 @@ def is_unfinished(budget: Budget, seen: Exploration, fit: Fit, masses: Array, hi
     return bool(unseen or contradicted or lost > (2 * c.UNSEEN_MASS if missed.sum() > 1 else 1))
 
 
+def frozen_integers(workers: Workers, fit: Fit, process: Process) -> tuple[str, ...]:
+    """Name the integer vectors that no local move changes, unless the posterior is that sharp.
+
+    Only a regeneration can then change one, so it keeps to the values that tuning drew.
+    """
+    layout, pool, rng = workers.target.layout, fit.pool, np.random.default_rng(0)
+    vectors = [v.name for v in layout.sampled if v.discrete and v.size > 1]
+    if not (vectors and workers.target.native):
+        return ()
+    rows = pool.resample(rng, c.CHAINS)
+    moves = Moves(process.mixture, replace(process.kernel, depth=1), draws=_PATIENT_MOVES)
+    states = move_states(workers, moves, pool.states[rows], pool.logp[rows], rng).states
+    found = []
+    for name in vectors:
+        own = layout.places[name].ravel()
+        if (np.rint(states[..., own]) == np.rint(pool.states[rows][:, None, own])).all():
+            steps = np.eye(layout.size)[own[:_PATIENT_MOVES]]
+            nearby = workers.evaluate(pool.states[rows[0]] + np.vstack([steps, -steps]))
+            walled = not (nearby > pool.logp[rows[0]] - _WALL).any()
+            several = len(np.unique(np.rint(pool.states[rows][:, own]), axis=0)) > len(
+                fit.components
+            )
+            found += [name] * (walled or several)
+    return tuple(found)
+
+
 def _failures(budget: Budget, fit: Fit) -> Array:
     """Return mu's last draws at which the density failed, unless they were far out in its tails."""
     failed = fit.draws[np.isnan(fit.log_ratios)]
-    return failed[fit.mixture(budget).in_bulk(failed)] if len(failed) else failed
+    # Light components are drawn from more than they weigh, and may lie where all is overflow.
+    heavy = fit.weights >= min(_FELT_MASS * fit.weights.sum(), fit.weights.max())
+    components = [x for x, kept in zip(fit.components, heavy) if kept]
+    mu = replace(fit, components=components, weights=fit.weights[heavy]).mixture(budget)
+    return failed[mu.in_bulk(failed)]
 
 
 def has_nans(budget: Budget, seen: Exploration, fit: Fit) -> bool:

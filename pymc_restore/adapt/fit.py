@@ -103,7 +103,9 @@ class Fitter:
         """A fitter of the unknowns that are not whitened."""
         held = self.rng.standard_normal(self.layout.whitened.sum())
         workers = self.workers.on(self.budget.target.marginal(self.budget.target.whitening, held))
-        return Fitter(workers, replace(self.budget, target=workers.target), self.rng, self.allowance, None)
+        return Fitter(
+            workers, replace(self.budget, target=workers.target), self.rng, self.allowance, None
+        )
 
     def _latent_misfit(self, pool: Pool) -> float:
         """Return about the divergence that is left if the whitened latents stay as they are."""

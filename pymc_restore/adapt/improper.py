@@ -8,7 +8,8 @@ from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.errors import RestoreError
 
-_ESCAPED, _ESCAPED_PLAIN = 300.0, 1e60
+_ESCAPED = 300.0
+_FEW = 8
 
 
 def _improper(layout: Layout, involved: Array) -> RestoreError:
@@ -62,10 +63,37 @@ def refuse_flat_directions(
         raise _improper(target.layout, np.pad(involved, (target.layout.n_discrete, 0)))
 
 
+def _piled_up(target: Target, states: Array) -> Array:
+    """Say which log scales have run towards zero, where rounding alone holds the chains.
+
+    A vague but proper prior can put mass as far out as it likes, but then its density is level.
+    """
+    layout, middle = target.layout, np.median(states, axis=0)
+    far = np.flatnonzero((layout.limit < _ESCAPED) & (np.abs(middle) > layout.limit))
+    piled, some = np.zeros(layout.size, bool), states[:_FEW]
+    for j in far[:_FEW]:
+        inward = some * np.where(np.arange(layout.size) == j, 0.5, 1)
+        if (
+            np.median(target.evaluate(some) - np.fmax(target.evaluate(inward), -1e30))
+            > layout.limit[j] / 4
+        ):
+            piled[j] = abs(middle[j]) > _ESCAPED or np.median(target.rounding_error(some)) > 1
+    return piled
+
+
 def refuse_escape(target: Target, states: Array) -> None:
     """Raise if chains on the posterior are leaving the range of floating point."""
-    # A vague but proper prior can put a log scale's mass as far out as it likes.
-    transformed = (target.layout.limit < _ESCAPED) & bool(target.unnormalised)
-    escaped = np.median(np.abs(states), axis=0) > np.where(transformed, _ESCAPED, _ESCAPED_PLAIN)
-    if escaped.any():
+    if (piled := _piled_up(target, states)).any():
+        names = [name for name, chosen in zip(target.layout.labels(), piled) if chosen]
+        raise RestoreError(
+            f"The posterior looks improper: its mass piles up along {', '.join(names[:6])}, at the "
+            "edge of floating point. Tied data, or a model that fits them exactly, do that to a "
+            "scale. Give it a prior that keeps it from zero, or model how the data were rounded."
+        )
+    # A proper prior keeps a plain variable within reach of its own spread.
+    transformed = target.layout.limit < _ESCAPED
+    limits = np.where(
+        transformed, _ESCAPED if target.unnormalised else np.inf, target.layout.limit * 1e30
+    )
+    if (escaped := np.median(np.abs(states), axis=0) > limits).any():
         raise _improper(target.layout, escaped)

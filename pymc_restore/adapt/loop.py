@@ -75,8 +75,9 @@ def _first_starts(
     jittered = seen.symmetry.fold(seen.origin[None].copy())
     jittered[:, first:] += rng.uniform(-1, 1, jittered[:, first:].shape)
     centres = [x.centre for x in seen.maxima[: c.MOST_CHAINS // 2 * (not seen.crowded)]]
+    most = c.FIRST_CHAINS.buys(budget.work(budget.kind)) if seen.whitening else None
     states = np.vstack(
-        [*centres, seen.particles.states, jittered[np.isfinite(workers.evaluate(jittered))]]
+        [*centres, seen.particles.states[:most], jittered[np.isfinite(workers.evaluate(jittered))]]
     )
     return states[np.arange(max(len(states), c.CHAINS)) % len(states)]
 

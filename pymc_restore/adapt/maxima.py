@@ -12,7 +12,6 @@ from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import LANES, Workers
 
-_RUNAWAY = 1e30
 _ABYSS = 1e7  # this far below the best, rounding error alone can stop the optimiser
 _LEVEL = 0.05  # a change in log density that counts as none
 
@@ -60,7 +59,8 @@ def describe(target: Target, point: Array, height: float, axes: Array) -> Maximu
     if not converged and _ran_away(surveyor):
         return None
     found = surveyor.maximum(axes, converged)
-    return found if np.isfinite(found.log_mass) and (found.widths < 1e100).all() else None
+    bounded = (found.widths < np.maximum(target.layout.limit, 1e100)).all()
+    return found if np.isfinite(found.log_mass) and bounded else None
 
 
 @dataclass
@@ -122,7 +122,9 @@ class Maxima:
         """
         for k in runs.ends[(runs.ends >= 0) & (runs.ends != parents)]:
             self.found[k].hits += 1
-        alive = (runs.ends != DEAD) & (np.abs(runs.points) < _RUNAWAY).all(axis=1)
+        alive = (runs.ends != DEAD) & (np.abs(runs.points) < self.workers.target.layout.reach).all(
+            axis=1
+        )
         best = max([runs.heights[alive].max(initial=-np.inf), *(x.height for x in self.found)])
         loose = np.flatnonzero(alive & (runs.ends < 0) & (runs.heights > best - abs(best) - _ABYSS))
         loose = loose[np.argsort(-runs.heights[loose], kind="stable")]

@@ -10,12 +10,33 @@ from pymc_restore.adapt.conditional import explore_whitened, find_latents
 from pymc_restore.adapt.exploration import Exploration, Search, reduced, temper, with_maxima
 from pymc_restore.adapt.fit import log_price
 from pymc_restore.adapt.loop import Rounds, start
+from pymc_restore.adapt.weigh import Fit
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
 from pymc_restore.flags import Flag
+from pymc_restore.mu.conditional.system import Assembly
+from pymc_restore.mu.mixture import log_sum
 from pymc_restore.mu.triangular.component import MOST_DENSE
 
 _log = logging.getLogger("pymc_restore")
+
+
+def _least_log_z(rounds: Rounds) -> float:
+    """Return an estimate of the log evidence that is seldom too high, however poor mu is."""
+    ratios = np.fmax(rounds.fit.log_ratios, -np.inf)
+    return float(
+        max(log_sum(ratios) - np.log(ratios.size), log_sum(rounds.seen.particles.log_mass))
+    )
+
+
+def _may_pay(budget: Budget, plain: Fit, assembly: Assembly) -> bool:
+    """Whether a map could save more than it costs, given a first fit without it."""
+    size = budget.target.layout.size
+    divergence, usual = max(plain.divergence, -np.log(plain.efficiency + 1e-9)), 30.0 * size
+    # Misfit comes from pairs of unknowns, and at best only those without a latent are left.
+    left = divergence * (1 - assembly.places.size / size) ** 2
+    saved = log_price(budget, usual, divergence) - log_price(budget, usual + assembly.cost, left)
+    return saved > c.LEAST_GAIN
 
 
 def _whitened(
@@ -24,30 +45,30 @@ def _whitened(
     """Open the loop with whitened latents, if a first fit without them shows that it would pay."""
     if budget.reals <= MOST_DENSE:
         seen = with_maxima(workers, budget, search._replace(runs=c.BRIEF_RUNS), seen)
-    plain = start(workers, budget, seen, search.rng).fit
-    _log.debug("plain div %.3g eff %.3g logz %.2f cost %d", plain.divergence, plain.efficiency, plain.log_z, budget.work())
-    if plain.efficiency > c.GOOD_EFFICIENCY or not (assembly := find_latents(budget, seen, candidates)):
+    plain = start(workers, budget, seen, search.rng)
+    if plain.fit.efficiency > c.GOOD_EFFICIENCY:
         return None
-    # At best, the latents' share of the misfit goes.
-    size, divergence = budget.target.layout.size, max(plain.divergence, -np.log(plain.efficiency + 1e-9))
-    left, usual = divergence * (1 - assembly.places.size / size), 30.0 * size
-    _log.debug("read n %d of %d cost %d", assembly.places.size, size, assembly.cost)
-    import os
-    if log_price(budget, usual + assembly.cost, left) + c.STALLED > log_price(budget, usual, divergence) and not os.environ.get("FORCE"):
+    if not (
+        (assembly := find_latents(budget, candidates)) and _may_pay(budget, plain.fit, assembly)
+    ):
         return None
     if not (found := explore_whitened(workers, budget, search, seen, assembly)):
         return None
-    new = start(workers, budget, found, search.rng)
-    _log.debug("white div %.3g eff %.3g logz %.2f; %s", new.fit.divergence, new.fit.efficiency, new.fit.log_z, [round(float(x.log_mass),2) for x in found.maxima[:5]])
-    return new if new.fit.log_z > plain.log_z - c.RELEVANT else None
+    rounds = start(workers, budget, found, search.rng)
+    _log.debug(
+        "Whitened %d latents: divergence %.2g, from %.2g",
+        assembly.places.size,
+        rounds.fit.divergence,
+        plain.fit.divergence,
+    )
+    # Sites that suit only a part of the posterior can hide the rest from the search.
+    return rounds if rounds.fit.log_z > _least_log_z(plain) - c.RELEVANT else None
 
 
 def open_loop(workers: Workers, budget: Budget, search: Search, candidates: Array) -> Rounds:
     """Return the loop's state before its first round. Some `candidates` may be latents."""
-    import os
     seen, search = temper(workers, budget, search)
-    _log.debug("tempered")
-    if search.may_reduce and candidates.any() and not os.environ.get("NOW"):
+    if search.may_reduce and budget.target.native and candidates.any():
         with budget.optional(Flag.CUT_FIT, 0.7):
             if rounds := _whitened(workers, budget, search, seen, candidates):
                 return rounds

@@ -31,7 +31,9 @@ def optimise_all(workers: Workers, ground: Terrain, starts: Array) -> Runs:
 
 def _to_one_copy(workers: Workers, ground: Terrain, symmetry: Symmetry, runs: Runs) -> Runs:
     """Go on from the favoured copy of each end that is on no known maximum."""
-    rows = np.flatnonzero((runs.ends < 0) & (np.abs(runs.points) < 1e30).all(axis=1))
+    rows = np.flatnonzero(
+        (runs.ends < 0) & (np.abs(runs.points) < workers.target.layout.reach).all(axis=1)
+    )
     if symmetry and rows.size:
         copies = symmetry.fold(runs.points[rows])
         true = workers.evaluate(copies) > runs.heights[rows] - _COPY_GAP

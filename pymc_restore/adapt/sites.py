@@ -34,7 +34,9 @@ class SiteFitter:
     def _pairs(self, centres: Array, offsets: Array) -> tuple[Array, Array]:
         """Return the rows' values and slopes, with axes (side, pair, row). NaN if either fails."""
         flats = self.target.layout.to_flat(np.vstack([centres + offsets, centres - offsets]))
-        values, slopes = (x.reshape(2, len(centres), -1) for x in self.assembly.latents.slopes(flats))
+        values, slopes = (
+            x.reshape(2, len(centres), -1) for x in self.assembly.latents.slopes(flats)
+        )
         failed = np.where(np.isfinite(values + slopes).all(axis=0), 0, np.nan)
         return values + failed, slopes + failed
 
@@ -99,7 +101,9 @@ class SiteFitter:
                 break
             offsets[wild] /= 2
         for _ in range(_HALVINGS):
-            if not (worse := ~(self._height(centres + steps, offsets) > heights - np.sqrt(count))).any():
+            if not (
+                worse := ~(self._height(centres + steps, offsets) > heights - np.sqrt(count))
+            ).any():
                 break
             steps[worse] /= 2
         gaps = whitening.from_model(centres)[0][:, self.latents]

@@ -88,7 +88,9 @@ def read_sparsity(workers: Workers, states: Array, gradients: Array) -> Sparsity
     widths = _conditional_sds(gradients)
     # Whitened latents have no curvature between them, on average.
     probed = np.setdiff1d(np.arange(size), np.flatnonzero(workers.target.layout.whitened))
-    chunks = np.array_split(probed, min(probed.size, max(LANES, probed.size * size // _CHUNK_VALUES)))
+    chunks = np.array_split(
+        probed, min(probed.size, max(LANES, probed.size * size // _CHUNK_VALUES))
+    )
     some = np.linspace(0, len(states) - 1, int(np.clip(2000 // probed.size, 1, 4))).astype(int)
     links, counts, last = [], np.zeros(size, int), np.zeros(size, int)
     for start in range(0, len(chunks), LANES):

@@ -88,6 +88,18 @@ class Layout:
         self.flat_limit = spread(limits)
         self.limit = self.flat_limit[self.order]
 
+    @property
+    def reach(self) -> Array:
+        """The size of each coordinate beyond which the optimiser has run away."""
+        return np.maximum(self.limit, _PLAIN_LIMIT)
+
+    def allow(self, sizes: Array) -> None:
+        """Raise the limits of plain coordinates whose priors are of these sizes."""
+        wide = (self.limit >= _PLAIN_LIMIT) & np.isfinite(sizes)
+        self.limit[wide] = self.flat_limit[self.order[wide]] = np.maximum(self.limit, 1e3 * sizes)[
+            wide
+        ]
+
     def with_whitened(self, latents: Array) -> "Layout":
         """Return a layout in which some coordinates, given as a mask, are whitened."""
         layout = copy.copy(self)
@@ -116,6 +128,15 @@ class Layout:
         flat = np.zeros(self.flat_size, int)
         flat[self.order] = np.arange(self.size)
         return {v.name: flat[self.slices[v.name]].reshape(v.shape) for v in self.sampled}
+
+    @cached_property
+    def lines(self) -> Array:
+        """The first coordinate and the length of each row of integers, along its last axis."""
+        own = (
+            self.places[v.name] for v in self.sampled if v.discrete and v.shape and v.shape[-1] > 1
+        )
+        rows = [row for x in own for row in x.reshape(-1, x.shape[-1]) if (np.diff(row) == 1).all()]
+        return np.array([(row[0], row.size) for row in rows], np.int64).reshape(-1, 2)
 
     def labels(self) -> list[str]:
         """Name each coordinate of a state."""

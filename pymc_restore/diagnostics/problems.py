@@ -26,7 +26,7 @@ from pymc_restore.diagnostics.symptoms import (
     tour_figures,
 )
 from pymc_restore.display import html_list, html_rows
-from pymc_restore.flags import Flag
+from pymc_restore.flags import SHORTCUTS, Flag
 
 OK, DOUBTFUL, UNKNOWN, UNNORMALISED = "ok", "doubtful", "unknown", "not normalised"
 UNLISTED_MODES = (
@@ -127,6 +127,11 @@ def _notes(record: Record) -> list[str]:
         notes.append(f"{divergences}, too few to point to a missed region.")
     if record.unnormalised:
         notes.append(unnormalised_advice(record, record.unnormalised))
+    if dropped := [SHORTCUTS.get(name, name) for name in record.traits.dropped]:
+        notes.append(
+            f"The run did without {' and without '.join(dropped)}, which gave another log density "
+            "than PyMC's for this model. That cost time, and no accuracy."
+        )
     return notes + [UNLISTED_MODES] * (record.listed_modes == 0)
 
 

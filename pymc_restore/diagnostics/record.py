@@ -68,8 +68,8 @@ class Record:
     @property
     def traits(self) -> Traits:
         """The variables that advice may speak of. Format 1 names none."""
-        centred, improper, failing = (tuple(self._named(x + "_")) for x in Traits._fields[:3])
-        return Traits(centred, improper, failing, float(np.max(self.stats.get("needed_calls", 0))))
+        named: dict[str, Any] = {x: tuple(self._named(x + "_")) for x in Traits._fields}
+        return Traits(**named | {"needed_calls": float(np.max(self.stats.get("needed_calls", 0)))})
 
     @property
     def listed_modes(self) -> int | None:

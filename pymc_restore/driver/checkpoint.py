@@ -20,6 +20,9 @@ from pymc_restore.errors import RestoreError
 from pymc_restore.kernels.kernel import LocalKernel
 from pymc_restore.modes.grouping import Modes
 from pymc_restore.modes.labels import Labels
+from pymc_restore.mu.conditional.cholesky import Pattern
+from pymc_restore.mu.conditional.compiled import System
+from pymc_restore.mu.conditional.stored import StoredWhitening
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.transport import Packed
 from pymc_restore.process.chain import Process, Snapshot, Stretch
@@ -30,7 +33,7 @@ from pymc_restore.process.tallies import DRAW, JUMP, STATE, new_state
 from pymc_restore.symmetry.families import KINDS
 from pymc_restore.symmetry.group import Symmetry
 
-FORMAT = 3
+FORMAT = 4
 _MAGIC = "pymc-restore checkpoint"
 _PACE_FIELDS = ("renewal", "calls", "work", "tour_rate", "warmup", "regenerates")
 _KERNEL_FIELDS = ("kind", "step", "depth", "rung_depth", "pieces", "family")
@@ -48,7 +51,7 @@ class Checkpoint:
     says which were in use, and `mu_values` is that mu's log density at the fingerprint's states.
     `identity` describes the model and its data, and `digests` the settings that are no numbers.
     Format 1 has neither. Format 2 may lack `labels`, `failing` and `tuning_calls`, and has
-    no later field.
+    no later field. The `whitening` joins the process when that is given its model again.
     """
 
     pace: Pace
@@ -65,6 +68,9 @@ class Checkpoint:
     tuning_calls: int | None = None
     history: tuple[Row, ...] = ()
     needed_calls: float = 0.0
+    whitening: StoredWhitening | None = None
+    frozen: tuple[str, ...] = ()
+    dropped: tuple[str, ...] = ()
 
 
 def _joined(parts: list[Array], empty: Array) -> Array:
@@ -138,6 +144,12 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
     if labels := checkpoint.labels:
         groups["labels"] = {name: getattr(labels, name) for name in _LABEL_ARRAYS}
         groups["labelling"] = labels.mixture.packed._asdict() if labels.mixture else {}
+    if whitening := checkpoint.whitening:
+        groups["pattern"], groups["system"] = (
+            whitening.pattern._asdict(),
+            whitening.system._asdict(),
+        )
+        groups["whitening"] = {name: getattr(whitening, name) for name in whitening._fields[2:]}
     indices = []
     for chain, ledger in enumerate(checkpoint.ledgers):
         groups[f"chain{chain}"], index = _chain_arrays(ledger, fingerprint.states.shape[1])
@@ -161,6 +173,8 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
         "tuning_calls": checkpoint.tuning_calls,
         "history": checkpoint.history,
         "needed_calls": checkpoint.needed_calls,
+        "frozen": checkpoint.frozen,
+        "dropped": checkpoint.dropped,
         "blocks": indices,
     }
     arrays: dict[str, Any] = {
@@ -212,6 +226,10 @@ def _parse(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
         process = replace(process, given=Mixture(Packed(**given)))
     shape = Shape(**header["shape"])
     labelling = Mixture(Packed(**group("labelling"))) if group("labelling") else None
+    whitening = None
+    if group("whitening"):
+        parts = Pattern(**group("pattern")), System(**group("system"))
+        whitening = StoredWhitening(*parts, **group("whitening"))
     return Checkpoint(
         Pace(process, **header["pace"]),
         header["flags"],
@@ -229,6 +247,9 @@ def _parse(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
         header.get("tuning_calls"),
         tuple(Row(*row) for row in header.get("history", ())),
         header.get("needed_calls", 0.0),
+        whitening,
+        tuple(header.get("frozen", ())),
+        tuple(header.get("dropped", ())),
     )
 
 

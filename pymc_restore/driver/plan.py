@@ -8,7 +8,7 @@ import pandas as pd
 
 from pymc_restore.adapt.history import Row
 from pymc_restore.backends.pymc.fingerprint import Fingerprint
-from pymc_restore.causes import BESIDE_OTHER_STEPS, find_causes
+from pymc_restore.causes import BESIDE_OTHER_STEPS, find_causes, listed
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.display import Table, html_list, html_rows
@@ -64,6 +64,14 @@ class Plan:
     def kernel(self) -> str:
         """Name of the local kernel."""
         return KERNEL_NAMES[self._tuned.pace.process.kernel.kind]
+
+    @property
+    def whitened(self) -> tuple[str, ...]:
+        """Names of the value variables whose normal in mu follows the other unknowns."""
+        if not (whitening := self._tuned.pace.process.whitening):
+            return ()
+        layout = whitening.layout
+        return tuple(name for name, own in layout.places.items() if layout.whitened[own].any())
 
     @property
     def rungs(self) -> int:
@@ -144,6 +152,7 @@ class Plan:
         rows = {
             "Modes": self._mode_count(),
             "Local kernel": self.kernel,
+            "Whitened latents": listed(self.whitened) or "none",
             "Regeneration": bridge if self.rungs else "direct",
             "log C": f"{self.log_c:z.2f}",
             "Holding rate": f"{self.holding_rate:.2g}",

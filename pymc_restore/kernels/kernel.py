@@ -83,6 +83,7 @@ class Kernel(NamedTuple):
     increment: Array  # as long as the flat vector; the latent kinds leave it alone
     stiffness: Array
     rivals: Array
+    lines: Array  # as the layout has them
     plain_tables: bool  # all integers are tables, and nothing else in mu depends on them
     groups: Groups
     terms: Pointer

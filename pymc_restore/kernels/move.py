@@ -25,10 +25,12 @@ from pymc_restore.kernels.kernel import (
 from pymc_restore.kernels.latent import hamiltonian_move, walk_move
 from pymc_restore.kernels.nuts import WORK_ROWS
 from pymc_restore.kernels.proposal import foreign_move, proposal_move
+from pymc_restore.kernels.vectors import vector_sweep
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.transport import Packed, Scratch, make_scratch
 
 _JOINT_SHARE = 0.5  # of the calls of a sweep
+_VECTOR_SHARE = 0.25  # of the sweeps
 
 
 def open_kernel(
@@ -62,6 +64,7 @@ def open_kernel(
         np.zeros(layout.flat_size),
         local.stiffness,
         local.rivals,
+        layout.lines,
         layout.n_tables == layout.n_discrete and not mixture.follows_tables,
         terms.groups,
         terms.function.pointer() if terms.function else Pointer(0, 0, np.zeros(1, np.int64)),
@@ -95,6 +98,9 @@ def _move_integers(
     count = ends.size - 1 if beta == 1 or kernel.plain_tables else 0
     linked = not kernel.plain_tables and density.n_tables == density.n_discrete < x.size
     calls = density.n_discrete - ends[count] + CALLS_PER_GROUP * count
+    if len(kernel.lines) and rng.random() < _VECTOR_SHARE:
+        vector_sweep(density, mixture, scratch, kernel, rng, state, x, calls, beta)
+        return
     if linked and rng.random() * density.n_tables < _JOINT_SHARE * calls:
         joint_sweep(density, mixture, scratch, kernel, rng, state, x, beta)
         return

@@ -42,7 +42,8 @@ def find_copies(target: Target, guessed: Symmetry, labels: Labels, states: Array
     """Return `Labels.copy_of`, given the model's states from every mode, in a random order."""
     count, modes = len(labels.copy_of), labels.modes(states)
     rows = np.concatenate([np.flatnonzero(modes == mode)[:_DRAWS] for mode in range(count)])
-    links, checked = np.zeros((count, count), bool), states[:4]
+    links, checked = np.zeros((count, count), bool), states[:4].copy()
+    checked[:, np.flatnonzero(target.layout.whitened)] = 0.0  # only their mean goes along
     for family in guessed.families:
         if isinstance(family, Angles) or not holds(
             target, family, checked, target.evaluate(checked), True

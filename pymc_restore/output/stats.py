@@ -11,7 +11,7 @@ from pymc_restore.flags import Traits
 from pymc_restore.modes.labels import UNLISTED, Labels
 from pymc_restore.process.tallies import DRAW
 
-FORMAT = 3
+FORMAT = 4
 PREFIX = "restore_"
 UNNORMALISED = "unnormalised_"  # followed by a variable's name; a stat can only hold a number
 

@@ -24,15 +24,26 @@ def sums_out(model: Any, settings: Settings, earlier: Any) -> bool:
     return settings.fixes_no_state()
 
 
+def dropped_by(earlier: Any) -> tuple[str, ...]:
+    """Return the shortcuts that an `earlier` plan or checkpoint did without."""
+    if isinstance(earlier, Plan):
+        return unwrap(earlier).traits.dropped
+    return load(earlier).dropped if isinstance(earlier, Path) else ()
+
+
 def build_target(
-    model: Any, compile_kwargs: Any, sum_out: bool = False, progressbar: bool = False
+    model: Any,
+    compile_kwargs: Any,
+    sum_out: bool = False,
+    progressbar: bool = False,
+    dropped: tuple[str, ...] = (),
 ) -> Target:
     """Compile a model, after checking the options for it."""
     if not isinstance(compile_kwargs, Mapping | None):
         raise TypeError(f"`compile_kwargs` must be a dict, not {compile_kwargs!r}.")
     refuse_size(sum(math.prod(n or 1 for n in x.type.shape) for x in model.value_vars))
     with collector_paused(), compiling(progressbar):
-        return Target(model, dict(compile_kwargs or {}), sum_out)
+        return Target(model, dict(compile_kwargs or {}), sum_out, dropped)
 
 
 def public_plan(tuned: Tuned, model: Any) -> Plan:

@@ -18,6 +18,7 @@ from pymc_restore.driver.blocks import Ledger
 from pymc_restore.driver.checkpoint import Checkpoint, load, refusal
 from pymc_restore.driver.plan import Tuned
 from pymc_restore.kernels.kernel import CUSTOM, FOREIGN
+from pymc_restore.mu.conditional.stored import StoredWhitening
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.planning.tuning import tune_steps
 from pymc_restore.process.chain import Process
@@ -60,6 +61,8 @@ def new_checkpoint(plan: Tuned, settings: Settings, ledgers: list[Ledger]) -> Ch
         plan.calls,
         plan.history,
         plan.traits.needed_calls,
+        frozen=plan.traits.frozen,
+        dropped=plan.traits.dropped,
     )
 
 
@@ -68,7 +71,9 @@ def identified(
 ) -> Checkpoint:
     """Add what a later call is compared with, which only a run that is saved needs."""
     digests = setting_digests(settings, target.layout, model) | {"rng": str(seed)}
-    return replace(saved, identity=identify(model), digests=digests)
+    whitening = saved.pace.process.whitening
+    stored = StoredWhitening.of(whitening, saved.fingerprint.states) if whitening else None
+    return replace(saved, identity=identify(model), digests=digests, whitening=stored)
 
 
 def _agrees_at_draws(saved: Checkpoint, target: Target) -> bool:
@@ -141,6 +146,11 @@ def resume(
     digests |= {} if run["rng"] is None else {"rng": str(run["rng"])}
     _check_arguments(path, saved, _described(settings) | run, digests)
     process = saved.pace.process
+    if saved.whitening:
+        if not (whitening := saved.whitening.rebuilt(target)):
+            raise refusal(path, "needs the model to be written as it was, and compiled by numba")
+        process = replace(process, whitening=whitening)
+        saved = replace(saved, labels=saved.labels and saved.labels._replace(whitening=whitening))
     python: Any
     given: Any
     if plan is None:
@@ -163,7 +173,10 @@ def resume(
     pace, digests = replace(saved.pace, process=process), digests | saved.digests
     saved = replace(saved, pace=pace, fingerprint=probes, identity=identity, digests=digests)
     parts = saved.pace, saved.flags, saved.modes, saved.fingerprint
-    traits = model_traits(model)._replace(failing=saved.failing, needed_calls=saved.needed_calls)
+    traits = model_traits(model, process.whitening)._replace(
+        failing=saved.failing, needed_calls=saved.needed_calls
+    )
+    traits = traits._replace(frozen=saved.frozen, dropped=saved.dropped)
     return Tuned(
         *parts, target.layout, saved.labels, traits, saved.tuning_calls, saved.history
     ), saved

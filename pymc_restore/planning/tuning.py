@@ -13,7 +13,7 @@ from pymc_restore.adapt.budget import Budget, refuse_size
 from pymc_restore.adapt.choices import Choices, block_pace, coverage_flags, with_choices
 from pymc_restore.adapt.design import bridge_calls
 from pymc_restore.adapt.exploration import Search
-from pymc_restore.adapt.findings import failing_variables, has_nans, is_unfinished
+from pymc_restore.adapt.findings import failing_variables, frozen_integers, has_nans, is_unfinished
 from pymc_restore.adapt.opening import open_loop
 from pymc_restore.adapt.rounds import Plan, Report, run_round
 from pymc_restore.adapt.verdict import best_report, guessed_pace, pace_of
@@ -30,7 +30,7 @@ from pymc_restore.core.meter import OutOfCalls
 from pymc_restore.core.workers import Workers
 from pymc_restore.driver.plan import Tuned
 from pymc_restore.errors import RestoreError
-from pymc_restore.flags import Flag, Traits
+from pymc_restore.flags import COORDINATES, Flag, Traits
 from pymc_restore.kernels.kernel import LocalKernel
 from pymc_restore.modes.grouping import Modes, group_modes
 from pymc_restore.planning.reach import check_reach
@@ -98,7 +98,9 @@ def learn(
         except KeyboardInterrupt:
             if not rounds.reports:
                 raise
-            raise Interrupted(rounds.reports[-1], model_traits(model)) from None
+            raise Interrupted(
+                rounds.reports[-1], model_traits(model, rounds.seen.whitening)
+            ) from None
     return rounds
 
 
@@ -117,8 +119,9 @@ def learned_flags(budget: Budget, rounds: loop.Rounds, modes: Modes) -> int:
 def learned_traits(model: Any, budget: Budget, rounds: loop.Rounds) -> Traits:
     """Collect what advice on a model depends on."""
     names = {value.name: rv.name for value, rv in model.values_to_rvs.items()}
-    return model_traits(model)._replace(
-        failing=tuple(names[x] for x in failing_variables(budget, rounds.fit))
+    return model_traits(model, rounds.seen.whitening)._replace(
+        failing=tuple(names[x] for x in failing_variables(budget, rounds.fit)),
+        dropped=budget.target.dropped,
     )
 
 
@@ -183,12 +186,12 @@ def make_plan(
             "`log_c` cannot be set for a step that samples only some variables: their conditional "
             "evidence changes at every sweep, and C has to follow it."
         )
+    frozen: tuple[str, ...] = ()
     choices, start = settings.choices(sampled, model), target.meter.spent
     with open_budget(target, settings, progressbar, goal) as budget:
         with target.meter.at_most(budget.calls_left - c.CLOSING_CALLS):
-            rounds = learn(
-                workers, budget, model, settings, rng, settings.fixes_no_state() and not compound
-            )
+            own = settings.fixes_no_state() and not compound and COORDINATES not in target.dropped
+            rounds = learn(workers, budget, model, settings, rng, own)
             seen, fit = rounds.seen, rounds.fit
             with target.whitened(seen.whitening):
                 modes, labels = group_modes(budget, seen, fit)
@@ -206,6 +209,12 @@ def make_plan(
             else:
                 with target.reduced(seen.symmetry), target.whitened(seen.whitening):
                     pace, more = _pace(workers, budget, rounds, choices, rng)
+            with (
+                budget.optional(Flag.CUT_CHECKS),
+                target.reduced(seen.symmetry),
+                target.whitened(seen.whitening),
+            ):
+                frozen = frozen_integers(workers, fit, pace.process) if own else ()
         probes = np.vstack(
             [seen.symmetry.scatter(fit.mixture(budget).draw(rng, 6), rng), seen.origin]
         )
@@ -224,6 +233,6 @@ def make_plan(
         tuned,
         flags=tuned.flags | Flag.BY_HAND * (not choices.automatic) | sum(budget.cuts),
         calls=target.meter.spent - start,
-        traits=learned_traits(model, budget, rounds)._replace(needed_calls=needed),
+        traits=learned_traits(model, budget, rounds)._replace(needed_calls=needed, frozen=frozen),
         history=tuple(rounds.history),
     )

@@ -51,6 +51,16 @@ class Symmetry:
         members = np.concatenate([np.empty(0, int), *(x.members.ravel() for x in self.families)])
         return members[members != IMPLIED]
 
+    def without(self, dropped: Array) -> "Symmetry":
+        """Return the group on states that lack some coordinates, given as a mask."""
+        families = []
+        for x in self.families:
+            kept = ~(dropped[x.members] & (x.members != IMPLIED)).any(axis=0)
+            if rank := min(kept.sum(), x.tuning.size):
+                parts = x.members[:, kept], x.key[kept, :rank], x.tuning[:rank]
+                families.append(type(x)(*parts))
+        return Symmetry(tuple(families)).renumbered(np.cumsum(~dropped) - 1)
+
     def renumbered(self, places: Array) -> "Symmetry":
         """Return the same group on states in which each coordinate has a new place."""
         return Symmetry(

@@ -11,7 +11,7 @@ from scipy import stats
 
 import pymc_restore as pmr
 from pymc_restore.adapt.budget import Budget
-from pymc_restore.adapt.exploration import explore
+from pymc_restore.adapt.exploration import Search, reduced, temper, with_maxima
 from pymc_restore.adapt.laplace import Surveyor
 from pymc_restore.adapt.redraw import redraw
 from pymc_restore.adapt.smc import Schedule, smc
@@ -30,7 +30,9 @@ def explored(model, seed=0):
         Starts(model, target.layout, target.initial, rng),
         np.empty((0, target.layout.size)),
     )
-    return explore(Workers(target), Budget(target), starts, rng, given, None, True)
+    workers, budget = Workers(target), Budget(target)
+    seen, search = temper(workers, budget, Search(starts, rng, given))
+    return reduced(workers, budget, search, with_maxima(workers, budget, search, seen))
 
 
 def test_smc_follows_mass_and_not_height(bimodal):

@@ -39,6 +39,10 @@ def observe(mean, sd=1, y=Y):
     pm.Normal("y", mean, sd, observed=y)
 
 
+def own_density(mean, of_residuals):
+    pm.CustomDist("y", mean, logp=lambda value, mean: of_residuals(value - mean), observed=Y)
+
+
 def summed(model):
     return Target(model, {"mode": python_mode()}, sum_out=True)
 
@@ -49,6 +53,8 @@ SEPARABLE = {
     "columns": lambda z, s: observe(s * z[:, None], y=TABLE),
     "rows": lambda z, s: observe(s * z, y=TABLE.T),
     "vectors": lambda z, s: pm.MvNormal("y", (s * np.eye(2))[z], np.eye(2), observed=TABLE),
+    "invalid in one row": lambda z, s: observe(z, 1 - z * s * (np.arange(N) == 0)),
+    "own density": lambda z, s: own_density(s * z, lambda r: -(r**2)),
     "potential": lambda z, s: (observe(s * z), pm.Potential("extra", 0.3 * s * z)),
 }
 LINKED = {
@@ -58,6 +64,7 @@ LINKED = {
     # No trial at random labels would see this one.
     "rare": lambda z, s: (observe(s * z), pm.Potential("some", pt.switch(z.any(), 0, -np.inf))),
     "one vector": lambda z, s: pm.MvNormal("y", s * z, np.eye(N) + 1, observed=Y),
+    "own density": lambda z, s: own_density(s * z, lambda r: -((r - pt.roll(r, 1)) ** 2)),
     "parent": lambda z, s: observe(s + pm.Normal("effect", 0, 1 + z)),
 }
 
@@ -73,11 +80,6 @@ def test_the_sum_is_that_over_all_labellings(name):
 @pytest.mark.parametrize("name", LINKED)
 def test_linked_integers_stay(name):
     assert summed(with_labels(LINKED[name])).layout.n_discrete == N
-
-
-def test_a_value_that_is_invalid_for_some_rows_is_no_silent_zero():
-    target = summed(with_labels(lambda z, s: observe(z, 1 + z * s * (np.arange(N) == 0))))
-    assert np.isnan(target.evaluate(np.array([[2.0], [-2.0]]))).tolist() == [False, True]
 
 
 @pytest.fixture(scope="module")

@@ -129,3 +129,26 @@ def test_rivals_are_those_that_exclude_each_other():
 def test_hundreds_of_presences():
     case = frontier.occupancy(sites=300, seed=3)
     assert_case(case, run(case.model))
+
+
+@pytest.mark.parametrize("beta", [1.0, 0.5])
+def test_moves_of_a_vector_keep_its_total_and_its_distribution(beta):
+    with pm.Model() as model:
+        pm.Multinomial("counts", 4, [0.1, 0.2, 0.3, 0.4])
+    own, rng = Target(model), np.random.default_rng(0)
+    tables = [np.array([0.1, 0.1, 0.2, 0.3, 0.3])] * own.layout.n_tables
+    mu = Mixture.single(
+        gaussian(np.array([2.0, 1, 1, 0]), np.full(4, 1.5), None, tables), own.layout
+    )
+    cells = np.array([x for x in np.ndindex(5, 5, 5, 5) if sum(x) == 4], float)
+    chances = special.softmax(beta * own.evaluate(cells) + (1 - beta) * mu.logpdf(cells))
+    starts = cells[np.zeros(20_000, int)]
+
+    def p_value(moved_at):
+        moves = Moves(mu, LocalKernel(WALK, step=1e-9), spacing=150, beta=moved_at)
+        ends = move_states(Workers(own), moves, starts, own.evaluate(starts), rng).states[:, 0]
+        counts = (np.rint(ends)[:, None] == cells).all(axis=2).sum(axis=0)
+        return stats.chisquare(counts, len(starts) * chances).pvalue
+
+    assert p_value(beta) > 1e-3
+    assert p_value(0.8) < 1e-6

@@ -4,7 +4,6 @@ The rewritten graph is cut at its products of such a matrix and a vector. One na
 a point's vectors, BLAS multiplies those of all the points, and another function does the rest.
 """
 
-import ctypes
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -14,7 +13,6 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.math import Dot
 
-from pymc_restore.backends.numba.callback import DONE, PENDING, SIGNATURE
 from pymc_restore.backends.numba.jit import collector_paused
 from pymc_restore.backends.pymc.graph import COMPILE_LOCK
 from pymc_restore.backends.pymc.native import NativeFunction
@@ -54,12 +52,6 @@ def _first_products(whole: NativeFunction) -> list[_Product]:
     return [product for product in found if results.isdisjoint(ancestors([product.vector]))]
 
 
-def _finishes(function: NativeFunction, flat: Array, out: Array, link: Array) -> bool:
-    link[0] = PENDING
-    SIGNATURE(function.address)(*(ctypes.c_void_p(x.ctypes.data) for x in (flat, out, link)))
-    return bool(link[0] == DONE)
-
-
 class Batches:
     """A native function of one output, cut at some of its products."""
 
@@ -79,13 +71,13 @@ class Batches:
         """Return the value at each point, or NaN where native code failed."""
         flats, link = np.ascontiguousarray(flats), self._before.link()
         vectors, values = np.zeros((len(flats), self._ends[-1])), np.full((len(flats), 1), np.nan)
-        begun = [_finishes(self._before, *row, link) for row in zip(flats, vectors)]
+        begun = [self._before.finishes(*row, link) for row in zip(flats, vectors)]
         with np.errstate(all="ignore"):
             results = [x @ m for x, m in zip(np.split(vectors, self._ends, axis=1), self._matrices)]
         link = self._after.link()
         for i in np.flatnonzero(begun):
             link[1 : 1 + len(results)] = [result[i].ctypes.data for result in results]
-            if not _finishes(self._after, flats[i], values[i], link):
+            if not self._after.finishes(flats[i], values[i], link):
                 values[i] = np.nan
         return values[:, 0]
 

@@ -32,17 +32,5 @@ class Fingerprint(NamedTuple):
             close |= np.isclose(logp - shift, self.logp, _SINGLE_ROUNDING, 10 * _SINGLE_ROUNDING)
         if not close.all():
             with np.errstate(invalid="ignore"):
-                close |= np.abs(logp - self.logp) < self._rounding_error(target, logp)
+                close |= np.abs(logp - self.logp) < target.rounding_error(self.states)
         return bool(close.all())
-
-    def _rounding_error(self, target: Target, logp: Array) -> Array:
-        """Measure what the states' last bits do. It is large wherever large terms cancel."""
-        first, changes = target.layout.n_discrete, []
-        for pattern in (1, 2):
-            jolted = self.states.copy()
-            reals = jolted[:, first:]
-            reals *= 1 + 64 * target.precision * np.cos(pattern * np.arange(reals.shape[1]))
-            with np.errstate(invalid="ignore"):
-                changes.append(np.abs(target.evaluate(jolted) - logp))
-        errors = np.nan_to_num(changes, posinf=0.0).max(axis=0)
-        return np.maximum(errors, np.median(errors))

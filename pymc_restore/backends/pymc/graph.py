@@ -68,6 +68,8 @@ class FlatFunction:
         Total size of the outputs.
     compile_kwargs
         Passed to `pytensor.function`. A mode other than numba's rules out native code.
+    fast
+        Whether native code may come from a cache, and have its mathematics inlined.
     """
 
     def __init__(
@@ -77,6 +79,7 @@ class FlatFunction:
         layout: Layout,
         n_out: int,
         compile_kwargs: dict[str, Any],
+        fast: bool = True,
     ) -> None:
         # The outputs are joined outside the graph. Inside it, a reshape moves up between
         # operations such as log(1 - sigmoid(x)), and hides them from the stabilising rewrites.
@@ -94,9 +97,9 @@ class FlatFunction:
             self._mode = None
             with COMPILE_LOCK:
                 build = partial(
-                    compile_native, lambda: self._compile(mode).maker.fgraph, *self.sizes
+                    compile_native, lambda: self._compile(mode).maker.fgraph, *self.sizes, fast
                 )
-                plain = not compile_kwargs
+                plain = fast and not compile_kwargs
                 self.native = (
                     remembered([self._flat], self._outputs, n_out, build) if plain else build()
                 )

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.custom import CustomDistRV
+from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -48,6 +50,29 @@ def _axis_after(node: Any, axes: dict[Any, int]) -> int | None:
     return axis if isinstance(op, Elemwise | ViewOp) else None
 
 
+def _keeps_rows(model: Any, observed: Any, rv: Any, axis: int) -> bool:
+    """Whether an observed variable's density keeps rows apart. A user's own need not."""
+    op = observed.owner.op
+    if type(op).__module__.startswith(("pymc.", "pytensor.")) and not isinstance(op, CustomDistRV):
+        return True
+    (term,), axes = model.logp([observed], sum=False), {model.rvs_to_values[rv]: -1}
+    mixed: set[Any] = set()
+    for node in toposort([term]):
+        if isinstance(node.op, CheckParameterValue):  # its conditions are audited
+            if node.inputs[0] in axes:
+                axes[node.outputs[0]] = axes[node.inputs[0]]
+            elif node.inputs[0] in mixed:
+                mixed.update(node.outputs)
+        elif not mixed.isdisjoint(node.inputs):
+            mixed.update(node.outputs)
+        elif any(x in axes for x in node.inputs):
+            if (after := _axis_after(node, axes)) is None:
+                mixed.update(node.outputs)
+            else:
+                axes |= dict.fromkeys(node.outputs, after)
+    return axes.get(term) == axis
+
+
 def _rows(model: Any, rv: Any) -> dict[Any, int] | None:
     """Map each variable or potential that depends on a vector to the axis of its rows."""
     axes, terms = {rv: -1}, {rv: -1}
@@ -58,7 +83,9 @@ def _rows(model: Any, rv: Any) -> dict[Any, int] | None:
             return None
         if not isinstance(node.op, RandomVariable):
             axes |= dict.fromkeys(node.outputs, axis)
-        elif node.outputs[-1] in model.observed_RVs:
+        elif node.outputs[-1] in model.observed_RVs and _keeps_rows(
+            model, node.outputs[-1], rv, axis
+        ):
             terms[node.outputs[-1]] = axis
         else:
             return None

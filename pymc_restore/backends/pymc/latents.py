@@ -13,9 +13,10 @@ from scipy import sparse
 from pymc_restore.backends.pymc.checks import kind_of
 from pymc_restore.backends.pymc.dims import plain_distribution
 from pymc_restore.backends.pymc.graph import COMPILE_LOCK, FlatFunction
+from pymc_restore.backends.pymc.interpreter import Interpreter
 from pymc_restore.backends.pymc.linear_forms import CONSTANT
 from pymc_restore.backends.pymc.model import Target
-from pymc_restore.backends.pymc.predictors import PRODUCT, Reading, interpreted, read_predictors, set_of
+from pymc_restore.backends.pymc.predictors import PRODUCT, Reading, read_predictors, set_of
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout, Variable
 
@@ -42,28 +43,38 @@ def candidates(model: Any, layout: Layout) -> Array:
 class Latents:
     """The rows of all the predictors, stacked. Row i's value is `right[i]` times the symbols.
 
-    The density may depend on a predictor in a way that changes with a few `parameters`. For their
-    distances d from a centre, `left` is also times exp(rates . d), with rates for each of the
-    `groups` of rows that are `shaped` by the same ones, and `tilts[k]` is that times d[k]. The centre and the rates are constants of a map.
+    How the density depends on a row may change with a few `parameters`. For their distances d
+    from a centre, `left` is also times exp(rates . d), and `tilts[k]` is that times d[k]. Rows
+    that are `shaped` by the same parameters are one of the `groups`, and share their rates. The
+    centre and the rates are the constants of a map.
 
     Features are numbered as compiled code has them: one, the factors, and then `products`.
     """
 
     def __init__(self, reading: Reading, layout: Layout) -> None:
         self._reading, self._layout, symbols = reading, layout, reading.symbols
-        self.mask, self.differences, predictors = reading.latents, reading.differences, reading.predictors
+        self.mask, self.differences, predictors = (
+            reading.latents,
+            reading.differences,
+            reading.predictors,
+        )
         parameters = set_of([x for own in predictors for x in own.parameters])[:_MOST_PARAMETERS]
         self.parameters = np.array([layout.slices[x.name].start for x in parameters], int)
         shaped = np.array([[x in own.parameters for x in parameters] for own in predictors], bool)
         # One likelihood may have several predictors, whose slopes nearly cancel.
         _, first, groups = np.unique(shaped @ 2 ** np.arange(len(parameters)), True, True)
         self.shaped = shaped[first]
-        self._constants = pt.tensor("constants", shape=(1 + first.size, len(parameters)), dtype="float64")
+        self._constants = pt.tensor(
+            "constants", shape=(1 + first.size, len(parameters)), dtype="float64"
+        )
+        self.n_constants = (1 + first.size) * len(parameters)
         lefts, tilts = [x.left for x in predictors], []
         if parameters:
             distances = pt.stack([x.sum() for x in parameters]) - self._constants[0]
             growths = pt.exp((self._constants[1:] * distances).sum(axis=1))
-            ids = symbols.factors_of(pt.concatenate([distances, growths]), (sum(self.shaped.shape),))
+            ids = symbols.factors_of(
+                pt.concatenate([distances, growths]), (sum(self.shaped.shape),)
+            )
             for p in np.flatnonzero(shaped.any(axis=1)):
                 lefts[p] = symbols.times(lefts[p], ids[len(parameters) + groups[p]])
             for k, column in enumerate(shaped.T * 1.0):
@@ -85,8 +96,12 @@ class Latents:
         needed, new = np.zeros(parents.size, bool), symbols.feature[used]
         while (new := new[new > 0]).size:
             needed[new], new = True, parents[new]
-        self._tensors = [x for x, ids in symbols.factors.items() if np.isin(ids, factors[needed]).any()]
-        ids = np.concatenate([np.empty(0, int), *(symbols.factors[x].ravel() for x in self._tensors)])
+        self._tensors = [
+            x for x, ids in symbols.factors.items() if np.isin(ids, factors[needed]).any()
+        ]
+        ids = np.concatenate(
+            [np.empty(0, int), *(symbols.factors[x].ravel() for x in self._tensors)]
+        )
         self.n_factors, own = ids.size, 1 + ids.searchsorted(factors)
         made = needed & (parents > 0)
         numbers = np.where(made, ids.size + np.cumsum(made), own * needed)
@@ -97,8 +112,8 @@ class Latents:
     def factors(self) -> tuple[FlatFunction, Array]:
         """The function of the factors, and the places of its inputs.
 
-        After those it takes the constants and a gradient in the factors, and after the factors it gives that in
-        the inputs. One compilation then serves both.
+        After those it takes the constants and a gradient in the factors, and after the factors it
+        gives the gradient in the inputs. One compilation then serves both ways.
         """
         graph, layout = self._reading.graph, self._layout
         used = set(graph_inputs(self._tensors))
@@ -130,7 +145,9 @@ class Latents:
             for predictor in wanted.get(node, ()):
                 own = copies.get(predictor.tensor, predictor.tensor)
                 mark = marked.setdefault(id(predictor), own.copy())
-                inputs = [mark if x is predictor.tensor else new for x, new in zip(node.inputs, inputs)]
+                inputs = [
+                    mark if x is predictor.tensor else new for x, new in zip(node.inputs, inputs)
+                ]
             copies |= zip(node.outputs, node.clone_with_new_inputs(inputs, strict=False).outputs)
         marks = [marked[id(x)] for x in self._reading.predictors]
         logp = copies[graph.outputs[0]]
@@ -141,7 +158,7 @@ class Latents:
             # A product's slope is minus half its precision, so this line has that precision.
             values.append(mark if x.kind == PRODUCT else mark * x.scale)
             slopes.append(2 * slope * mark / x.scale**2 if x.kind == PRODUCT else slope / x.scale)
-        return interpreted(graph.inputs, [*values, *slopes])
+        return Interpreter(graph.inputs, [*values, *slopes])
 
     def slopes(self, flats: Array) -> tuple[Array, Array]:
         """Return each row's value at some flat vectors, and the log density's slope in it."""
@@ -161,7 +178,9 @@ def read_latents(target: Target, allowed: Array, latent_scales: bool = False) ->
     flat[reals] += _JITTER * np.random.default_rng(0).standard_normal(reals.size)
     try:
         with COMPILE_LOCK, np.errstate(all="ignore"):
-            reading = read_predictors(target.values, target.stable_logp, layout, flat, allowed, latent_scales)
+            reading = read_predictors(
+                target.values, target.stable_logp, layout, flat, allowed, latent_scales
+            )
             latents = Latents(reading, layout) if reading.predictors else None
     except Exception as error:  # the model can still be sampled as it is written
         _log.debug("The latents could not be read: %r", error)

@@ -104,7 +104,9 @@ class Symbols:
     def times(self, form: Form, factor: int) -> Form:
         """Multiply a whole form by one factor."""
         rows = np.arange(form.shape[0])
-        return self.combine(form, rows.size, rows, rows, np.ones(rows.size), np.full(rows.size, factor))
+        return self.combine(
+            form, rows.size, rows, rows, np.ones(rows.size), np.full(rows.size, factor)
+        )
 
     def gather(self, form: Form, sources: Array) -> Form:
         """Return some rows of a form, and zero for a negative source."""

@@ -52,7 +52,11 @@ class Algebra:
         node = tensor.owner
         real = [i for i, x in enumerate(node.inputs) if _is_real(self.values[x])]
         others = (x for i, x in enumerate(node.inputs) if i not in real)
-        if hasattr(node.op, "scalar_op") or hasattr(node.op, "fgraph") or self.varying.intersection(others):
+        if (
+            hasattr(node.op, "scalar_op")
+            or hasattr(node.op, "fgraph")
+            or self.varying.intersection(others)
+        ):
             return {}
         found: dict[Any, list[Array]] = {}
         total = 0.0
@@ -147,7 +151,9 @@ class Algebra:
         if op.b_ndim == 2:
             return self._matmul(tensor, weights, factors, True)
         # A vector on the right is a row that the transpose multiplies.
-        links = np.broadcast_arrays(_positions(self.values[tensor].shape)[..., None, :], weights, factors)
+        links = np.broadcast_arrays(
+            _positions(self.values[tensor].shape)[..., None, :], weights, factors
+        )
         rows = np.broadcast_to(_positions(links[0].shape[:-1])[..., None], links[0].shape)
         size = self.values[node.outputs[0]].size
         return self.symbols.combine(self.forms[tensor], size, *(x.ravel() for x in (rows, *links)))

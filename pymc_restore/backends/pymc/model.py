@@ -26,7 +26,13 @@ from pymc_restore.backends.pymc.atoms import refuse_point_masses
 from pymc_restore.backends.pymc.batches import BATCH, FEWEST, batches_of
 from pymc_restore.backends.pymc.checks import refuse_random_density, unnormalised_variables
 from pymc_restore.backends.pymc.dims import lowered, stand_ins
-from pymc_restore.backends.pymc.graph import COMPILE_LOCK, FlatFunction, freeze, shared_data
+from pymc_restore.backends.pymc.graph import (
+    COMPILE_LOCK,
+    FlatFunction,
+    freeze,
+    python_mode,
+    shared_data,
+)
 from pymc_restore.backends.pymc.rewritten import remembered
 from pymc_restore.backends.pymc.simple import is_simple
 from pymc_restore.backends.pymc.summed import sum_out_labels
@@ -40,6 +46,7 @@ from pymc_restore.core.layout import Layout
 from pymc_restore.core.meter import Meter
 from pymc_restore.core.target import Coordinates, Copies
 from pymc_restore.errors import RestoreError
+from pymc_restore.flags import BATCHES, FAST_CODE, LABELS, NUMBA
 
 # Compiled code returns to Python after about this much work, so that Ctrl-C is heard.
 SLICE_COST = 3e7
@@ -66,14 +73,19 @@ def _equal(a: Any, b: Any) -> bool:
 class Target:
     """An unnormalised log density over states, with the data as they were when it was built.
 
-    With `sum_out`, any labels that can be are left out of the states.
+    With `sum_out`, any labels that can be are left out of the states. It takes none of the
+    shortcuts that were `dropped`.
     """
 
     symmetry: Copies | None = None
     whitening: Coordinates | None = None
 
     def __init__(
-        self, model: Any, compile_kwargs: dict[str, Any] | None = None, sum_out: bool = False
+        self,
+        model: Any,
+        compile_kwargs: dict[str, Any] | None = None,
+        sum_out: bool = False,
+        dropped: tuple[str, ...] = (),
     ) -> None:
         if not model.value_vars:
             raise ValueError("The model has no free variables to sample.")
@@ -84,7 +96,12 @@ class Target:
         self.initial = self.layout.flatten(point)
         (logp,) = lowered([guarded_logp(model, self.layout, point)], model.value_vars, self.values)
         refuse_random_density(logp)
-        if sum_out and (summed := sum_out_labels(model, self.layout, self.initial)):
+        self.dropped, plain_logp = dropped, logp
+        if (
+            sum_out
+            and LABELS not in dropped
+            and (summed := sum_out_labels(model, self.layout, self.initial))
+        ):
             (logp,), self.layout = (
                 lowered([summed.logp], model.value_vars, self.values),
                 summed.layout,
@@ -93,9 +110,12 @@ class Target:
         self.simple = is_simple(model)
         self.data = DataWatch(logp)
         (self.logp,) = freeze([logp])
+        self.plain_logp = self.logp if plain_logp is logp else freeze([plain_logp])[0]
         single = logp.dtype == "float32" or any(v.dtype == "float32" for v in self.values)
         self.precision = float(np.finfo("float32" if single else "float64").eps)
-        self._compile_kwargs = compile_kwargs or {}
+        self._compile_kwargs = (compile_kwargs or {}) | (
+            {"mode": python_mode()} if NUMBA in dropped else {}
+        )
         self.meter, self._boxes = Meter(), separable_boxes(self.logp)
         self.book = CallBook(self.meter)
         self._value = self._booked(self.compile([self.logp], 1), "value")
@@ -119,7 +139,7 @@ class Target:
     def batch(self) -> int:
         """How many states native code evaluates together."""
         whole = self.layout.size == self.layout.flat_size
-        whole = whole and not (self.symmetry or self.whitening)
+        whole = whole and not (self.symmetry or self.whitening or BATCHES in self.dropped)
         return BATCH if whole and batches_of(self._value.native) else 1
 
     @property
@@ -150,7 +170,8 @@ class Target:
     def compile(self, outputs: list[Any], n_out: int) -> FlatFunction:
         """Compile functions of the value variables in the same way as the density."""
         outputs = lowered(outputs, self._model_values, self.values)
-        return FlatFunction(self.values, outputs, self.layout, n_out, self._compile_kwargs)
+        fast = FAST_CODE not in self.dropped
+        return FlatFunction(self.values, outputs, self.layout, n_out, self._compile_kwargs, fast)
 
     def _booked(self, function: FlatFunction, label: str) -> FlatFunction | Booked:
         if function.native:
@@ -163,7 +184,7 @@ class Target:
         if self.gradient_tried:
             return self.has_gradient
         self.gradient_tried = True
-        if self.native and not self._compile_kwargs:
+        if self.native and not (self._compile_kwargs or FAST_CODE in self.dropped):
             shapes = tuple(v.shape for v in self.layout.variables), self.layout.flat_limit.tobytes()
             with COMPILE_LOCK:
                 gradient = remembered(self.values, [self.logp], shapes, self._compile_gradient)
@@ -230,7 +251,11 @@ class Target:
         Where the map is exact, that is their marginal density times a constant.
         """
         latents, marginal = whitening.layout.whitened, copy.copy(self)
-        marginal.whitening, marginal.symmetry, marginal.initial = whitening, None, self.initial.copy()
+        marginal.whitening, marginal.symmetry, marginal.initial = (
+            whitening,
+            None,
+            self.initial.copy(),
+        )
         marginal.initial[self.layout.order[latents]] = held
         marginal.layout = self.layout.without(latents)
         return marginal
@@ -283,6 +308,18 @@ class Target:
         if (odd := ~(values < np.inf)).any():
             values[odd] = evaluate(layout, self.density(), states[odd], None, self.calls_per_slice)
         return values
+
+    def rounding_error(self, states: Array) -> Array:
+        """Measure what the states' last bits do. It is large wherever large terms cancel."""
+        first, logp, changes = self.layout.n_discrete, self.evaluate(states), []
+        for pattern in (1, 2):
+            jolted = states.copy()
+            reals = jolted[:, first:]
+            reals *= 1 + 64 * self.precision * np.cos(pattern * np.arange(reals.shape[1]))
+            with np.errstate(invalid="ignore"):
+                changes.append(np.abs(self.evaluate(jolted) - logp))
+        errors = np.nan_to_num(changes, posinf=0.0).max(axis=0)
+        return np.maximum(errors, np.median(errors))
 
     def seen(self) -> tuple[Array, Array]:
         """Return the states of positive density that Python has evaluated, and their values."""

@@ -1,5 +1,6 @@
 """A PyTensor graph compiled by numba to a C function, cached on disk."""
 
+import ctypes
 import hashlib
 import logging
 import warnings
@@ -14,7 +15,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.math import Dot
 
-from pymc_restore.backends.numba.callback import DONE
+from pymc_restore.backends.numba.callback import DONE, PENDING, SIGNATURE
 from pymc_restore.backends.numba.jit import (
     PrivateCallees,
     SelfContained,
@@ -92,10 +93,12 @@ def _best_order(constant: Constant, fgraph: FunctionGraph) -> Any:
 class NativeFunction:
     """A rewritten graph from one float vector to its joined outputs, behind a C pointer.
 
+    Unless it is to be `fast`, it takes no cached code and inlines no mathematics.
     Pickles hold the rewritten graph, so that every process rounds alike.
     """
 
-    def __init__(self, rewritten: FunctionGraph, n_in: int, n_out: int) -> None:
+    def __init__(self, rewritten: FunctionGraph, n_in: int, n_out: int, fast: bool = True) -> None:
+        self._fast = fast
         constants = [x for node in rewritten.toposort() for x in node.inputs if _is_data(x)]
         lifted = {constant: constant.type() for constant in dict.fromkeys(constants)}
         self.cost, self.large_matrix = estimate_cost(rewritten), has_large_matrix(rewritten)
@@ -118,7 +121,7 @@ class NativeFunction:
         used = set(graph_inputs(part.outputs))
         part.data = {fresh[x]: array for x, array in given.items()}
         part.data |= {x: array for x, array in self.data.items() if x in used}
-        part._sizes = self._sizes[0], n_out
+        part._sizes, part._fast = (self._sizes[0], n_out), self._fast
         part._compile()
         return part
 
@@ -130,7 +133,8 @@ class NativeFunction:
         fgraph = FunctionGraph([self._flat, *self.data], self.outputs, clone=True)
         # Inplace operations are only right in the order that the rewrites arranged for them.
         fgraph.attach_feature(DestroyHandler())
-        graph, graph_key = numba_funcify_ensure_cache(fgraph)
+        with pytensor.config.change_flags(numba__cache=self._fast and pytensor.config.numba__cache):
+            graph, graph_key = numba_funcify_ensure_cache(fgraph)
         data = ", ".join(
             f"{'carray' if array.flags.c_contiguous else 'farray'}"
             f"(as_pointer(link[{i}]), {array.shape}, np.{array.dtype.type.__name__})"
@@ -145,20 +149,25 @@ class NativeFunction:
         )
         source = _WRAPPER.format(n_in=n_in, n_out=n_out, data=data, copies=copies, done=DONE)
         recipe = f"{__name__}{graph_key}{source}{pytensor.config.numba__fastmath}{VERSION}"
-        key = graph_key and hashlib.sha256(recipe.encode()).hexdigest()
+        key = hashlib.sha256(recipe.encode()).hexdigest() if graph_key and self._fast else None
         names = dict(__name__=__name__, np=np, as_pointer=as_pointer)
         names |= dict(carray=numba.carray, farray=numba.farray)
         function = compile_numba_function_src(
             source, "evaluate", names | {"graph": graph}, cache_key=key
         )
-        self._cfunc = numba.cfunc(_SIGNATURE, cache=key is not None, pipeline_class=_Vectorised)(
-            function
-        )
+        pipeline = _Vectorised if self._fast else SelfContained
+        self._cfunc = numba.cfunc(_SIGNATURE, cache=bool(key), pipeline_class=pipeline)(function)
         self.address: int = self._cfunc.address
 
     def link(self) -> Array:
         """Return a fresh status word followed by the addresses of the data."""
         return np.array([0, *(array.ctypes.data for array in self.data.values())], dtype=np.int64)
+
+    def finishes(self, flat: Array, out: Array, link: Array) -> bool:
+        """Fill `out` from Python, and say whether that succeeded."""
+        link[0] = PENDING
+        SIGNATURE(self.address)(*(ctypes.c_void_p(x.ctypes.data) for x in (flat, out, link)))
+        return bool(link[0] == DONE)
 
     def __getstate__(self) -> dict:
         return {k: v for k, v in self.__dict__.items() if k not in ("_cfunc", "address")}
@@ -168,13 +177,13 @@ class NativeFunction:
         self._compile()
 
 
-def compile_native(rewrite: Any, n_in: int, n_out: int) -> NativeFunction | None:
+def compile_native(rewrite: Any, n_in: int, n_out: int, fast: bool = True) -> NativeFunction | None:
     """Compile the graph that `rewrite()` returns, or give None if it needs the interpreter."""
     with warnings.catch_warnings(), collector_paused():
         warnings.filterwarnings("error", _OBJECT_MODE)
         warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)  # no user can act on it
         try:
-            return NativeFunction(rewrite(), n_in, n_out)
+            return NativeFunction(rewrite(), n_in, n_out, fast)
         except Exception as error:
             if _OBJECT_MODE not in str(error):
                 _log.warning("numba could not compile the model, so Python runs it: %s", error)

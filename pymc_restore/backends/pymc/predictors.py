@@ -8,14 +8,13 @@ All this only shapes a map, so a wrong reading costs time and nothing else.
 from typing import Any, NamedTuple
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
-from pytensor.compile.mode import Mode
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.traversal import graph_inputs
 from pytensor.raise_op import CheckAndRaise
 from scipy import sparse
 
+from pymc_restore.backends.pymc.interpreter import Interpreter
 from pymc_restore.backends.pymc.linear_forms import Form, Symbols
 from pymc_restore.backends.pymc.linear_ops import Algebra, cumulative_axis, name_of
 from pymc_restore.core.arrays import Array
@@ -61,18 +60,6 @@ class _Differenced(Exception):
     """Some latents are better written as differences."""
 
 
-def interpreted(inputs: list[Any], outputs: list[Any]) -> Any:
-    """Return a function that runs a graph as it is, with no rewriting or compiling."""
-    function = pytensor.function(inputs, outputs, Mode("py", None), on_unused_input="ignore")
-
-    def call(*values: Array) -> list[Array]:
-        # Inner graphs are compiled when they are first called, in the default mode.
-        with pytensor.config.change_flags(mode="FAST_COMPILE"), np.errstate(all="ignore"):
-            return function(*values)
-
-    return call
-
-
 def _additive(graph: FunctionGraph) -> set[Any]:
     """Return the tensors that are only scaled and added on their way to the log density."""
     found: set[Any] = set()
@@ -92,7 +79,9 @@ def _bears(node: Any) -> bool:
 class _Walk:
     """One pass through a graph, for one choice of latents."""
 
-    def __init__(self, graph: FunctionGraph, values: dict, layout: Layout, basis: Any, latent_scales: bool) -> None:
+    def __init__(
+        self, graph: FunctionGraph, values: dict, layout: Layout, basis: Any, latent_scales: bool
+    ) -> None:
         self._latent_scales = latent_scales
         self.graph, self.additive = graph, _additive(graph)
         self.symbols = Symbols(layout.flat_size)
@@ -106,7 +95,9 @@ class _Walk:
                 rest = np.diff(form.indptr) == 0
                 if rest.any():
                     offsets = np.where(rest, np.arange(rest.size), -1)
-                    form = self.symbols.total([form, self.symbols.gather(self.algebra.form(x), offsets)])
+                    form = self.symbols.total(
+                        [form, self.symbols.gather(self.algebra.form(x), offsets)]
+                    )
                 self.algebra.forms[x] = form
 
     def _refuse_mixtures(self, node: Any, linear: list[Array], bent: list[Array]) -> None:
@@ -133,14 +124,22 @@ class _Walk:
         while (square or name == "Abs") and len(users := self.graph.clients[tensor]) == 1:
             user, place = users[0]
             kind = name_of(user)
-            if kind not in ("Mul", "TrueDiv", "Neg", "Sum", "DimShuffle") or (kind == "TrueDiv" and place):
+            if kind not in ("Mul", "TrueDiv", "Neg", "Sum", "DimShuffle") or (
+                kind == "TrueDiv" and place
+            ):
                 break
             for i, x in enumerate(user.inputs):
                 if x in self.algebra.varying and x is not tensor and not self._has_latents(x):
                     aligned = values[user.outputs[0]].shape == shape and kind != "DimShuffle"
                     if aligned or values[x].size == 1:
-                        x, own = (x, np.broadcast_shapes(own, values[x].shape)) if aligned else (x.sum(), own)
-                        x = abs(x) ** ((0.5 if square else 1.0) * (-1 if kind == "TrueDiv" and i else 1))
+                        x, own = (
+                            (x, np.broadcast_shapes(own, values[x].shape))
+                            if aligned
+                            else (x.sum(), own)
+                        )
+                        x = abs(x) ** (
+                            (0.5 if square else 1.0) * (-1 if kind == "TrueDiv" and i else 1)
+                        )
                         scale = x if scale is None else scale * x
             tensor = user.outputs[0]
         return None if scale is None else (scale, own)
@@ -176,21 +175,27 @@ class _Walk:
                     raise _Differenced(steps)
             forms = {x: form for x in node.outputs if (form := algebra.apply(x)) is not None}
             if len(forms) == len(node.outputs):
-                algebra.forms |= {x: form for x, form in forms.items() if self.symbols.support(form).any()}
+                algebra.forms |= {
+                    x: form for x, form in forms.items() if self.symbols.support(form).any()
+                }
                 return
         if linear or bent:
             supports = [self.symbols.support(algebra.forms[x]) for x in linear]
             self._refuse_mixtures(node, supports, bent)
             self.bent |= dict.fromkeys(node.outputs, np.any([*supports, *bent], axis=0))
             for key, new in self._predictors(node, linear) if _bears(node) else ():
-                self.found[key] = new._replace(nodes=[*getattr(self.found.get(key), "nodes", ()), *new.nodes])
+                self.found[key] = new._replace(
+                    nodes=[*getattr(self.found.get(key), "nodes", ()), *new.nodes]
+                )
 
     def parameters(self, nodes: list[Any]) -> tuple[Any, ...]:
         """Return the scalar unknowns that meet the results of some nodes, other than in a sum."""
         nodes, met = list(nodes), []
         for node in nodes:  # grows as it goes
             if node.outputs[0] not in self.additive or name_of(node) in ("Mul", "TrueDiv"):
-                met += [x for x in node.inputs if x in self.algebra.varying and not self._has_latents(x)]
+                met += [
+                    x for x in node.inputs if x in self.algebra.varying and not self._has_latents(x)
+                ]
             users = (user for x in node.outputs for user, _ in self.graph.clients[x])
             nodes += [x for x in set_of(list(users)) if _bears(x) and x not in nodes]
         unknowns, values = set(graph_inputs(met)), self.algebra.values
@@ -207,7 +212,8 @@ class _Walk:
         if np.broadcast_shapes(shape, found[1]) != shape:
             return predictor
         left, right = (
-            self.algebra.scaled_by_graph(x, shape, *found) for x in (predictor.left, predictor.right)
+            self.algebra.scaled_by_graph(x, shape, *found)
+            for x in (predictor.left, predictor.right)
         )
         return predictor._replace(left=left, right=right, scale=found[0])
 
@@ -226,7 +232,12 @@ def _without_checks(inputs: list[Any], logp: Any) -> FunctionGraph:
 
 
 def read_predictors(
-    inputs: list[Any], logp: Any, layout: Layout, flat: Array, candidates: Array, latent_scales: bool
+    inputs: list[Any],
+    logp: Any,
+    layout: Layout,
+    flat: Array,
+    candidates: Array,
+    latent_scales: bool,
 ) -> Reading:
     """Choose latents among some places of the flat vector, given an ordinary point `flat`.
 
@@ -236,8 +247,10 @@ def read_predictors(
     graph = _without_checks(inputs, logp)
     nodes = graph.toposort()
     tensors = set_of([x for node in nodes for x in (*node.inputs, *node.outputs)] + graph.inputs)
-    found = interpreted(graph.inputs, tensors)(*layout.to_point(flat).values())
-    values = {x: np.asarray(v) if isinstance(x.type, pt.TensorType) else v for x, v in zip(tensors, found)}
+    found = Interpreter(graph.inputs, tensors)(*layout.to_point(flat).values())
+    values = {
+        x: np.asarray(v) if isinstance(x.type, pt.TensorType) else v for x, v in zip(tensors, found)
+    }
     latents, differences = candidates.copy(), np.empty((0, 2), int)
     basis = sparse.diags_array(latents * 1.0).tocsr()
     while True:
@@ -247,7 +260,8 @@ def read_predictors(
             for node in nodes:
                 walk.visit(node)
             predictors = [
-                walk.scaled(x._replace(parameters=walk.parameters(x.nodes))) for x in walk.found.values()
+                walk.scaled(x._replace(parameters=walk.parameters(x.nodes)))
+                for x in walk.found.values()
             ]
             return Reading(graph, walk.symbols, latents, differences, predictors)
         except _Demoted as demoted:

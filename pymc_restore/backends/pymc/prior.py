@@ -78,6 +78,7 @@ class Starts:
         except Exception:  # a prior with no random method, or one whose parameters overflow
             pass
         missing = ~(np.abs(draws) < layout.limit)
+        layout.allow(np.median(np.abs(draws), axis=0))
         missing[:, layout.n_discrete :] |= (draws == draws[0]).all(axis=0)[layout.n_discrete :]
         self._wide = missing.all(axis=0)
         self._draws = np.where(missing, self.initial + rng.normal(size=draws.shape), draws)

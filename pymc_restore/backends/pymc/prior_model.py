@@ -23,9 +23,11 @@ def _lineage(model: Any, rvs: list[Any]) -> list[Any]:
     return [rv for rv in model.free_RVs if rv in found]
 
 
-def _has_own_density(rv: Any) -> bool:
-    """Whether a variable is a `CustomDist`, whose density is whatever the user wrote."""
-    return isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV)
+def _has_own_density(model: Any, rv: Any) -> bool:
+    """Whether a variable is built from a `CustomDist`, whose density is whatever the user wrote."""
+    parts = ancestors([rv], blockers=set(model.basic_RVs) - {rv})
+    own = (x for x in parts if x.owner and (x is rv or x not in model.basic_RVs))
+    return any(isinstance(x.owner.op, CustomDistRV | CustomSymbolicDistRV) for x in own)
 
 
 def _is_finite(model: Any, rv: Any) -> bool:
@@ -37,7 +39,7 @@ def _is_finite(model: Any, rv: Any) -> bool:
 def prior_part(model: Any) -> PriorPart:
     """Single out the unnormalised priors and their ancestors. All others integrate out to one."""
     names = unnormalised_variables(model)
-    suspects = [rv for rv in model.free_RVs if rv.name in names or _has_own_density(rv)]
+    suspects = [rv for rv in model.free_RVs if rv.name in names or _has_own_density(model, rv)]
     finite = [rv for rv in suspects if _is_finite(model, rv)]
     left = [name for name in names if name not in {rv.name for rv in finite}]
     if not finite:

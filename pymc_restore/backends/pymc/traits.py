@@ -6,6 +6,7 @@ from typing import Any
 from pytensor.graph.traversal import ancestors
 
 from pymc_restore.backends.pymc.checks import is_proper, kind_of
+from pymc_restore.core.target import Coordinates
 from pymc_restore.flags import Traits
 
 # Families that can be written as a scale times a fixed law, and the scale's place in their inputs.
@@ -33,10 +34,16 @@ def _has_unknown_scale(rv: Any, free: Collection[Any], known: Collection[Any]) -
     return any(x in free for x in ancestors([scale], blockers=known))
 
 
-def model_traits(model: Any) -> Traits:
-    """Name the free variables that are centred on an unknown scale, and the improper ones."""
+def model_traits(model: Any, whitening: Coordinates | None = None) -> Traits:
+    """Name the free variables that are centred on an unknown scale, and the improper ones.
+
+    It makes no difference whether those in a `whitening` are centred.
+    """
     free, known = model.free_RVs, set(model.basic_RVs)
+    places = whitening.layout.places.items() if whitening else ()
+    whitened = {name for name, own in places if whitening and whitening.layout.whitened[own].all()}
+    plain = (rv for rv in free if model.rvs_to_values[rv].name not in whitened)
     return Traits(
-        centred=tuple(rv.name for rv in free if _has_unknown_scale(rv, free, known)),
+        centred=tuple(rv.name for rv in plain if _has_unknown_scale(rv, free, known)),
         improper=tuple(rv.name for rv in free if not is_proper(rv)),
     )

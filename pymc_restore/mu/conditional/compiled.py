@@ -40,7 +40,9 @@ class Work(NamedTuple):
     """One thread's working space."""
 
     link: Array
-    inputs: Array  # of the factors' function: its sources, constants, and the gradient in the factors
+    inputs: (
+        Array  # of the factors' function: its sources, constants, and the gradient in the factors
+    )
     outputs: Array  # the factors, then the gradient in the sources
     features: Array
     by_features: Array
@@ -59,7 +61,9 @@ def _span(table: Array, k: int) -> slice:
 def _open(t: Array) -> tuple[Pattern, System, Work]:
     """View a table as its arrays, which are in the order of these fields."""
     i, x, dense = t.view(np.uint32), t.view(np.float64), t[N_DENSE]
-    pattern = Pattern(i[_span(t, 0)], i[_span(t, 1)], i[_span(t, 2)], i[_span(t, 3)], i[_span(t, 4)])
+    pattern = Pattern(
+        i[_span(t, 0)], i[_span(t, 1)], i[_span(t, 2)], i[_span(t, 3)], i[_span(t, 4)]
+    )
     places = i[_span(t, 5)], i[_span(t, 6)], i[_span(t, 7)]
     system = System(*places, i[_span(t, 8)], i[_span(t, 9)], i[_span(t, 10)], x[_span(t, 11)])
     call = t[_span(t, 12)], x[_span(t, 13)], x[_span(t, 14)]
@@ -169,7 +173,12 @@ def _pull_back_latents(
 @inner
 def _pull_back_entries(table: Array, system: System, work: Work, gradient: Array) -> None:
     """Add what the other unknowns do through the entries to their gradient."""
-    features, by, products, first = work.features, work.by_features, system.products, table[N_FACTORS]
+    features, by, products, first = (
+        work.features,
+        work.by_features,
+        system.products,
+        table[N_FACTORS],
+    )
     for i in range(by.size):
         by[i] = 0.0
     for i in range(np.uint64(work.by_entries.size)):

@@ -57,7 +57,13 @@ def factor_pattern(graph: sparse.csr_array) -> Pattern:
     starts, owners = np.append(0, np.cumsum(counts)), np.repeat(np.arange(size), counts)
     heads = np.flatnonzero(rows != owners)
     heads = heads[np.argsort(rows[heads], kind="stable")]
-    parts = starts, rows, rows[heads].searchsorted(np.arange(size + 1)), heads, starts[owners[heads] + 1]
+    parts = (
+        starts,
+        rows,
+        rows[heads].searchsorted(np.arange(size + 1)),
+        heads,
+        starts[owners[heads] + 1],
+    )
     return Pattern(*(x.astype(np.uint32) for x in parts))
 
 
@@ -79,7 +85,10 @@ class Assembly:
         self._sparse = ~self._dense & (latents.kinds != LINEAR)
         sizes = [np.diff(x.indptr)[self._sparse] * 1.0 for x in (latents.left, latents.right)]
         pairs = sizes[0] @ sizes[1]
-        if pairs > _MOST_PAIRS or min(pairs, np.unique(latents.left.indices).size ** 2) > 2 * _MOST_TERMS:
+        if (
+            pairs > _MOST_PAIRS
+            or min(pairs, np.unique(latents.left.indices).size ** 2) > 2 * _MOST_TERMS
+        ):
             raise TooDense
         graph = left[self._sparse].T @ right[self._sparse]
         graph = ((graph + graph.T) > 0).tocsr() * 1.0
@@ -113,7 +122,9 @@ class Assembly:
         row, column = rank[pairs.row], rank[pairs.col]
         entries = np.where(row == n, linear + column, self._keys.searchsorted(column * n + row))
         kept = (row >= column) & (column < n)
-        pulls = -sites.slopes @ latents.left - sum(x @ y for x, y in zip(sites.tilts, latents.tilts))
+        pulls = -sites.slopes @ latents.left - sum(
+            x @ y for x, y in zip(sites.tilts, latents.tilts)
+        )
         pulled = np.flatnonzero(pulls * (rank < n))
         dense = latents.right[self._dense].tocoo()
         own = rank[dense.col]

@@ -14,7 +14,14 @@ from pymc_restore.backends.pymc.native import NativeFunction
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.mu.conditional.cholesky import Pattern
-from pymc_restore.mu.conditional.compiled import ARRAYS, FUNCTION, N_DENSE, N_FACTORS, System, whiten
+from pymc_restore.mu.conditional.compiled import (
+    ARRAYS,
+    FUNCTION,
+    N_DENSE,
+    N_FACTORS,
+    System,
+    whiten,
+)
 from pymc_restore.mu.conditional.system import map_cost
 
 _SLICE_WORK = 3e7  # compiled code cannot hear Ctrl-C
@@ -22,7 +29,7 @@ _SLICE_WORK = 3e7  # compiled code cannot hear Ctrl-C
 
 @dataclass(frozen=True, eq=False)
 class Whitening:
-    """A map between whitened states and the model's. 
+    """A map between whitened states and the model's.
 
     `function` gives its `n_factors` factors, from the other unknowns and some `constants`.
     """
@@ -44,7 +51,10 @@ class Whitening:
         system = self.system
         n, entries = system.places.size, system.term_starts.size - 1
         n_dense = (entries - self.pattern.rows.size - n) // (n + 1)
-        features, values = 1 + self.n_factors + system.products.size // 2, system.sources.size + self.n_factors
+        features, values = (
+            1 + self.n_factors + system.products.size // 2,
+            system.sources.size + self.n_factors,
+        )
         sizes = values, features, features, entries, entries, 4 * n, n_dense**2
         inputs = np.pad(self.constants.ravel(), (system.sources.size, self.n_factors))
         arrays = [*self.pattern, *system, self.function.link(), inputs, *map(np.zeros, sizes)]
@@ -57,6 +67,16 @@ class Whitening:
         table[[FUNCTION, N_FACTORS, N_DENSE]] = self.function.address, self.n_factors, n_dense
         table[ADDRESS] = plugin_address(whiten, lambda: (table, np.empty(0), TO_MODEL))
         return table
+
+    def factors(self, states: Array) -> Array:
+        """Return the factors at some states, and NaN where their function fails."""
+        flats = np.pad(self.layout.to_flat(states), [(0, 0), (0, 1)])[:, self.system.sources]
+        rest = np.pad(self.constants.ravel(), (0, self.n_factors))
+        found, link = np.empty((len(states), flats.shape[1] + self.n_factors)), self.function.link()
+        for flat, row in zip(flats, found):
+            if not self.function.finishes(np.append(flat, rest), row, link):
+                row[:] = np.nan
+        return found[:, : self.n_factors]
 
     def _mapped(self, states: Array, task: int) -> tuple[Array, Array]:
         mapped, log_jacobians, table = np.array(states, float), np.empty(len(states)), self.table()
