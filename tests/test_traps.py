@@ -10,8 +10,14 @@ from scipy import stats
 
 import pymc_restore as pmr
 
-QUICK = traps.invalid_labels, traps.capped_square, traps.conflicting_priors, traps.fixed_total
-SLOW = traps.linked_labels, traps.shared_products, traps.permutation, lambda: traps.permutation(10)
+QUICK = traps.invalid_labels, traps.capped_square, traps.conflicting_priors, traps.distant_data
+SLOW = (
+    traps.fixed_total,
+    traps.linked_labels,
+    traps.shared_products,
+    traps.permutation,
+    lambda: traps.permutation(10),
+)
 
 
 @pytest.mark.parametrize(

@@ -95,6 +95,17 @@ def conflicting_priors(beta=(13.1, 10.5, -9.2, 6.6, -13.1, 7.9), n=100, noise=1.
     return Conflict(model, {"log sigma": quantity}, special.logsumexp(log_joint), peaks=peaks)
 
 
+def distant_data():
+    """Under a likelihood with heavy tails, data far from the prior may be outliers or may not."""
+    y = 14 + 0.1 * np.random.default_rng(0).normal(size=12)
+    with pm.Model() as model:
+        pm.StudentT("y", nu=2, mu=pm.Normal("level"), sigma=0.1, observed=y)
+    level = np.linspace(-10, 20, 30_001)
+    log_joint = stats.t.logpdf(y, 2, level[:, None], 0.1).sum(axis=1) + stats.norm.logpdf(level)
+    quantity = from_weights(element("level"), level, special.softmax(log_joint))
+    return Case(model, {"level": quantity}, special.logsumexp(log_joint) + np.log(1e-3))
+
+
 def permutation(n=9):
     """An order of items, in which no one label can change by itself."""
     rng = np.random.default_rng(2)

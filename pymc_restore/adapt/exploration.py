@@ -172,7 +172,7 @@ def temper(workers: Workers, budget: Budget, how: Search) -> tuple[Exploration, 
     with budget.optional(Flag.CUT_CHECKS, 0.2):
         best = particles.states[:_CHECKED], particles.logp[:_CHECKED]
         guessed = guess_symmetry(target, *best, c.SYMMETRY_GUESSES.buys(target.cost))
-    more = np.vstack([particles.states[: LANES // 2], feasible[:LANES]])
+    more = np.vstack([particles.states[: LANES // 2], *how.more, feasible[:LANES]])
     return Exploration([], False, particles, feasible[0], nan_share, guessed), how._replace(
         more=more
     )

@@ -44,18 +44,21 @@ def _to_one_copy(workers: Workers, ground: Terrain, symmetry: Symmetry, runs: Ru
     return runs
 
 
-def _from_low_scales(workers: Workers, starts: Starts, start: Array) -> Array:
-    """Optimise with each scale held low, so that the other unknowns have to explain the data."""
+def _from_held_scales(workers: Workers, starts: Starts, states: Array) -> Array:
+    """Optimise with each scale held low, so that the other unknowns have to explain the data.
+
+    A single one may be a precision, so it is held high too.
+    """
     layout, first = starts.layout, starts.layout.n_discrete
     scales = [v for v in layout.sampled if v.name.endswith("_log__")][:_MOST_SCALES]
     tasks = []
     for own in (layout.places[v.name].ravel() for v in scales):
-        held, axes = start.copy(), starts.spread.copy()
-        held[own], axes[own] = starts.initial[own] - c.LOW_SCALE, 0.0
-        tasks.append(
-            (terrain(workers.target, axes[None, first:], [])._replace(restarts=1), held[None])
-        )
-    return np.vstack([start[None][:0], *(run.points for run in workers.map(optimise, tasks))])
+        for side in (-1, 1)[: 1 + (own.size == 1)]:
+            held, axes = states.copy(), starts.spread.copy()
+            held[:, own], axes[own] = starts.initial[own] + side * c.LOW_SCALE, 0.0
+            ground = terrain(workers.target, axes[None, first:], [])._replace(restarts=1)
+            tasks.append((ground, held))
+    return np.vstack([states[:0], *(run.points for run in workers.map(optimise, tasks))])
 
 
 def _next_starts(
@@ -149,7 +152,7 @@ def search(
         surveyor.rescale(np.diag(starts.spread[first:]))[0], 1e6 * starts.spread[first:]
     )
     if target.native and not limit:
-        batch = np.vstack([batch, _from_low_scales(workers, starts, batch[0])])
+        batch = np.vstack([batch, _from_held_scales(workers, starts, batch[[0, -1]])])
     parents, done = np.full(len(batch), -1), 0
     while len(batch) and Flag.CUT_CLIMBS not in budget.cuts:
         ground, batch = _affordable(budget, terrain(target, axes, maxima.found), batch)

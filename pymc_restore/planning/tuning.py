@@ -22,6 +22,7 @@ from pymc_restore.arguments.settings import DEFAULT_SEED, Settings
 from pymc_restore.backends.numba.jit import is_on_disk
 from pymc_restore.backends.pymc.fingerprint import Fingerprint
 from pymc_restore.backends.pymc.latents import candidates
+from pymc_restore.backends.pymc.likeliest import likeliest
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.backends.pymc.prior import Starts
 from pymc_restore.backends.pymc.traits import model_traits
@@ -89,7 +90,9 @@ def learn(
     refuse_size(target.layout.size)  # shapes that depend on data are known only now
     given = settings.start_states(target, model)
     starts = Starts(model, target.layout, target.initial, rng)
-    search = Search(starts, rng, given, settings.search_starts, may_reduce)
+    search = Search(
+        starts, rng, given, settings.search_starts, may_reduce, likeliest(model, target)
+    )
     rounds = open_loop(workers, budget, search, candidates(model, target.layout))
     with target.reduced(rounds.seen.symmetry), target.whitened(rounds.seen.whitening):
         try:

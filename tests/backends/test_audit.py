@@ -18,6 +18,7 @@ from posteriors import awkward, traps
 from scipy import stats
 
 import pymc_restore as pmr
+from pymc_restore.adapt import constants
 from pymc_restore.backends.numba import vector_math
 from pymc_restore.backends.pymc import batches, graph, latent_labels, native, summed
 from pymc_restore.backends.pymc.model import Target
@@ -118,6 +119,8 @@ def test_a_compiler_that_is_always_wrong(conjugate, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("door", [run, draw])
 def test_a_map_that_returns_other_states(monkeypatch, door):
+    monkeypatch.setattr(constants, "GOOD_EFFICIENCY", np.inf)  # this model needs no map
+    monkeypatch.setattr(constants, "LEAST_GAIN", -np.inf)
     right = Whitening.to_model
     monkeypatch.setattr(
         Whitening, "to_model", lambda self, x: right(self, x + self.layout.whitened)

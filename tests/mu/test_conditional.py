@@ -282,7 +282,9 @@ def test_a_checkpoint_keeps_its_map(funnel, tmp_path):
     model, path = funnel[0].model, tmp_path / "run.npz"
     run(model, 150, checkpoint=path, keep_path=True)
     groups = "posterior", "sample_stats", "restore_path"
-    assert_same(run(model, 400, checkpoint=path), run(model, 400, keep_path=True), groups)
+    assert_same(
+        run(model, 400, checkpoint=path, keep_path=True), run(model, 400, keep_path=True), groups
+    )
 
 
 def test_a_stored_checkpoint_with_a_map_extends(funnel, tmp_path):

@@ -21,7 +21,7 @@ class Interpreter:
         leaves = set(graph_inputs(self._outputs, self._inputs)) - set(self._inputs)
         self._fixed = {x: x.get_value() if hasattr(x, "get_value") else x.data for x in leaves}
         # Inner graphs, and operations that choose which inputs to compute, need PyTensor's linker.
-        self._flat = not any(
+        self.is_flat = not any(
             hasattr(x.op, "fgraph") or hasattr(x.op, "n_outs") for x in self._nodes
         )
 
@@ -42,7 +42,7 @@ class Interpreter:
         """Return the outputs."""
         # Inner functions are made when they are first called, in the default mode.
         with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), np.errstate(all="ignore"):
-            return self._run(arrays) if self._flat else self._linked(*arrays)
+            return self._run(arrays) if self.is_flat else self._linked(*arrays)
 
     def __getstate__(self) -> dict:
         return {name: x for name, x in vars(self).items() if name != "_linked"}

@@ -50,13 +50,11 @@ class Algebra:
     def rearrangement(self, tensor: Any) -> dict[Any, list[Array]]:
         """Say which inputs' elements a tensor's are, if it only moves and adds them."""
         node = tensor.owner
+        if hasattr(node.op, "scalar_op") or hasattr(node.op, "fgraph"):
+            return {}
         real = [i for i, x in enumerate(node.inputs) if _is_real(self.values[x])]
         others = (x for i, x in enumerate(node.inputs) if i not in real)
-        if (
-            hasattr(node.op, "scalar_op")
-            or hasattr(node.op, "fgraph")
-            or self.varying.intersection(others)
-        ):
+        if self.varying.intersection(others):
             return {}
         found: dict[Any, list[Array]] = {}
         total = 0.0
