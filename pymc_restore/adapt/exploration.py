@@ -155,7 +155,9 @@ def _still_holds(workers: Workers, guessed: Symmetry, maxima: list[Maximum]) -> 
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def temper(workers: Workers, budget: Budget, how: Search) -> tuple[Exploration, Search]:
+def temper(
+    workers: Workers, budget: Budget, how: Search, effort: float
+) -> tuple[Exploration, Search]:
     """Run SMC from the prior, and guess symmetries. Also give the search its first starts."""
     target, starts, rng, given = budget.target, how.starts, how.rng, how.given
     feasible, values, nan_share = _feasible(workers, budget, starts, given, rng)
@@ -168,7 +170,7 @@ def temper(workers: Workers, budget: Budget, how: Search) -> tuple[Exploration, 
             target.disable_gradient()
     particles, guessed = Particles.of(feasible, values, starts.spread), TRIVIAL
     with budget.optional(Flag.CUT_POPULATION, 0.2):
-        particles = smc_from_prior(workers, budget, starts, rng) or particles
+        particles = smc_from_prior(workers, budget, starts, rng, effort) or particles
     with budget.optional(Flag.CUT_CHECKS, 0.2):
         best = particles.states[:_CHECKED], particles.logp[:_CHECKED]
         guessed = guess_symmetry(target, *best, c.SYMMETRY_GUESSES.buys(target.cost))

@@ -101,11 +101,12 @@ class Fitter:
     @cached_property
     def _marginal(self) -> "Fitter":
         """A fitter of the unknowns that are not whitened."""
-        held = self.rng.standard_normal(self.layout.whitened.sum())
-        workers = self.workers.on(self.budget.target.marginal(self.budget.target.whitening, held))
-        return Fitter(
-            workers, replace(self.budget, target=workers.target), self.rng, self.allowance, None
-        )
+        whole, latents = self.budget.target, self.layout.whitened
+        assert whole.whitening
+        target = whole.marginal(whole.whitening, self.rng.standard_normal(latents.sum()))
+        target.symmetry = whole.symmetry and whole.symmetry.without(latents)
+        budget = replace(self.budget, target=target)
+        return Fitter(self.workers.on(target), budget, self.rng, self.allowance, None)
 
     def _latent_misfit(self, pool: Pool) -> float:
         """Return about the divergence that is left if the whitened latents stay as they are."""

@@ -10,6 +10,7 @@ from pymc_restore.adapt.conditional import explore_whitened, find_latents
 from pymc_restore.adapt.exploration import Exploration, Search, reduced, temper, with_maxima
 from pymc_restore.adapt.fit import log_price
 from pymc_restore.adapt.loop import Rounds, start
+from pymc_restore.adapt.smc import smc_effort
 from pymc_restore.adapt.weigh import Fit
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
@@ -67,10 +68,16 @@ def _whitened(
 
 def open_loop(workers: Workers, budget: Budget, search: Search, candidates: Array) -> Rounds:
     """Return the loop's state before its first round. Some `candidates` may be latents."""
-    seen, search = temper(workers, budget, search)
-    if search.may_reduce and budget.target.native and candidates.any():
+    size = budget.target.layout.size
+    hopeful = search.may_reduce and budget.target.native and candidates.any()
+    # Latents that are whitened need no search, so the first look is as for the others alone.
+    first, whole = (smc_effort(budget, n) for n in (size - hopeful * candidates.sum(), size))
+    seen, how = temper(workers, budget, search, first if 2 * first < whole else whole)
+    if hopeful:
         with budget.optional(Flag.CUT_FIT, 0.7):
-            if rounds := _whitened(workers, budget, search, seen, candidates):
+            if rounds := _whitened(workers, budget, how, seen, candidates):
                 return rounds
-    seen = reduced(workers, budget, search, with_maxima(workers, budget, search, seen))
+    if 2 * first < whole:
+        seen, how = temper(workers, budget, search, whole)
+    seen = reduced(workers, budget, how, with_maxima(workers, budget, how, seen))
     return start(workers, budget, seen, search.rng)

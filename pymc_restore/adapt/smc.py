@@ -57,16 +57,20 @@ class Particles:
         return replace(self, states=states, logp=logp, log_mass=log_mass)
 
 
+def smc_effort(budget: Budget, size: int) -> float:
+    """Return the share of the usual work for so many unknowns. The optimiser serves few well."""
+    simple = budget.target.simple and size < 100
+    return float(np.clip(size / 20, 0.15, 4) * (c.SIMPLE_EFFORT if simple else 1))
+
+
 def smc_from_prior(
-    workers: Workers, budget: Budget, starts: Starts, rng: np.random.Generator
+    workers: Workers, budget: Budget, starts: Starts, rng: np.random.Generator, effort: float
 ) -> Particles | None:
     """Temper from independent coordinates that are spread like the prior, or a little wider."""
     target, size, kind = budget.target, starts.layout.size, budget.kind
     states = starts.draw(rng, 256)
     tables = blank_component(Sample(states, np.full(256, 1 / 256)), starts.layout)[0].tables
     reference = gaussian(np.median(states, axis=0), 1.3 * _spread(states, 0.5), None, tables)
-    # The optimiser serves few dimensions well, so many get more of this.
-    effort = np.clip(size / 20, 0.15, 4) * (c.SIMPLE_EFFORT if target.simple and size < 100 else 1)
     calls = (
         c.FIRST_SMC.buys(budget.work(kind) / effort) if target.native else c.PYTHON_SMC_CALLS * size
     )

@@ -13,6 +13,9 @@ class Copies(Protocol):
     def table(self, size: int) -> Array:
         """Return what one thread's compiled code needs, for states of a size."""
 
+    def without(self, dropped: Array) -> "Copies":
+        """Return the group on states that lack some coordinates, given as a mask."""
+
     def fold(self, states: Array) -> Array:
         """Return the copy of each of the model's states that has the greatest weight."""
 

@@ -31,7 +31,7 @@ def explored(model, seed=0):
         np.empty((0, target.layout.size)),
     )
     workers, budget = Workers(target), Budget(target)
-    seen, search = temper(workers, budget, Search(starts, rng, given))
+    seen, search = temper(workers, budget, Search(starts, rng, given), 0.15)
     return reduced(workers, budget, search, with_maxima(workers, budget, search, seen))
 
 

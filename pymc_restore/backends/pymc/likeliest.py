@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pytensor
+from pytensor.graph.traversal import ancestors
 from scipy import optimize
 
 from pymc_restore.backends.pymc.checks import kind_of
@@ -14,7 +15,13 @@ from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 
 _CALLS = 60
-_HEAVY_TAILED = ("StudentTRV", "CauchyRV")
+_FORGIVING = ("StudentT", "Cauchy", "Mixture", "Custom")  # words in the names of such families
+
+
+def _may_discount(model: Any) -> bool:
+    """Whether heavy tails could discount the data, or a prior. Other families need a free scale."""
+    kinds = (kind_of(x) for x in ancestors(model.basic_RVs) if x.owner)
+    return any(word in kind for kind in kinds if "Half" not in kind for word in _FORGIVING)
 
 
 def _slopes(model: Any, target: Target) -> Interpreter:
@@ -30,10 +37,8 @@ def likeliest(model: Any, target: Target) -> Array:
     It runs in Python, since a few dozen calls are not worth compiling.
     """
     layout, none = target.layout, np.empty((0, target.layout.size))
-    # Given their scales, the other simple models have one maximum.
-    concave = target.simple and not any(kind_of(x) in _HEAVY_TAILED for x in model.basic_RVs)
     reals, flat = layout.order[layout.n_discrete :], target.initial.copy()
-    if concave or not (target.native and model.observed_RVs and reals.size):
+    if not (target.native and model.observed_RVs and reals.size and _may_discount(model)):
         return none
 
     def loss(values: Array) -> tuple[float, Array]:
