@@ -31,6 +31,19 @@ def test_the_default_run_is_right(build):
 
 
 @pytest.mark.slow
+def test_a_permutation_that_mu_never_draws_is_sampled_locally():
+    n = 24
+    with pm.Model() as model:
+        order = pm.Categorical("order", np.ones(n) / n, shape=n, initval=np.arange(n))
+        pm.Potential("distinct", pt.switch(pt.eq(order[:, None], order).sum() > n, -np.inf, 0))
+        pm.Potential("tilt", -0.2 * order[0])
+    with pytest.warns(pmr.RestoreWarning, match="local sampler"):
+        idata = run(model)
+    chances = np.exp(-0.2 * np.arange(n))
+    assert_mean(values(idata, "order")[..., 0], np.arange(n) @ chances / chances.sum())
+
+
+@pytest.mark.slow
 def test_integers_that_no_move_changes_are_a_problem():
     """In a table with fixed margins, four cells must change at once."""
     with pm.Model() as model:

@@ -50,7 +50,7 @@ class Budget:
 
     @property
     def elapsed(self) -> float:
-        """Seconds of tuning so far, compilation of the gradient aside."""
+        """Seconds of tuning so far, compilation aside."""
         return time.monotonic() - self._start
 
     def is_late(self, share: float = 1.0) -> bool:
@@ -71,13 +71,19 @@ class Budget:
         _log.debug("%s, %.0f%%: %s", stage, 100 * spent, news)
         self.show(stage, min(spent, 1.0), news)
 
+    @contextmanager
+    def compiling(self, what: str) -> Iterator[None]:
+        """Say what a block compiles, and keep it off the clock."""
+        self.report(COMPILING, 0.0, what)
+        start = time.monotonic()
+        yield
+        self._start += time.monotonic() - start
+
     def compile_gradient(self) -> bool:
-        """Compile the gradient off the clock, unless that was tried. Say whether there is one."""
+        """Compile the gradient, unless that was tried. Say whether there is one."""
         if self.reals and not self.target.gradient_tried:
-            self.report(COMPILING, 0.0, "the gradient")
-            start = time.monotonic()
-            self.target.enable_gradient()
-            self._start += time.monotonic() - start
+            with self.compiling("the gradient"):
+                self.target.enable_gradient()
         return self.target.has_gradient
 
     @property

@@ -28,7 +28,6 @@ from pymc_restore.core.workers import LANES, Workers
 from pymc_restore.mu.conditional.system import Assembly
 from pymc_restore.mu.conditional.whitening import Whitening
 from pymc_restore.mu.triangular.component import Component, lifted
-from pymc_restore.progress import COMPILING
 
 
 @dataclass
@@ -136,7 +135,8 @@ def _whitened_particles(
     states = np.vstack([states, *(x.centre for x in seen.maxima[:1])])
     with workers.target.reduced(seen.symmetry), workers.target.whitened(marginal.whitening):
         logp = np.fmax(workers.evaluate(states), -np.inf)
-    kept = logp > logp[-1] - c.RELEVANT - (~marginal.latents).sum() - 3 * np.sqrt(states.shape[1])
+    typical = logp[-1] if seen.maxima else np.median(logp)
+    kept = logp >= typical - c.RELEVANT - (~marginal.latents).sum() - 3 * np.sqrt(states.shape[1])
     log_mass = np.append(particles.log_mass, -np.inf)[: len(states)]
     widths = np.where(marginal.latents, 1.0, particles.widths)
     return Particles(states[kept], logp[kept], log_mass[kept], widths)
@@ -147,9 +147,9 @@ def explore_whitened(
     workers: Workers, budget: Budget, how: Search, plain: Exploration, assembly: Assembly
 ) -> Exploration | None:
     """Fit a map, and search the marginal density that it gives, after a `plain` first look."""
-    budget.report(COMPILING, 0.0, "the map of the latents")
-    if assembly.latents.factors[0].native is None:
-        return None
+    with budget.compiling("the map of the latents"):
+        if not assembly.latents.compiles():
+            return None
     fitter, tops = SiteFitter(budget.target, assembly, how.rng), _tops(plain)
     marginal, others = _Marginal(workers, budget, fitter, plain.guessed.moved), ~fitter.latents
     marginal.begin([*tops[:1], plain.particles.states[0], plain.origin])

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_restore.adapt import constants as c
 from pymc_restore.adapt.budget import Budget
+from pymc_restore.adapt.exploration import Exploration
 from pymc_restore.adapt.kernel import find_rivals, measure_stiffness, warm_up
 from pymc_restore.adapt.ladder import adapt_rungs, calls_on_rungs, place_rungs
 from pymc_restore.adapt.rounds import Plan, Report
@@ -17,7 +18,6 @@ from pymc_restore.mu.mixture import TAIL_SHARE, Mixture
 from pymc_restore.process.chain import Process
 from pymc_restore.process.jump import Rates
 from pymc_restore.process.ladder import Ladder
-from pymc_restore.symmetry.group import Symmetry
 
 
 def bridge_calls(budget: Budget, fit: Fit, report: Report) -> float:
@@ -109,7 +109,7 @@ def _with_speedup(process: Process, fit: Fit) -> Process:
 def design(
     workers: Workers,
     budget: Budget,
-    symmetry: Symmetry,
+    seen: Exploration,
     fit: Fit,
     reports: list[Report],
     calls: float,
@@ -159,8 +159,8 @@ def design(
             move_calls / shortening,
         )
     rates = Rates(fit.log_z, share / move_calls, False)
-    process = Process(mu, kernel, rates, symmetry=symmetry, batched=target.batch > 1)
-    process = replace(process, whitening=target.whitening)
+    process = Process(mu, kernel, rates, symmetry=seen.symmetry, batched=target.batch > 1)
+    process = replace(process, whitening=seen.whitening)
     plan = Plan(process, starts, share + min(10 * fit.efficiency, 1), move_calls)
     if bridged:
         last = reports[-1]

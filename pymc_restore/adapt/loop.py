@@ -88,9 +88,7 @@ def run(workers: Workers, budget: Budget, rounds: Rounds, rng: np.random.Generat
     calls = float(c.FIRST_ROUND.buys(budget.work()))
     while True:
         began = budget.elapsed
-        plan = design(
-            workers, budget, rounds.seen.symmetry, rounds.fit, rounds.reports, calls, rng, starts
-        )
+        plan = design(workers, budget, rounds.seen, rounds.fit, rounds.reports, calls, rng, starts)
         rungs = plan.process.ladder.top
         calls = max(calls, plan.fewest_calls)
         report = run_round(workers, budget, plan, min(calls, 0.6 * budget.calls_left), rng)

@@ -78,6 +78,7 @@ class SiteFitter:
         straight = (latents.kinds == CURVED) & (precisions < 1e-6) & (sites.slopes != 0)
         self.is_exact = np.allclose(intercepts, sites.slopes, 1e-7, 1e-7) and not straight.any()
         function, sources = latents.factors
+        assert function.native
         parts = self.assembly.pattern, self.assembly.system(sites, sources), latents.n_factors
         constants = np.vstack([middle, rates])
         return Whitening(layout.with_whitened(self.latents), *parts, constants, function.native)

@@ -11,6 +11,8 @@ from pymc_restore.adapt.ladder import reweigh
 from pymc_restore.adapt.rounds import Plan, Report
 from pymc_restore.adapt.weigh import Fit
 from pymc_restore.backends.pymc.cost import INTERPRETED_COST
+from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.triangular.fit import smooth_table
 from pymc_restore.process.chain import Process
 from pymc_restore.process.ladder import Ladder
 from pymc_restore.process.pace import USUAL_DRAWS, Pace
@@ -83,6 +85,20 @@ def best_report(budget: Budget, reports: list[Report]) -> Report:
     return min(whole, key=lambda x: x.cost / np.sqrt(x.total("calls")))
 
 
+def _anchored(budget: Budget, fit: Fit) -> Mixture:
+    """Add components that keep to some states' integers, where a constraint rejects most others."""
+    layout, pool = budget.target.layout, fit.pool
+    heaviest, anchors = fit.components[fit.weights.argmax()], []
+    for state in pool.states[pool.resample(np.random.default_rng(0), c.CHAINS)]:
+        own = zip(heaviest.tables, state - layout.lower)
+        tables = [
+            smooth_table(np.eye(x.size)[int(cell)], np.inf, layout.n_tables) for x, cell in own
+        ]
+        anchors.append(replace(heaviest, tables=tables))
+    weights = np.append(fit.weights / fit.weights.sum(), np.full(c.CHAINS, 1 / c.CHAINS))
+    return Mixture.of([*fit.components, *anchors], weights, layout)
+
+
 def _local_only(budget: Budget, fit: Fit, report: Report) -> Pace:
     """Return the pace of a process that hardly regenerates, and so is its local kernel."""
     process, moves = report.plan.process, max(report.total("local_moves"), 1)
@@ -98,6 +114,8 @@ def _local_only(budget: Budget, fit: Fit, report: Report) -> Pace:
     )
     renewal = max(min(mixing, affordable), 0.25)
     process = replace(process, rates=rates, ladder=Ladder())
+    if budget.target.layout.n_tables and lasting <= fit.log_z - 1e6:
+        process = replace(process, mixture=_anchored(budget, fit))
     return Pace(
         process, renewal, calls, calls * report.work, 1.0, int(100 / min(renewal, 1)), False
     )

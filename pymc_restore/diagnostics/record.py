@@ -69,7 +69,8 @@ class Record:
     def traits(self) -> Traits:
         """The variables that advice may speak of. Format 1 names none."""
         named: dict[str, Any] = {x: tuple(self._named(x + "_")) for x in Traits._fields}
-        return Traits(**named | {"needed_calls": float(np.max(self.stats.get("needed_calls", 0)))})
+        named["needed_calls"] = float(np.max(self.stats.get("needed_calls", 0)))
+        return Traits(**named)
 
     @property
     def listed_modes(self) -> int | None:

@@ -40,6 +40,7 @@ _KERNEL_FIELDS = ("kind", "step", "depth", "rung_depth", "pieces", "family")
 _KERNEL_ARRAYS = ("spread", "rivals", "stiffness")
 _LADDER_FIELDS = ("kind", "moves", "barrier")
 _LADDER_ARRAYS = ("betas", "log_weights", "steps")
+_WHITENING_ARRAYS = ("constants", "states", "factors")
 _LABEL_ARRAYS = ("owners", "cuts", "copy_of")
 
 
@@ -149,7 +150,7 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
             whitening.pattern._asdict(),
             whitening.system._asdict(),
         )
-        groups["whitening"] = {name: getattr(whitening, name) for name in whitening._fields[2:]}
+        groups["whitening"] = {name: getattr(whitening, name) for name in _WHITENING_ARRAYS}
     indices = []
     for chain, ledger in enumerate(checkpoint.ledgers):
         groups[f"chain{chain}"], index = _chain_arrays(ledger, fingerprint.states.shape[1])
@@ -229,7 +230,7 @@ def _parse(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
     whitening = None
     if group("whitening"):
         parts = Pattern(**group("pattern")), System(**group("system"))
-        whitening = StoredWhitening(*parts, **group("whitening"))
+        whitening = StoredWhitening(*parts, *map(group("whitening").__getitem__, _WHITENING_ARRAYS))
     return Checkpoint(
         Pace(process, **header["pace"]),
         header["flags"],
@@ -240,7 +241,9 @@ def _parse(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
         [_read_chain(group(f"chain{c}"), index, shape) for c, index in enumerate(header["blocks"])],
         header["identity"] if header["format"] > 1 else None,
         header["digests"] if header["format"] > 1 else {},
-        Labels(labelling, **group("labels"), frame=symmetry.continuous)
+        Labels._make(
+            [labelling, *map(group("labels").get, _LABEL_ARRAYS), symmetry.continuous, None]
+        )
         if group("labels")
         else None,
         tuple(header.get("failing", ())),

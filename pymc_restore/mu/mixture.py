@@ -116,7 +116,7 @@ class Mixture:
         heads = np.column_stack([np.log(weights), np.cumsum(weights), laws])
         coordinates = np.array([_coordinates(component) for component in components])
         arrays = heads, coordinates, *_pack_rows(components), *_pack_tables(components, layout)
-        return cls(Packed(*map(np.ascontiguousarray, arrays), layout.whitened.astype(float)))
+        return cls(Packed(*map(np.ascontiguousarray, (*arrays, layout.whitened.astype(float)))))
 
     @classmethod
     def single(cls, component: Component, layout: Layout, tail_share: float = 1e-9) -> "Mixture":

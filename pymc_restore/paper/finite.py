@@ -9,6 +9,7 @@ from scipy.sparse import csgraph
 
 from pymc_restore._compat import from_groups
 from pymc_restore.arguments.settings import run_seed
+from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.diagnostics.estimates import warn_of_problems
 from pymc_restore.diagnostics.record import read
@@ -20,7 +21,7 @@ from pymc_restore.output.memory import check_size
 from pymc_restore.output.results import Results
 from pymc_restore.output.stats import all_stats, constant_stats
 from pymc_restore.paper.finite_loop import Table, advance_finite
-from pymc_restore.planning.plans import build_target
+from pymc_restore.planning.audited import audited_target
 from pymc_restore.process.tallies import Output, new_output, new_state
 
 _JUMPS_PER_SLICE = 1_000_000
@@ -73,7 +74,12 @@ class _Enumeration:
     """Every state of a PyMC model of bounded integers, with the last value changing fastest."""
 
     def __init__(self, model: Any, n: int) -> None:
-        target = build_target(model, None)
+        target = audited_target(model, lambda target: self._enumerate(target, n))
+        self.logp = target.evaluate(self.states)
+        self.results, self.unnormalised = Results(model, target.layout, None), target.unnormalised
+        self.row_bytes = self.results.row_bytes(self.states[0])
+
+    def _enumerate(self, target: Target, n: int) -> Array:
         layout, places = target.layout, np.argsort(target.layout.order)
         counts = (layout.upper - layout.lower + 1)[places]
         if layout.n_discrete < layout.size or counts.prod() != n:
@@ -83,9 +89,7 @@ class _Enumeration:
             )
         cells = np.array(np.unravel_index(np.arange(n), counts.astype(int))).T
         self.states = cells[:, layout.order] + layout.lower
-        self.logp = target.evaluate(self.states)
-        self.results, self.unnormalised = Results(model, layout, None), target.unnormalised
-        self.row_bytes = self.results.row_bytes(self.states[0])
+        return self.states
 
 
 class FiniteProcess:

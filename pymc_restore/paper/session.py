@@ -40,7 +40,7 @@ from pymc_restore.paper.potential import (
     with_short_steps,
 )
 from pymc_restore.paper.smoothness import require_smooth
-from pymc_restore.planning.plans import build_target
+from pymc_restore.planning.audited import audited_target
 
 DEFAULT_FLOOR = 0.5
 
@@ -73,12 +73,16 @@ class Session:
         check_size(self.draws, self.chains)
         self.seeds = np.random.default_rng(run_seed(random_seed)).integers(2**63, size=chains)
         self.rng = np.random.default_rng(search_seed(rng))
-        self.target = build_target(self.model, None)
-        self.results = Results(self.model, self.target.layout, var_names)
-        with local_workers(self.target, self.cores) as workers:
-            self.learned = learn_target(
-                workers, self.model, Settings(), self.rng, bool(progressbar)
-            )
+
+        def learned_states(target: Target) -> Array:
+            self.results = Results(self.model, target.layout, var_names)
+            with local_workers(target, self.cores) as workers:
+                self.learned = learn_target(
+                    workers, self.model, Settings(), self.rng, bool(progressbar)
+                )
+            return self.learned.fit.pool.states
+
+        self.target = audited_target(self.model, learned_states)
         peak = self.learned.modes.flat[0, self.target.layout.order]
         check_size(self.draws, self.chains, self.results.row_bytes(peak))
 

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from pymc_restore.driver.blocks import Ledger
 from pymc_restore.driver.plan import Tuned
 from pymc_restore.errors import RestoreError
 from pymc_restore.flags import SHORTCUTS
+from pymc_restore.planning.plans import build_target
 
 T = TypeVar("T")
 _log = logging.getLogger("pymc_restore")
@@ -71,6 +72,19 @@ def audit_plan(target: Target, tuned: Tuned) -> None:
         audit.check(states, logp - excess)
     if target.layout.complete:  # a sum that fails can hide a whole mode from the search
         audit.check(_around_the_start(target))
+
+
+def audited_target(model: Any, states: Callable[[Target], Array]) -> Target:
+    """Return a target that passes its audit at the `states` that a function finds for it."""
+
+    def attempt(dropped: tuple[str, ...]) -> Target:
+        target = build_target(model, None, dropped=dropped)
+        with blaming_shortcuts(target):
+            found = states(target)
+        Audit(target).check(found[:: len(found) // _DRAWS + 1])
+        return target
+
+    return without_failed_shortcuts(attempt)
 
 
 def audit_draws(target: Target, ledgers: list[Ledger]) -> None:

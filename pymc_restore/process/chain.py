@@ -211,5 +211,6 @@ def stalled(calls: float, process: Process) -> RestoreError:
     return RestoreError(
         f"The process made {calls:,.0f} density calls without reaching its next draw: it "
         "regenerates again at once wherever it lands. The regeneration distribution misses the "
-        "posterior, or C is far too large. Leave `regeneration` and `log_c` unset to learn them."
+        "posterior, or C is far too large. If you set `regeneration` or `log_c`, leave them unset. "
+        "If not, tune again with another `rng`, or with `start_points` near the mass."
     )

@@ -1,6 +1,7 @@
 """A model's latents as a map needs them: their predictors' slopes, and the compiled factors."""
 
 import logging
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -134,7 +135,8 @@ class Latents:
 
     @cached_property
     def _slopes(self) -> Any:
-        graph, copies, values, marks = self._reading.graph, {}, [], []
+        """The function behind `slopes`. Each predictor is marked where its nodes take it."""
+        graph, copies, values = self._reading.graph, dict[Any, Any](), []
         wanted: dict[Any, list] = {}
         for predictor in self._reading.predictors:
             for node in predictor.nodes:
@@ -160,11 +162,23 @@ class Latents:
             slopes.append(2 * slope * mark / x.scale**2 if x.kind == PRODUCT else slope / x.scale)
         return Interpreter(graph.inputs, [*values, *slopes])
 
+    def compiles(self) -> bool:
+        """Compile the factors and differentiate the predictors. Say whether both succeed."""
+        try:
+            with COMPILE_LOCK:
+                return bool(self._slopes and self.factors[0].native)
+        except Exception as error:
+            _log.debug("The latents' map could not be compiled: %r", error)
+            return False
+
     def slopes(self, flats: Array) -> tuple[Array, Array]:
         """Return each row's value at some flat vectors, and the log density's slope in it."""
+        both = np.full((len(flats), 2, self._rows.size), np.nan)
         with COMPILE_LOCK:
-            found = [self._slopes(*self._layout.to_point(flat).values()) for flat in flats]
-        both = np.array([np.concatenate(x, axis=None) for x in found]).reshape(len(flats), 2, -1)
+            for flat, row in zip(flats, both):
+                with suppress(Exception):  # far from the mass, say; the other points will do
+                    found = self._slopes(*self._layout.to_point(flat).values())
+                    row[:] = np.concatenate(found, axis=None).reshape(2, -1)
         return both[:, 0, self._rows], both[:, 1, self._rows]
 
 

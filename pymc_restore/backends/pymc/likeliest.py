@@ -41,7 +41,7 @@ def likeliest(model: Any, target: Target) -> Array:
     if not (target.native and model.observed_RVs and reals.size and _may_discount(model)):
         return none
 
-    def loss(values: Array) -> tuple[float, Array]:
+    def loss(values: Array, function: Interpreter) -> tuple[float, Array]:
         flat[reals] = values
         logp, *slopes = function(*layout.to_point(flat).values())
         return -float(np.fmax(logp, -1e30)), -np.nan_to_num(np.concatenate(slopes, axis=None))[
@@ -54,7 +54,7 @@ def likeliest(model: Any, target: Target) -> Array:
                 return none
             options = {"maxfun": _CALLS}
             flat[reals] = optimize.minimize(
-                loss, flat[reals], jac=True, method="L-BFGS-B", options=options
+                loss, flat[reals], (function,), jac=True, method="L-BFGS-B", options=options
             ).x
     except Exception:  # no gradient, or a parameter out of its range: one start fewer
         return none

@@ -5,14 +5,14 @@ of factors, and a *symbol* is a feature times a latent, or times one. A tensor's
 matrix, with a row for each element and a column for each symbol.
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from pymc_restore.core.arrays import Array
 
-Form = sparse.csr_array
+Form: TypeAlias = sparse.csr_array
 CONSTANT = -1  # in place of a latent, or of a factor
 _MOST_ENTRIES = 4_000_000
 

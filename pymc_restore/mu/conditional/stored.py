@@ -44,7 +44,7 @@ class StoredWhitening(NamedTuple):
         allowed = np.isin(np.arange(layout.flat_size), system.places)
         for latent_scales in (False, True):
             latents = read_latents(target, allowed, latent_scales)
-            if not latents or (latents.mask != allowed).any():
+            if not (latents and (latents.mask == allowed).all() and latents.compiles()):
                 continue
             (function, sources), count = latents.factors, latents.n_factors
             if function.native is None or latents.n_constants != self.constants.size:

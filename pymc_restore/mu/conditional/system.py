@@ -148,7 +148,7 @@ class Assembly:
         terms = sparse.csr_array((weights, (entries, high)), (size, first + keys.size))
         products = np.vstack([latents.products, np.column_stack(np.divmod(keys, first))])
         indices = self.places, latents.differences, sources, products, terms.indptr, terms.indices
-        return System(*(np.ravel(x).astype(np.uint32) for x in indices), terms.data)
+        return System._make([*(np.ravel(x).astype(np.uint32) for x in indices), terms.data])
 
 
 def map_cost(pattern: Pattern, system: System) -> float:
