@@ -72,12 +72,17 @@ def open_loop(workers: Workers, budget: Budget, search: Search, candidates: Arra
     hopeful = search.may_reduce and budget.target.native and candidates.any()
     # Latents that are whitened need no search, so the first look is as for the others alone.
     first, whole = (smc_effort(budget, n) for n in (size - hopeful * candidates.sum(), size))
-    seen, how = temper(workers, budget, search, first if 2 * first < whole else whole)
+    light = 2 * first < whole
+    # With a generator of its own, a look that comes to nothing changes nothing.
+    (own,) = search.rng.spawn(1)
+    seen, how = temper(
+        workers, budget, search._replace(rng=own) if light else search, first if light else whole
+    )
     if hopeful:
         with budget.optional(Flag.CUT_FIT, 0.7):
-            if rounds := _whitened(workers, budget, how, seen, candidates):
+            if rounds := _whitened(workers, budget, how._replace(rng=own), seen, candidates):
                 return rounds
-    if 2 * first < whole:
+    if light:
         seen, how = temper(workers, budget, search, whole)
     seen = reduced(workers, budget, how, with_maxima(workers, budget, how, seen))
     return start(workers, budget, seen, search.rng)

@@ -56,12 +56,10 @@ def is_worth_adapting(budget: Budget, fit: Fit, reports: list[Report], calls: fl
     if last.touring == np.inf:
         hopeless = not is_in_reach(budget, last, bridge_calls(budget, fit, last))
         return not (hopeless and fit.stalled and last.mixed)
-    runs = max(budget.goal, 1.0)
-    saving = (
-        runs
-        * (max(_sampling_calls(budget, fit, last), last.needed_calls()) - USUAL_DRAWS)
-        * last.work
-    )
+    # A goal takes the draws that it needs, and none of the spare ones of a usual run.
+    for_goal = budget.goal * (last.needed_calls(USUAL_DRAWS) - USUAL_DRAWS)
+    usual = max(_sampling_calls(budget, fit, last), last.needed_calls()) - USUAL_DRAWS
+    saving = max(usual, for_goal) * last.work
     bridged = last.plan.process.ladder.top > 0
     saving += c.RISK_WORK * _waste(fit, last) * (budget.target.native and not bridged)
     progress = len(reports) == 1 or last.cost < min(x.cost for x in reports[:-1]) * np.exp(
@@ -137,11 +135,8 @@ def pace_of(budget: Budget, fit: Fit, report: Report, automatic: bool = True) ->
     renewal = _sampling_calls(budget, fit, report) / (
         report.calls * USUAL_DRAWS * _DRAWS_PER_RENEWAL
     )
-    # Nearly importance sampling, where close draws waste fewest calls. A few more are as nothing
-    # beside what it took to make a map.
     if report.touring * report.calls < (2 if budget.target.native else 8):
-        spare = bool(process.whitening) * c.FREE_SAMPLING.work / (USUAL_DRAWS * report.work)
-        renewal = report.touring * float(np.clip(spare, 1, 2))
+        renewal = report.touring  # nearly importance sampling
     work = report.calls * report.work + python_work(process)
     return Pace(
         process, renewal, report.calls, work, report.tour_rate, 30 if usable else 300, usable

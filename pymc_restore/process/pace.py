@@ -10,6 +10,7 @@ from pymc_restore.process.chain import Process
 
 USUAL_DRAWS = 4000
 _FREE_WORK_PER_DRAW = 2e4
+_SPARE_WORK = 6e5  # for each draw
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,11 @@ class Pace:
 
     def dense_interval(self) -> float:
         """Return a time between draws that wastes few density calls, where draws cost nothing."""
-        return self.renewal * (0.9 if self.renewal * self.calls < 1.35 else 1.7)
+        calls = self.renewal * self.calls
+        spacing = 0.9 if calls < 1.35 else 1.7
+        if self.process.whitening and calls < 2:  # a few more are nothing beside making the map
+            spacing = float(np.clip(_SPARE_WORK / (self.work * self.renewal), spacing, 3.4))
+        return self.renewal * spacing
 
     def most_calls_per_jump(self, target: Target) -> int:
         """Bound the density calls of one jump."""

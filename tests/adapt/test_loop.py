@@ -29,8 +29,10 @@ from pymc_restore.process.chain import Process
 from pymc_restore.process.jump import Rates
 
 
-@pytest.fixture(scope="module")
-def banana():
+@pytest.fixture
+def banana(monkeypatch):
+    """Whitened, it would be a standard normal, and leave the loop nothing to do."""
+    monkeypatch.setattr(constants, "LEAST_GAIN", np.inf)
     return builders()["banana"]()
 
 
