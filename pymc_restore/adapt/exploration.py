@@ -87,13 +87,12 @@ def _with_optima(
     axes = starts.spread[None, starts.layout.n_discrete :]
     runs = optimise_all(workers, terrain(workers.target, axes, [])._replace(restarts=2), batch)
     level = (runs.ends == CONVERGED) | ((np.arange(len(batch)) < given) & (runs.ends != DEAD))
-    heights, rows = np.unique(runs.heights[level].round(), return_index=True)
+    rows: list[int] = []
+    for i in np.flatnonzero(level):
+        if (np.abs(runs.points[rows] - runs.points[i]) > found.widths).any(axis=1).all():
+            rows.append(int(i))
     # The optimum of one mode tells nothing that its particles do not.
-    return (
-        found.joined(runs.points[level][rows], runs.heights[level][rows])
-        if heights.size > 1
-        else found
-    )
+    return found.joined(runs.points[rows], runs.heights[rows]) if len(rows) > 1 else found
 
 
 def _sights(seen: Exploration) -> Sights:

@@ -14,6 +14,7 @@ from pymc_restore.adapt.budget import Budget
 from pymc_restore.adapt.exploration import Exploration
 from pymc_restore.adapt.fit import Fitter, log_price, share_of, soft_mean, tilt
 from pymc_restore.adapt.pool import Pool
+from pymc_restore.adapt.smc import Particles
 from pymc_restore.adapt.weigh import Fit, shares_of, weigh
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
@@ -33,6 +34,18 @@ def _spanning(pool: Pool, widths: Array, layout: Layout) -> Component:
     return gaussian(blank.loc, np.hypot(blank.scale, widths) / np.sqrt(2), None, blank.tables)
 
 
+def _basins(particles: Particles) -> Array:
+    """Give each particle to the nearest of the optimiser's ends among them, if those are few.
+
+    In many dimensions, one component over two modes fits both too poorly to weigh them.
+    """
+    scaled = particles.states / particles.widths
+    ends = scaled[particles.log_mass == -np.inf]
+    if not 1 < len(ends) <= c.MOST_NEW_COMPONENTS:
+        return np.zeros(len(scaled))
+    return np.linalg.norm(scaled[:, None] - ends, axis=2).argmin(axis=1)
+
+
 def first_fit(
     workers: Workers, budget: Budget, seen: Exploration, rng: np.random.Generator, n: int
 ) -> Fit:
@@ -50,9 +63,10 @@ def first_fit(
     if maxima:
         log_mu = Mixture.of(components, weights, layout).logpdf(pool.states)
         missed = ~(pool.logp - log_mu < log_sum(log_masses) + c.POCKET)
-    if missed.any():
-        components.append(_spanning(pool.part(missed), particles.widths, layout))
-        weights = np.append(weights, missed.mean() * max(weights.sum(), 1))
+    basins, total = np.zeros(len(pool)) if maxima else _basins(particles), max(weights.sum(), 1)
+    for own in (missed & (basins == basin) for basin in np.unique(basins[missed])):
+        components.append(_spanning(pool.part(own), particles.widths, layout))
+        weights = np.append(weights, own.mean() * total)
     # The particles may have yet to reach the mass, so they show little of where it is.
     pool = replace(pool, worth=np.full(len(pool), 0.3))
     fit = weigh(workers, budget, Fit(components, weights + 1e-300, pool), rng, n)

@@ -56,10 +56,12 @@ def is_worth_adapting(budget: Budget, fit: Fit, reports: list[Report], calls: fl
     if last.touring == np.inf:
         hopeless = not is_in_reach(budget, last, bridge_calls(budget, fit, last))
         return not (hopeless and fit.stalled and last.mixed)
-    # A goal takes the draws that it needs, and none of the spare ones of a usual run.
-    for_goal = budget.goal * (last.needed_calls(USUAL_DRAWS) - USUAL_DRAWS)
-    usual = max(_sampling_calls(budget, fit, last), last.needed_calls()) - USUAL_DRAWS
-    saving = max(usual, for_goal) * last.work
+    # A usual run grows with what tuning has spent. A goal's does not, or tuning would feed itself.
+    usual, for_goal = (
+        max(_sampling_calls(x, fit, last), last.needed_calls()) - USUAL_DRAWS
+        for x in (budget, replace(budget, spent=0.0))
+    )
+    saving = max(usual, budget.goal * for_goal) * last.work
     bridged = last.plan.process.ladder.top > 0
     saving += c.RISK_WORK * _waste(fit, last) * (budget.target.native and not bridged)
     progress = len(reports) == 1 or last.cost < min(x.cost for x in reports[:-1]) * np.exp(
