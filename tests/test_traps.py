@@ -61,6 +61,7 @@ def test_integers_that_the_data_pin_down_are_no_problem():
     assert pmr.diagnose(run(model)).ok
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [0.0, 1.0])
 def test_tied_data_make_a_scale_improper(level):
     with pm.Model() as model:

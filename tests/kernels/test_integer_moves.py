@@ -131,6 +131,7 @@ def test_hundreds_of_presences():
     assert_case(case, run(case.model))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beta", [1.0, 0.5])
 def test_moves_of_a_vector_keep_its_total_and_its_distribution(beta):
     with pm.Model() as model:

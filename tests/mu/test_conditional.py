@@ -83,7 +83,7 @@ TERMS = {
     "correlated": lambda s: s * correlated(False),
     "correlated and centred": lambda s: s * correlated(True),
 }
-QUICK = "cumsum", "two ICARs"
+QUICK = ("cumsum",)
 
 
 def normal_model(name):
@@ -217,6 +217,7 @@ class WrongDeterminant(Whitening):
         return table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rungs", [False, True])
 def test_exact_draws_stay_exact_unless_the_determinant_is_wrong(rungs):
     with pm.Model() as model:  # heavy tails, so that the map is not exact
