@@ -13,6 +13,7 @@ from pymc_restore.arguments.settings import (
     run_seed,
     search_seed,
 )
+from pymc_restore.backends.pymc.audit import Audit
 from pymc_restore.backends.pymc.identity import identify
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.diagnostics.estimates import warn_of_problems
@@ -100,7 +101,7 @@ def _sample(target: Target, request: _Request) -> Any:
         pace = tuned.pace
         if pace.process.needs_gradient:
             target.enable_gradient()
-        audit_plan(target, tuned)
+        audit_plan(audit := Audit(target), tuned)
         if any(goals) and not (pace.regenerates or max_seconds or max_calls):
             raise RestoreError(
                 "This model regenerates too rarely for regenerative errors, so "
@@ -127,7 +128,7 @@ def _sample(target: Target, request: _Request) -> Any:
         outcome = run(
             scheduler, draws, goals, results.values, row_bytes, Saver(path, saved), progressbar
         )
-    audit_draws(target, saved.ledgers)
+    audit_draws(audit, saved.ledgers)
     plan = public_plan(tuned, model)
     constants = constant_stats(
         plan.log_c, tuned.flags, target.unnormalised, tuned.traits, tuned.calls

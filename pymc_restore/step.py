@@ -18,6 +18,7 @@ from pymc_restore.arguments.settings import (
     refuse_positional_model,
     search_seed,
 )
+from pymc_restore.backends.pymc.audit import Audit
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.causes import find_causes
 from pymc_restore.core.arrays import Array
@@ -204,7 +205,7 @@ class RestoreStep(BlockedStep):
             tuned = reuse_plan(plan, whole, target, settings)
         if tuned.pace.process.needs_gradient:
             target.enable_gradient()
-        audit_plan(whole, tuned)
+        audit_plan(Audit(whole), tuned)
         return target, tuned
 
     def _adopt(self) -> None:

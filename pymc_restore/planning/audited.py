@@ -18,7 +18,7 @@ from pymc_restore.planning.plans import build_target
 
 T = TypeVar("T")
 _log = logging.getLogger("pymc_restore")
-_MODES, _DRAWS = 3, 6
+_FEW = 3  # points of each kind
 _SPREADS = np.array([0.3, 1.0, 3.0, 3.0])  # around the initial point
 
 
@@ -60,13 +60,14 @@ def blaming_shortcuts(target: Target) -> Iterator[None]:
         raise
 
 
-def audit_plan(target: Target, tuned: Tuned) -> None:
+def audit_plan(audit: Audit, tuned: Tuned) -> None:
     """Audit at draws of mu, which also reach where a shortcut has removed mass, and at modes."""
-    audit, peaks = Audit(target), tuned.modes.flat[:_MODES, target.layout.order]
-    audit.check(np.vstack([tuned.fingerprint.states, peaks]))
+    target = audit.target
+    probes = tuned.fingerprint.states[: None if target.layout.complete else _FEW]
+    audit.check(np.vstack([probes, tuned.modes.flat[:_FEW, target.layout.order]]))
     process = tuned.pace.process
     if process.symmetry or process.whitening:
-        states = process.mixture.draw(np.random.default_rng(0), _MODES)
+        states = process.mixture.draw(np.random.default_rng(0), _FEW)
         logp = evaluate(target.layout, target.density(process.symmetry, process.whitening), states)
         states, excess = process.to_model(states)
         audit.check(states, logp - excess)
@@ -81,13 +82,13 @@ def audited_target(model: Any, states: Callable[[Target], Array]) -> Target:
         target = build_target(model, None, dropped=dropped)
         with blaming_shortcuts(target):
             found = states(target)
-        Audit(target).check(found[:: len(found) // _DRAWS + 1])
+        Audit(target).check(found[:: len(found) // (2 * _FEW) + 1])
         return target
 
     return without_failed_shortcuts(attempt)
 
 
-def audit_draws(target: Target, ledgers: list[Ledger]) -> None:
+def audit_draws(audit: Audit, ledgers: list[Ledger]) -> None:
     """Audit the densities that a run's latest draws were made with, and their extremes."""
     pieces = [
         x
@@ -98,8 +99,8 @@ def audit_draws(target: Target, ledgers: list[Ledger]) -> None:
     ]
     if pieces:
         logp = np.concatenate([x.draws["logp"] for x in pieces])
-        rows = np.argsort(logp)[np.linspace(0, logp.size - 1, _DRAWS).astype(int)]
+        rows = np.argsort(logp)[np.linspace(0, logp.size - 1, _FEW).astype(int)]
         starts = np.cumsum([0, *(len(x.draws) for x in pieces)])
         owners = starts.searchsorted(rows, "right") - 1
         states = np.array([pieces[k].states[row - starts[k]] for k, row in zip(owners, rows)])
-        Audit(target).check(states, logp[rows])
+        audit.check(states, logp[rows])

@@ -221,6 +221,9 @@ def make_plan(
         probes = np.vstack(
             [seen.symmetry.scatter(fit.mixture(budget).draw(rng, 6), rng), seen.origin]
         )
+        if target.layout.complete:  # where a sum over labels has no mass, the audit must agree
+            failed = fit.draws[~np.isfinite(fit.log_ratios)][:2]
+            probes = np.vstack([probes, seen.symmetry.unfold(failed)])
         probes = seen.whitening.to_model(probes)[0] if seen.whitening else probes
         fingerprint = Fingerprint(target.layout.signature, probes, target.evaluate(probes))
         tuned = Tuned(

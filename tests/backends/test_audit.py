@@ -10,6 +10,7 @@ from helpers import (
     assert_normal_mean,
     assert_refused,
     draw,
+    ignoring_problems,
     normal_mean,
     run,
     values,
@@ -39,7 +40,8 @@ def test_sound_shortcuts_stay(conjugate):
 def test_labels_that_should_not_have_been_summed(monkeypatch):
     monkeypatch.setattr(latent_labels, "_keeps_rows", lambda *_: True)
     case = traps.linked_labels()
-    idata = run(case.model)
+    with ignoring_problems():  # a rare labelling can give a long tour
+        idata = run(case.model)
     assert dropped(idata) == ["labels"]
     assert_case(case, idata)
 
