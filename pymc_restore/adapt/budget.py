@@ -109,12 +109,6 @@ class Budget:
         """Guess the density calls of a move."""
         return self.target.terms.sweep_calls + (2**c.SMC_DEPTH if kind == HAMILTONIAN else 1)
 
-    @property
-    def models_share(self) -> float:
-        """The share of a call's work that is the model's own, and not its latents' map."""
-        whitening = self.target.whitening
-        return 1 - whitening.cost / self.work() if whitening else 1.0
-
     def usual_bound(self, allowance: c.Allowance, work: float) -> float:
         """Return the most calls by default. A dear model buys more work; a dear mu does not."""
         plain = min(self.work(self.kind), work)

@@ -111,8 +111,7 @@ def _runs_wanted(
     )
     effort = np.clip(places / c.PLACES_SEARCHED, min(kinds, 2) or 1, max(kinds, 1))
     effort *= c.SIMPLE_EFFORT if budget.target.simple and kinds < 2 else 1
-    most = c.MOST_SEARCH.buys(work / calls * budget.models_share) * budget.models_share / calls
-    most = most if budget.target.native else 4 * c.FEWEST_RUNS
+    most = c.MOST_SEARCH.buys(work / calls) / calls if budget.target.native else 4 * c.FEWEST_RUNS
     seldom = max(c.SEEN_ENOUGH, c.SELDOM * done)
     masses = special.softmax([x.log_mass for x in relevant] or [0])
     rare = sum(mass for x, mass in zip(relevant, masses) if x.hits < seldom) > c.UNSEEN_MASS / 2
