@@ -2,6 +2,7 @@
 
 from pymc_restore._version import __version__
 from pymc_restore.backends.python.black_box import black_box
+from pymc_restore.backends.python.functions import model_from_functions
 from pymc_restore.diagnostics.comparison import compare
 from pymc_restore.diagnostics.comparison_plot import plot_compare
 from pymc_restore.diagnostics.estimates import ess, mcse, summary
@@ -24,6 +25,7 @@ from pymc_restore.paper.exact import sample_exact
 from pymc_restore.paper.finite import FiniteProcess
 from pymc_restore.paper.jumps import sample_jump
 from pymc_restore.paper.pdmp import sample_pdmp
+from pymc_restore.planning.plans import load_plan
 from pymc_restore.sampling import sample
 from pymc_restore.step import RestoreStep
 
@@ -39,7 +41,9 @@ __all__ = [
     "diagnose",
     "ess",
     "evidence",
+    "load_plan",
     "mcse",
+    "model_from_functions",
     "modes",
     "path_average",
     "path_quantiles",

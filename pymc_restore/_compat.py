@@ -1,6 +1,7 @@
 """Every difference between the supported versions of PyMC and ArviZ."""
 
 import warnings
+from pathlib import Path
 from typing import Any
 
 import arviz
@@ -23,9 +24,9 @@ if ARVIZ_MAJOR > 0:
     from arviz_stats.base import array_stats
 
 
-def compile_folder() -> str:
-    """Return the folder that PyTensor compiles into, which a working PyMC can write to."""
-    return str(pytensor.config.base_compiledir)
+def compile_folder() -> Path:
+    """Return our part of the folder that PyTensor compiles into, which PyMC can write to."""
+    return Path(pytensor.config.base_compiledir, "pymc_restore")
 
 
 def pareto_shape(values: np.ndarray) -> float:

@@ -77,7 +77,9 @@ class Table(pd.DataFrame):
         return pd.DataFrame(columns, self.index)
 
     def __repr__(self) -> str:
-        return repr(self._shown())
+        # In a narrow terminal, pandas would drop the columns in the middle.
+        with pd.option_context("display.max_columns", pd.get_option("display.max_columns") or 20):
+            return repr(self._shown())
 
     def _repr_html_(self) -> str | None:
         return self._shown()._repr_html_()

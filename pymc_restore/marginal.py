@@ -29,7 +29,9 @@ def _has_density_of(record: Record, model: Any) -> bool:
     logp = record.stats["logp"].ravel()
     rows = np.unique(np.linspace(0, logp.size - 1, _PROBES).astype(int))
     kept = [name for name in names if name in record.posterior]
-    if len(kept) < len(names) or np.isnan(logp[rows]).any():  # as with `var_names`
+    # Bambi samples with centred predictors, and then shifts the intercept's draws.
+    shifted = record.posterior.attrs.get("modeling_interface") == "bambi"
+    if shifted or len(kept) < len(names) or np.isnan(logp[rows]).any():  # as with `var_names`
         known = {*names, *(x.name for x in model.deterministics)}
         return set(record.posterior) <= known and set(record.unnormalised) <= set(
             unnormalised_variables(model)
@@ -104,10 +106,11 @@ def evidence(idata: Any, *, model: Any = None) -> Evidence:
     idata : InferenceData or DataTree
         Output of a Restore sampler, which may be sliced or thinned.
     model : pm.Model, optional
-        The model that was sampled. Where its prior has a finite integral other than one, as with
-        an `ordered` transform, the result is divided by that. The integral comes from a short,
-        seeded run on those priors alone, and its error joins `se`. A `Potential` counts as
-        likelihood. Without `model` the result is the integral of the density as it stands.
+        The model that was sampled, which may be Bambi's. Where its prior has a finite integral
+        other than one, as with an `ordered` transform, the result is divided by that. The integral
+        comes from a short, seeded run on those priors alone, and its error joins `se`. A
+        `Potential` counts as likelihood. Without `model` the result is the integral of the density
+        as it stands.
 
     Returns
     -------
@@ -115,6 +118,7 @@ def evidence(idata: Any, *, model: Any = None) -> Evidence:
         Has `.log_evidence`, its standard error `.se`, and `.doubts`, which is empty if there is
         no reason to distrust it.
     """
+    model = getattr(getattr(model, "backend", None), "model", model)  # Bambi's has one inside
     if model is None:
         found, messages = judged_evidence(idata)
     elif hasattr(model, "free_RVs"):

@@ -1,162 +1,47 @@
 """Restore under our own driver."""
 
-from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import wraps
 from os import PathLike
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ParamSpec
 
-from pymc_restore.arguments.settings import (
-    Settings,
-    read_cores,
-    read_model,
-    run_seed,
-    search_seed,
-)
-from pymc_restore.backends.pymc.audit import Audit
-from pymc_restore.backends.pymc.identity import identify
-from pymc_restore.backends.pymc.model import Target
-from pymc_restore.diagnostics.estimates import warn_of_problems
-from pymc_restore.diagnostics.record import read
-from pymc_restore.driver.assemble import collect_modes, collect_path
-from pymc_restore.driver.blocks import Ledger, Shape
+from pymc_restore.arguments.settings import Settings, read_cores, read_model, run_seed, search_seed
+from pymc_restore.core.files import writable_path
 from pymc_restore.driver.checkpoint import refusal
-from pymc_restore.driver.executors import open_workers
 from pymc_restore.driver.goals import Goals
-from pymc_restore.driver.journal import is_journal, journalled
+from pymc_restore.driver.journal import is_journal
 from pymc_restore.driver.plan import Plan
-from pymc_restore.driver.run import Saver, run
-from pymc_restore.driver.schedule import Scheduler
-from pymc_restore.errors import RestoreError, check_count, check_flag, check_number, warn
+from pymc_restore.errors import check_count, check_flag, check_number
 from pymc_restore.flags import SHORTCUTS
-from pymc_restore.output.memory import bytes_needed, check_size, too_large, usable_memory
-from pymc_restore.output.results import Results
-from pymc_restore.output.stats import all_stats, constant_stats
-from pymc_restore.planning.audited import (
-    audit_draws,
-    audit_plan,
-    blaming_shortcuts,
-    without_failed_shortcuts,
-)
+from pymc_restore.output.memory import check_ess, check_size
+from pymc_restore.output.results import read_idata_kwargs
+from pymc_restore.planning.audited import without_failed_shortcuts
 from pymc_restore.planning.head_start import start_compiling
-from pymc_restore.planning.interrupted import output_of_round
-from pymc_restore.planning.plans import build_target, dropped_by, public_plan, reuse_plan, sums_out
-from pymc_restore.planning.resume import checkpoint_path, identified, new_checkpoint, resume
-from pymc_restore.planning.tuning import Interrupted, make_plan
+from pymc_restore.planning.plans import build_target, check_plan, dropped_by, sums_out
+from pymc_restore.planning.whole_run import Request, sample_target
+
+P = ParamSpec("P")
+_INSTEAD = {
+    "tune": "tuning decides its own length. Bound it with `tuning_calls` or `tuning_seconds`",
+    "initvals": "chains start from the regeneration distribution. To point the search for modes "
+    "somewhere, pass `start_points`",
+    "target_accept": "the step size is tuned, and shortened after divergences. For more precision, "
+    "pass `target_ess`",
+}
 
 
-def _check_ess(target_ess: float | None, row_bytes: int) -> None:
-    """Refuse an ESS that would not fit, even if every draw were independent."""
-    if target_ess and (needed := bytes_needed(int(target_ess), 1, row_bytes)) > usable_memory():
-        remedy = "Lower it, or keep fewer variables with `var_names`"
-        raise too_large(f"A `target_ess` of {target_ess:.3g}", needed, remedy)
+def _answering_pymcs_arguments(function: Callable[P, Any]) -> Callable[P, Any]:
+    @wraps(function)
+    def answering(*args: P.args, **kwargs: P.kwargs) -> Any:
+        for name in filter(_INSTEAD.__contains__, kwargs):
+            raise TypeError(f"`sample` takes no `{name}`: {_INSTEAD[name]}.")
+        return function(*args, **kwargs)
+
+    return answering
 
 
-class _Request(NamedTuple):
-    """The checked arguments of `sample`. `asked` has those that a checkpoint must agree with."""
-
-    model: Any
-    settings: Settings
-    draws: int
-    var_names: Sequence[str] | None
-    goals: Goals
-    least_ess: float | None
-    max_seconds: float | None
-    max_calls: int | None
-    cores: int
-    executor: Any
-    progressbar: bool
-    seed: int
-    tuning_seed: int
-    asked: dict[str, Any]
-    path: Path | None
-    plan: Plan | None = None
-    resumed: Path | None = None
-
-
-def _sample(target: Target, request: _Request) -> Any:
-    """Plan, sample and audit, with the shortcuts that a target takes."""
-    model, settings, draws, var_names, goals, least_ess, max_seconds, max_calls = request[:8]
-    cores, executor, progressbar, seed, tuning_seed, asked, path, plan, resumed = request[8:]
-    results = Results(model, target.layout, var_names)
-    tuned = None if plan is None else reuse_plan(plan, target, target, settings)
-    saved = None
-    if resumed:
-        tuned, saved = resume(resumed, target, model, settings, tuned, asked)
-    elif path and path.exists() and tuned:
-        raise refusal(path, "was left in the middle of tuning, so it cannot go on with a `plan`")
-    needs_python = (
-        tuned.pace.process.kernel.python is not None if tuned else settings.needs_python()
-    )
-    with open_workers(target, cores, executor, needs_python) as workers:
-        if tuned is None:
-            try:
-                journal = journalled(target.book, path, identify(model)) if path else nullcontext()
-                with blaming_shortcuts(target), journal:
-                    tuned = make_plan(
-                        workers, target, model, settings, tuning_seed, progressbar, goals.runs
-                    )
-            except Interrupted as stop:
-                return output_of_round(results, target, stop)
-        pace = tuned.pace
-        if pace.process.needs_gradient:
-            target.enable_gradient()
-        audit_plan(audit := Audit(target), tuned)
-        if any(goals) and not (pace.regenerates or max_seconds or max_calls):
-            raise RestoreError(
-                "This model regenerates too rarely for regenerative errors, so "
-                f"`{'target_ess' if goals[0] else 'target_evidence_se'}` might never be reached. "
-                "Ask for a number of draws, or set `max_seconds` or `max_calls`."
-            )
-        if saved is None:
-            shape = Shape.of(pace, seed, bool(asked["keep_path"]))
-            saved = new_checkpoint(
-                tuned, settings, [Ledger(shape, []) for _ in range(asked["chains"] or 4)]
-            )
-            if path:
-                saved = identified(saved, target, model, settings, tuning_seed)
-        row_bytes = results.row_bytes(tuned.modes.flat[0, target.layout.order])
-        _check_ess(least_ess, row_bytes)
-        scheduler = Scheduler(
-            workers.for_sampling(needs_python),
-            pace,
-            saved.ledgers,
-            max_seconds,
-            max_calls,
-            bool(path),
-        )
-        outcome = run(
-            scheduler, draws, goals, results.values, row_bytes, Saver(path, saved), progressbar
-        )
-    audit_draws(audit, saved.ledgers)
-    plan = public_plan(tuned, model)
-    constants = constant_stats(
-        plan.log_c, tuned.flags, target.unnormalised, tuned.traits, tuned.calls
-    )
-    idata = results.output(
-        outcome.values,
-        all_stats(outcome.records, constants)
-        | collect_modes(saved.ledgers, outcome.records, tuned.labels),
-        collect_path(saved.ledgers, outcome.records, results.values)
-        if asked["keep_path"]
-        else None,
-        sampling_time=outcome.seconds,
-        restore_kernel=plan.kernel,
-        restore_holding_rate=plan.holding_rate,
-        restore_stopped_by=outcome.stopped_by or "",
-        restore_sampling_calls=scheduler.calls,
-        **({} if tuned.calls is None else {"restore_tuning_calls": tuned.calls}),
-    )
-    if outcome.stopped_by:
-        warn(
-            f"Sampling stopped early at {outcome.stopped_by}, with {outcome.records.shape[1]:,} "
-            "draws a chain. They are valid, but fewer than you asked for: raise the limit, or "
-            "resume from a checkpoint."
-        )
-    warn_of_problems(read(idata))
-    return idata
-
-
+@_answering_pymcs_arguments
 def sample(
     draws: int = 1000,
     *,
@@ -165,6 +50,7 @@ def sample(
     random_seed: Any = None,
     progressbar: bool = True,
     var_names: Sequence[str] | None = None,
+    idata_kwargs: Mapping[str, Any] | None = None,
     target_ess: float | None = None,
     target_evidence_se: float | None = None,
     max_seconds: float | None = None,
@@ -185,6 +71,7 @@ def sample(
     tuning_calls: int | None = None,
     tuning_seconds: float | None = None,
     plan: Plan | None = None,
+    warm_start: Plan | None = None,
     compile_kwargs: dict[str, Any] | None = None,
     model: Any = None,
     rng: Any = None,
@@ -209,6 +96,9 @@ def sample(
         Show progress.
     var_names : list of str, optional
         The free variables and deterministics to return.
+    idata_kwargs : dict, optional
+        ``{"log_likelihood": True}`` adds the group that LOO needs. It also takes "log_prior",
+        "coords" and "dims".
     target_ess : float, optional
         Go on until the regenerative ESS of every returned variable is at least this.
     target_evidence_se : float, optional
@@ -228,7 +118,7 @@ def sample(
         As for `RestoreStep`.
     exponential_clocks, search_starts, start_points, tuning_calls, tuning_seconds, plan : optional
         As for `RestoreStep`.
-    compile_kwargs, model, rng : optional
+    warm_start, compile_kwargs, model, rng : optional
         As for `RestoreStep`.
 
     Returns
@@ -251,11 +141,8 @@ def sample(
         raise TypeError(
             f"`executor` must be a concurrent.futures executor or a Dask client, not {executor!r}."
         )
-    # With a limit, a huge `target_ess` only means "until then".
-    least_ess = None if max_seconds or max_calls else target_ess
     check_size(1 if keep_path else draws, chains or 1)  # a path's size needs the plan
-    _check_ess(least_ess, 8)
-    path = None if checkpoint is None else checkpoint_path(checkpoint)
+    path = None if checkpoint is None else writable_path("checkpoint", checkpoint)
     seed, tuning_seed = run_seed(random_seed), search_seed(rng)
     settings = Settings(
         local,
@@ -270,9 +157,9 @@ def sample(
         start_points,
         tuning_calls,
         tuning_seconds,
+        warm_start,
     )
-    if cores > 1:
-        start_compiling()
+    check_plan(plan, settings)
     asked = dict(
         chains=chains,
         keep_path=keep_path or None,
@@ -292,21 +179,12 @@ def sample(
         earlier = plan if dropped == known else None
         sum_out = sums_out(model, settings, resumed or earlier)
         target = build_target(model, compile_kwargs, sum_out, progressbar, dropped)
-        return _sample(target, request._replace(plan=earlier, resumed=resumed))
+        return sample_target(target, replace(request, plan=earlier, resumed=resumed))
 
-    limits = goals, least_ess, max_seconds, max_calls
-    request = _Request(
-        model,
-        settings,
-        draws,
-        var_names,
-        *limits,
-        cores,
-        executor,
-        progressbar,
-        seed,
-        tuning_seed,
-        asked,
-        path,
-    )
+    extras = read_idata_kwargs(idata_kwargs)
+    work = max_seconds, max_calls, cores, executor, progressbar, seed, tuning_seed, asked, path
+    request = Request(model, settings, draws, var_names, extras, goals, *work)
+    check_ess(request.least_ess)
+    if cores > 1:
+        start_compiling()
     return without_failed_shortcuts(attempt, known)

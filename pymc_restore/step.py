@@ -5,49 +5,45 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from pymc.model import modelcontext
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
-from pymc.util import get_value_vars_from_user_vars
 from rich.progress import TextColumn
 from rich.table import Column
 
+from pymc_restore.arguments.caller import find_caller
 from pymc_restore.arguments.settings import (
     Settings,
+    read_model,
     refuse_positional_model,
     search_seed,
 )
-from pymc_restore.backends.pymc.audit import Audit
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.causes import find_causes
 from pymc_restore.core.arrays import Array
-from pymc_restore.core.workers import default_cores, local_workers, single_threaded_blas
+from pymc_restore.core.workers import single_threaded_blas
 from pymc_restore.diagnostics.monitor import Monitor
 from pymc_restore.diagnostics.symptoms import HARMFUL_NAN_SHARE
 from pymc_restore.driver.executors import exit_with_parent
-from pymc_restore.driver.plan import Plan, Tuned
+from pymc_restore.driver.plan import Plan
 from pymc_restore.errors import RestoreError, check_flag, warn
 from pymc_restore.flags import Flag
-from pymc_restore.modes.labels import UNLISTED, Labels
-from pymc_restore.output.stats import DRAW_NAMES, constant_stats, mode_stats, stored_type
-from pymc_restore.planning.audited import audit_plan, blaming_shortcuts, without_failed_shortcuts
-from pymc_restore.planning.head_start import start_compiling
-from pymc_restore.planning.plans import build_target, dropped_by, public_plan, reuse_plan, sums_out
-from pymc_restore.planning.tuning import make_plan
+from pymc_restore.output.stats import constant_stats
+from pymc_restore.output.step_stats import StepStats
+from pymc_restore.planning.binding import Binding, Recipe
+from pymc_restore.planning.plans import check_plan, public_plan
 from pymc_restore.process.feed import Feed
-from pymc_restore.process.tallies import DRAW
 
 _BATCH_WORK = 2e6
 _PYMC_TUNE = 1000  # what PyMC 5 runs by default; it does not tell the step
-
-
-def _stats_by_mode(labels: Labels | None) -> dict[int, dict[str, int]]:
-    if labels is None:
-        return {}
-    modes = np.arange(UNLISTED, len(labels.copy_of))
-    stats = mode_stats(labels, modes)
-    return {int(k): {name: int(x[i]) for name, x in stats.items()} for i, k in enumerate(modes)}
+_NO_MODEL = (
+    "This RestoreStep has met no model yet. Pass it to `pm.sample` first, or build it as "
+    "`RestoreStep(model=model)`."
+)
+_OTHER_MODEL = (
+    "This RestoreStep was built for another model than the one that is being sampled, which may be "
+    "a library's copy of it. Build `RestoreStep()` outside any `with` block and without `model=`: "
+    "it then binds to whichever model is sampled."
+)
 
 
 @dataclass_state
@@ -61,12 +57,12 @@ class RestoreState(StepMethodState):
 class RestoreStep(BlockedStep):
     """The Restore sampler, for `pm.sample(step=RestoreStep())`.
 
-    Building the step searches for modes, learns a regeneration distribution mu and chooses the
-    rates. Each draw then advances the process by a fixed time, so draws are equally weighted.
+    Given a model, the step searches for modes, learns a regeneration distribution mu and chooses
+    the rates. Each draw then advances the process by a fixed time, so draws are equally weighted.
 
     Parameters
     ----------
-    vars : list of variables, optional
+    vars : list of variables or their names, optional
         What to sample; by default every free variable. Beside other steps the draws are still
         exact, but there is no regenerative ESS or evidence.
     local : step method or list of them, optional
@@ -97,12 +93,16 @@ class RestoreStep(BlockedStep):
         far. The plan then depends on the machine's speed.
     plan : Plan, optional
         The `.plan` of an earlier step for the same model and data. Nothing is then tuned.
+    warm_start : Plan, optional
+        A plan of the same variables, for other data or other priors. Tuning starts from it, with a
+        shorter search for modes.
     progressbar : bool, default True
         Show progress if tuning takes more than a second.
     compile_kwargs : dict, optional
         Passed to `pytensor.function`. With a mode other than numba's, calls go through Python.
     model : pm.Model, optional
-        By default the model of the `with` block.
+        By default the model of the `with` block. With neither, the step binds to each model that
+        `pm.sample` uses it on, as inside the `fit` of Bambi or pymc-marketing.
     rng : int or numpy.random.Generator, optional
         Seeds the tuning. The default is a fixed seed, so `random_seed` alone reproduces a run.
     blocked : bool, default True
@@ -118,6 +118,8 @@ class RestoreStep(BlockedStep):
     stats_dtypes_shapes: dict[str, tuple] = {"restore_tour": (np.int64, [])}
     _state_class = RestoreState
     _feed: Feed | None
+    _bound: Binding | None = None
+    _call: Any
 
     def __init__(
         self,
@@ -136,17 +138,14 @@ class RestoreStep(BlockedStep):
         tuning_calls: int | None = None,
         tuning_seconds: float | None = None,
         plan: Plan | None = None,
+        warm_start: Plan | None = None,
         progressbar: bool = True,
         compile_kwargs: dict[str, Any] | None = None,
         model: Any = None,
         rng: Any = None,
         blocked: bool = True,
     ) -> None:
-        self._model = model = modelcontext(model)
-        self._vars = (
-            model.value_vars if vars is None else get_value_vars_from_user_vars(vars, model)
-        )
-        self._settings = Settings(
+        settings = Settings(
             local,
             proposal_dist,
             S,
@@ -159,112 +158,89 @@ class RestoreStep(BlockedStep):
             start_points,
             tuning_calls,
             tuning_seconds,
+            warm_start,
         )
-        self._compile_kwargs, self._seed = compile_kwargs, search_seed(rng)
-        self._progressbar = check_flag("progressbar", progressbar)
-        self.blocked, self.tune = blocked, True
-        if default_cores() > 1:
-            start_compiling()
-        self._prepare(plan)
-        self._restart(np.random.default_rng(self._seed), None, None)
-        # Compiled code is loaded once, here, and not in each forked worker.
-        self._running_feed()
-        self._monitor.load()
+        check_plan(plan, settings)
+        how = compile_kwargs, search_seed(rng), check_flag("progressbar", progressbar)
+        self._recipe, self._given_plan = Recipe(vars, settings, *how), plan
+        self.blocked, self.tune, self._call, self._feed = blocked, True, None, None
+        self._binds_late = model is None and find_caller().model is None
+        if not self._binds_late:
+            self._bind(read_model(model, None), plan)
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        """Let `vars=None` mean every variable, which PyMC's constructor does not."""
-        refuse_positional_model(args[0] if args else kwargs.get("vars"))
-        if args == (None,):
-            args = ()
-        if kwargs.get("vars", ()) is None:
-            del kwargs["vars"]
-        return super().__new__(cls, *args, **kwargs)
+        """Leave only `blocked=False` to PyMC's constructor, which insists on a model."""
+        refuse_positional_model(first := args[0] if args else kwargs.pop("vars", None))
+        if kwargs.get("blocked") is not False:
+            return object.__new__(cls)
+        if kwargs.get("model") is None and find_caller().model is None:
+            raise TypeError("`blocked=False` needs the model at once. Pass it as `model=`.")
+        return super().__new__(cls, *[first] * (first is not None), **kwargs)
 
-    def _prepare(self, plan: Plan | None) -> None:
-        """Compile the model as it is now, and learn or adopt a plan for it."""
-        known = dropped_by(plan)
-        # A plan that took a shortcut which now fails has to be learned again.
-        self._target, self._tuned = without_failed_shortcuts(
-            lambda dropped: self._planned(plan if dropped == known else None, dropped), known
+    def _bind(self, model: Any, plan: Plan | None) -> None:
+        """Learn or adopt a plan for a model, and set up its stats and its pace."""
+        self._bound = bound = self._recipe.bind(model, plan, self._binds_late, self._bound)
+        self._target, self._tuned = bound.target, (tuned := bound.tuned)
+        self._plan, self._compound = public_plan(tuned, model), bool(tuned.flags & Flag.COMPOUND)
+        constants = constant_stats(
+            self._plan.log_c, tuned.flags, bound.target.unnormalised, tuned.traits, tuned.calls
         )
-        self._adopt()
-
-    def _planned(self, plan: Plan | None, dropped: tuple[str, ...]) -> tuple[Target, Tuned]:
-        model, settings = self._model, self._settings
-        names = [x.name for x in self._vars]
-        alone = len(set(names)) == len(model.value_vars)
-        sum_out = alone and sums_out(model, settings, plan)
-        whole = build_target(model, self._compile_kwargs, sum_out, self._progressbar, dropped)
-        if plan is None and settings.local is not None and hasattr(self, "_plan"):
-            self._refuse_new_shapes(whole.layout.signature)
-        target = whole if alone else whole.block(names)
-        if plan is None:
-            with blaming_shortcuts(whole), local_workers(whole, default_cores()) as workers:
-                tuned = make_plan(workers, target, model, settings, self._seed, self._progressbar)
-        else:
-            tuned = reuse_plan(plan, whole, target, settings)
-        if tuned.pace.process.needs_gradient:
-            target.enable_gradient()
-        audit_plan(Audit(whole), tuned)
-        return target, tuned
-
-    def _adopt(self) -> None:
-        """Set up the stats and the pace of the plan."""
-        tuned, self._feed = self._tuned, None
-        self._plan = public_plan(tuned, self._model)
-        self._compound = bool(tuned.flags & Flag.COMPOUND)
-        self._constants = constant_stats(
-            self._plan.log_c, tuned.flags, self._target.unnormalised, tuned.traits, tuned.calls
-        )
-        self._labelled: tuple[Array | None, Array] = None, np.empty(0)
-        self._mode_stats = _stats_by_mode(tuned.labels)
+        self._stats = StepStats(bound.target, tuned.labels, constants, not self._compound)
         self._interval = tuned.pace.step_interval()
         self._batch = int(np.clip(_BATCH_WORK / (tuned.pace.work * self._interval), 1, 250))
         self.default_tune_steps = tuned.pace.warmup
-        dtypes: dict[str, type] = {name: DRAW[i].type for i, name in enumerate(DRAW_NAMES)}
-        dtypes |= {name: stored_type(name, value) for name, value in self._constants.items()}
-        dtypes |= dict.fromkeys(self._mode_stats.get(UNLISTED, ()), np.int32)
-        dtypes |= {"restore_ess": np.float64, "warning": SamplerWarning}
+        dtypes = self._stats.dtypes | {"restore_ess": np.float64, "warning": SamplerWarning}
         self.stats_dtypes = [dtypes]
         self.stats_dtypes_shapes = {name: (dtype, []) for name, dtype in dtypes.items()}
         self.stats_dtypes_shapes["warning"] = (SamplerWarning, None)
+        self._restart(np.random.default_rng(self._recipe.seed), None, None)
+        # Compiled code is loaded once, here, and not in each forked worker.
+        self._running_feed()
+        self._monitor.load()
         for cause in find_causes(tuned.flags, tuned.traits):
             warn(cause.text)
 
-    def _refuse_new_shapes(self, signature: list) -> None:
-        if signature != self._tuned.fingerprint.signature:
-            raise RestoreError(
-                "New data changed the shape of a variable, and the steps in `local` were built for "
-                "the old one. Build them and the RestoreStep again."
-            )
-
-    def _refresh(self) -> None:
-        if self._target.data.changed():
-            self._prepare(None)
+    def _current(self) -> Binding:
+        """Return the binding, with the model's data as they are now."""
+        if self._bound is None:
+            if (model := find_caller().model) is None:
+                raise RestoreError(_NO_MODEL)
+            self._bind(model, self._given_plan)
+        elif self._bound.whole.data.changed():
+            self._bind(self._bound.model, None)
+        assert self._bound
+        return self._bound
 
     @property
     def plan(self) -> Plan:
         """What was learned about the model, with its data as they are now."""
-        self._refresh()
+        self._current()
         return self._plan
 
     @property
     def vars(self) -> list[Any]:
         """The value variables that the step samples."""
-        # `pm.sample` reads this before it starts workers, so new data are learned just once.
-        self._refresh()
-        return self._vars
+        # `pm.sample` reads this before it starts workers, so a model is learned just once.
+        (model, call), bound = find_caller(), self._bound
+        is_new, self._call = call is not None and call is not self._call, call
+        if bound and model is not None and model is not bound.model and self._binds_late:
+            self._bind(model, self._given_plan)
+        elif bound and is_new and not set(bound.values) <= set(model.value_vars):
+            raise ValueError(_OTHER_MODEL)
+        elif bound and is_new and bound.is_stale():
+            self._bind(bound.model, None)
+        return self._current().values
 
     def _restart(self, rng: np.random.Generator, tune: int | None, draws: int | None) -> None:
         self.rng, self.tune, self._feed = rng, True, None
-        self._draws = draws
+        self._draws, self._stats.divergences = draws, 0
         self._monitor = Monitor(self._plan.log_c, self._tuned.flags, draws, self._tuned.traits)
         # Tuning is over before the chain starts, so its calls need only cover the warm-up.
         self._warmup_pace = min(1.0, max(self._tuned.pace.warmup, 5) / (tune or _PYMC_TUNE))
 
     def setup_chain(self, rng: Any, tune: int | None = None, draws: int | None = None) -> None:
         """Start a new chain. PyMC 6 calls this."""
-        self._refresh()
+        self._current()
         # The other chains are using the other cores. A limit takes long to set after a fork.
         if self._target.keeps_blas_busy and multiprocessing.parent_process() is not None:
             single_threaded_blas()
@@ -296,21 +272,14 @@ class RestoreStep(BlockedStep):
         if position:
             self._running_feed().load(position)
 
-    def __getstate__(self) -> dict:
-        return self.__dict__ | {"_feed": self.position}
+    def __reduce__(self) -> tuple:
+        state = self.__dict__ | {"_feed": self.position, "_call": None}
+        return object.__new__, (type(self),), state
 
     def __setstate__(self, state: dict) -> None:
-        self.__dict__.update(state)
-        self.position = state["_feed"]
-
-    def _mode_of_draw(self, feed: Feed) -> dict[str, int]:
-        """Return the latest draw's mode stats. Labelling a batch at once is far quicker."""
-        if self._tuned.labels is None:
-            return {}
-        states, index = feed.batch
-        if self._labelled[0] is not states:
-            self._labelled = states, self._tuned.labels.modes(states)
-        return self._mode_stats[self._labelled[1][index]]
+        self.__dict__.update(state, _feed=None)
+        if self._bound:
+            self.position = state["_feed"]
 
     def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
         """Advance the process by the time between draws, and return its state and stats."""
@@ -322,8 +291,7 @@ class RestoreStep(BlockedStep):
         else:
             values, x, record = feed.next(self._interval, self._batch)
         problems = [] if self.tune else self._monitor.add(record, x)
-        stats: dict[str, Any] = dict(zip(DRAW_NAMES, record), **self._constants)
-        stats |= self._mode_of_draw(feed)
+        stats: dict[str, Any] = self._stats.of(record, *feed.batch)
         stats["restore_ess"] = np.nan if self._compound else self._monitor.ess
         stats["warning"] = None
         if problems:

@@ -73,7 +73,7 @@ def test_a_read_only_install_and_home(tmp_path):
 def test_fresh_and_cached_code_give_the_same_bits(tmp_path):
     flags = f"base_compiledir={tmp_path}"
     cold, warm = (output_of(PRINTS_BITS, tmp_path, PYTENSOR_FLAGS=flags) for _ in range(2))
-    assert list((tmp_path / "numba").glob("*evaluate*.nbc"))
+    assert list((tmp_path / "pymc_restore").glob("model-*.nbc"))
     assert cold == warm
 
 
@@ -119,7 +119,7 @@ def test_a_run_too_large_is_refused_before_any_work(call, conjugate, monkeypatch
 
 
 def test_an_ess_that_outgrows_memory_keeps_its_draws(conjugate, monkeypatch):
-    monkeypatch.setattr("pymc_restore.driver.run.usable_memory", lambda: 5e6)
+    monkeypatch.setattr("pymc_restore.driver.run.usable_memory", lambda held: 5e6)
     with pytest.warns(pmr.RestoreWarning, match="stopped early at the limit of memory"):
         idata = run(conjugate, target_ess=1e5)
     assert idata["posterior"].sizes["draw"] == 4001

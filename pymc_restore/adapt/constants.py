@@ -26,6 +26,7 @@ MOST_VALUES = 4_000_000  # in any one array of states
 FEWEST_CALLS = 200  # that any plan can be made with
 USUAL_CALLS = 1300  # of tuning in Python, for each unknown
 CLOSING_CALLS = 8  # kept for a plan's fingerprint
+MU_PROBES = 6  # draws of mu in that fingerprint
 SMALL = 12  # reals; up to here, finite differences and fits to draws serve as well as gradients
 
 # The bounds of a default run, in calls. A goal for the ESS or the evidence multiplies them.
@@ -66,6 +67,9 @@ MOST_LANDMARKS = CROWD  # maxima that screening knows; any others would pass for
 RUN_OVERHEAD = 4e5
 LOW_SCALE = 6.0  # below its initial value, on the log scale
 UNSEEN_MASS = 0.05  # in maxima that were reached just once, above which a run is flagged
+
+# A warm start: its share of the usual search, and how much dearer than before its tours may be.
+WARM_EFFORT, WARM_SLACK = 0.1, 2.0
 
 # Rounds.
 CHAINS, MOST_CHAINS = 8, 64

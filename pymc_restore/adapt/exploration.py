@@ -11,6 +11,7 @@ from pymc_restore.adapt.improper import refuse_flat_directions
 from pymc_restore.adapt.laplace import Maximum
 from pymc_restore.adapt.maxima import Maxima, describe, terrain
 from pymc_restore.adapt.optimiser import CONVERGED, DEAD
+from pymc_restore.adapt.repeatable import explain_failure, refuse_random_function
 from pymc_restore.adapt.search import is_crowded, optimise_all, search
 from pymc_restore.adapt.smc import Particles, smc_from_prior
 from pymc_restore.backends.pymc.prior import Starts
@@ -19,6 +20,7 @@ from pymc_restore.core.workers import LANES, Workers
 from pymc_restore.errors import RestoreError
 from pymc_restore.flags import Flag
 from pymc_restore.mu.conditional.whitening import Whitening
+from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.component import MOST_DENSE
 from pymc_restore.symmetry.aim import Sights, aim
 from pymc_restore.symmetry.families import Angles
@@ -31,7 +33,8 @@ _CHECKED = 12  # states at which a symmetry must hold
 class Search(NamedTuple):
     """How to search. The optimiser starts from the user's `given` states, and then from `more`.
 
-    `runs` overrides the number of its runs. Unless it `may_reduce`, states stay the model's own.
+    `runs` overrides the number of its runs, and `effort` scales the usual number. Unless it
+    `may_reduce`, states stay the model's own.
     """
 
     starts: Starts
@@ -40,6 +43,7 @@ class Search(NamedTuple):
     runs: int | None = None
     may_reduce: bool = True
     more: Array = np.empty((0, 0))
+    effort: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,7 @@ class Exploration:
     guessed: Symmetry
     symmetry: Symmetry = TRIVIAL
     whitening: Whitening | None = None
+    earlier: Mixture | None = None  # the mu of a warm start
 
 
 def _feasible(
@@ -72,6 +77,7 @@ def _feasible(
         states, values = np.vstack([states, more]), np.append(values, workers.evaluate(more))
     finite = np.isfinite(values)
     if not finite.any():
+        explain_failure(workers.target, states[np.isnan(values)][:2])
         raise RestoreError(
             f"The log density is {'NaN' if np.isnan(values).all() else '-inf'} at all "
             f"{len(states):,} points tried, the initial point among them. Check the model with "
@@ -155,9 +161,17 @@ def _still_holds(workers: Workers, guessed: Symmetry, maxima: list[Maximum]) -> 
 
 @np.errstate(over="ignore", invalid="ignore")
 def temper(
-    workers: Workers, budget: Budget, how: Search, effort: float
+    workers: Workers,
+    budget: Budget,
+    how: Search,
+    effort: float,
+    draws: Array | None = None,
+    guessing: bool = True,
 ) -> tuple[Exploration, Search]:
-    """Run SMC from the prior, and guess symmetries. Also give the search its first starts."""
+    """Run SMC from the prior, and guess symmetries. Also give the search its first starts.
+
+    Earlier `draws` of a like posterior take the place of SMC.
+    """
     target, starts, rng, given = budget.target, how.starts, how.rng, how.given
     feasible, values, nan_share = _feasible(workers, budget, starts, given, rng)
     if (
@@ -167,13 +181,20 @@ def temper(
         refuse_size(budget.reals, budget.compile_gradient())
         if target.has_gradient and not np.isfinite(workers.gradients(feasible[:32])).all(1).any():
             target.disable_gradient()
+    with budget.optional(Flag.CUT_CHECKS, 0.1):
+        refuse_random_function(target, feasible[:: len(feasible) // LANES + 1])
     particles, guessed = Particles.of(feasible, values, starts.spread), TRIVIAL
     with budget.optional(Flag.CUT_POPULATION, 0.2):
-        particles = smc_from_prior(workers, budget, starts, rng, effort) or particles
+        if draws is None:
+            particles = smc_from_prior(workers, budget, starts, rng, effort) or particles
+        elif (kept := np.isfinite(logp := workers.evaluate(draws))).any():
+            particles = Particles.of(draws[kept], logp[kept], starts.spread)
     with budget.optional(Flag.CUT_CHECKS, 0.2):
         best = particles.states[:_CHECKED], particles.logp[:_CHECKED]
-        guessed = guess_symmetry(target, *best, c.SYMMETRY_GUESSES.buys(target.cost))
-    more = np.vstack([particles.states[: LANES // 2], *how.more, feasible[:LANES]])
+        if guessing:
+            guessed = guess_symmetry(target, *best, c.SYMMETRY_GUESSES.buys(target.cost))
+    near = particles.states[: LANES // 2 * (draws is None)]  # earlier peaks are among the given
+    more = np.vstack([near, *how.more, feasible[:LANES]])
     return Exploration([], False, particles, feasible[0], nan_share, guessed), how._replace(
         more=more
     )
@@ -182,7 +203,7 @@ def temper(
 @np.errstate(over="ignore", invalid="ignore")  # the optimiser runs off to infinity if it can
 def with_maxima(workers: Workers, budget: Budget, how: Search, seen: Exploration) -> Exploration:
     """Search for maxima. Copies under the guessed symmetry count as one, if it may be used."""
-    starts, rng, given, runs, may_reduce, more = how
+    starts, rng, given, runs, may_reduce, more, effort = how
     target, maxima, particles, guessed = (
         budget.target,
         Maxima(workers),
@@ -194,7 +215,7 @@ def with_maxima(workers: Workers, budget: Budget, how: Search, seen: Exploration
         while budget.reals <= MOST_DENSE:
             families = (x for x in guessed.families if may_reduce and not isinstance(x, Angles))
             copies = Symmetry(tuple(families))
-            search(maxima, budget, starts, copies, rng, batch, runs)
+            search(maxima, budget, starts, copies, rng, batch, runs, effort)
             crowded = not runs and is_crowded(maxima, particles.states, copies)
             before, guessed = guessed, _still_holds(workers, guessed, maxima.relevant())
             if len(guessed.families) == len(before.families) or not may_reduce:

@@ -16,12 +16,14 @@ from pymc_restore.adapt.fit import Fitter, log_price, share_of, soft_mean, tilt
 from pymc_restore.adapt.pool import Pool
 from pymc_restore.adapt.smc import Particles
 from pymc_restore.adapt.weigh import Fit, shares_of, weigh
+from pymc_restore.backends.pymc.in_python import seen_states
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.core.workers import Workers
 from pymc_restore.mu.mixture import Mixture, log_sum
 from pymc_restore.mu.triangular.component import Component, gaussian, lifted
 from pymc_restore.mu.triangular.fit import blank_component, fit_normal
+from pymc_restore.mu.triangular.unpack import components_of
 
 _FEWEST_STATES = 8
 _WATCHED = 200  # coordinates; small variables come first, and govern the rest
@@ -67,17 +69,20 @@ def first_fit(
     for own in (missed & (basins == basin) for basin in np.unique(basins[missed])):
         components.append(_spanning(pool.part(own), particles.widths, layout))
         weights = np.append(weights, own.mean() * total)
+    if seen.earlier:
+        components += components_of(seen.earlier.packed)
+        weights = np.append(weights, seen.earlier.weights * weights.sum())
     # The particles may have yet to reach the mass, so they show little of where it is.
     pool = replace(pool, worth=np.full(len(pool), 0.3))
     fit = weigh(workers, budget, Fit(components, weights + 1e-300, pool), rng, n)
-    return _balanced(budget, replace(fit, weights=fit.weights + c.LEAST_MASS))
+    return _balanced(budget, replace(fit, weights=fit.weights + c.LEAST_MASS), bool(seen.earlier))
 
 
 def _refitted(fitter: Fitter, fit: Fit) -> tuple[Fit, float]:
     """Make one step of expectation-maximisation. Also return the fall in log cost."""
     mixture, pool = fit.mixture(fitter.budget), fit.pool
     log_mu, shares = shares_of(mixture.log_parts(pool.states))
-    states, logp = fitter.budget.target.seen()
+    states, logp = seen_states(fitter.budget.target)
     seen_shares = shares_of(mixture.log_parts(states))[1]
     components, gain = list(fit.components), 0.0
     for k, (own, near) in enumerate(zip(shares.T, seen_shares.T)):

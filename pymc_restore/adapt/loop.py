@@ -30,6 +30,7 @@ class Rounds:
     fit: Fit
     reports: list[Report] = field(default_factory=list)
     history: list[Row] = field(default_factory=list)
+    enough: float = 0.0  # calls for an effective tour, below which there is no more to learn
 
     def add(self, budget: Budget, report: Report, rng: np.random.Generator) -> None:
         """Record a round, and add its draws to the pool."""
@@ -94,6 +95,8 @@ def run(workers: Workers, budget: Budget, rounds: Rounds, rng: np.random.Generat
         report = run_round(workers, budget, plan, min(calls, 0.6 * budget.calls_left), rng)
         rounds.add(budget, report, rng)
         calls, starts = (1 if rounds.fit.drifting else 2) * calls, None
+        if report.calls * report.touring < rounds.enough < np.inf:
+            return
         if not is_worth_adapting(budget, rounds.fit, rounds.reports, calls):
             return
         if budget.elapsed + 2 * (budget.elapsed - began) > budget.seconds:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_restore.backends.numba.callback import ANNOUNCING
+from pymc_restore.backends.numba.calling import run_with_density
 from pymc_restore.backends.numba.density import (
     CALLS,
     Density,
@@ -13,7 +14,7 @@ from pymc_restore.backends.numba.density import (
     log_density_and_gradient,
 )
 from pymc_restore.backends.numba.jit import copy, dot, entry, inner
-from pymc_restore.backends.pymc.model import Target, run_with_density
+from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 
 # A run ends at the index of a known maximum, or with one of these.

@@ -96,9 +96,15 @@ def _affordable(budget: Budget, ground: Terrain, starts: Array) -> tuple[Terrain
 
 
 def _runs_wanted(
-    maxima: Maxima, budget: Budget, spread: Array, done: int, work: float, calls: float
+    maxima: Maxima,
+    budget: Budget,
+    spread: Array,
+    done: int,
+    work: float,
+    calls: float,
+    share: float,
 ) -> float:
-    """Say how long to search, given the `work` and `calls` of one run.
+    """Say how long to search, given the `work` and `calls` of one run. It may take a `share`.
 
     Each maximum suggests more. By Good and Turing's argument, so does one that was seldom reached.
     """
@@ -115,7 +121,7 @@ def _runs_wanted(
     seldom = max(c.SEEN_ENOUGH, c.SELDOM * done)
     masses = special.softmax([x.log_mass for x in relevant] or [0])
     rare = sum(mass for x, mass in zip(relevant, masses) if x.hits < seldom) > c.UNSEEN_MASS / 2
-    patience = max(places / c.PLACES_SEARCHED, 4) if rare else 1
+    patience = max(places / c.PLACES_SEARCHED, 4) if rare else share
     return min(max(effort * c.SEARCH_WORK / work, c.FEWEST_RUNS) * patience, most)
 
 
@@ -140,6 +146,7 @@ def search(
     rng: np.random.Generator,
     batch: Array,
     limit: int | None,
+    effort: float = 1.0,
 ) -> None:
     """Add to `maxima`, first from a `batch` of states. `limit` sets the number of runs.
 
@@ -168,7 +175,8 @@ def search(
         work = (
             calls * (price + screen) / 2 + maxima.described * description / 2
         ) / done + c.RUN_OVERHEAD
-        wanted = limit or _runs_wanted(maxima, budget, starts.spread, done, work, calls / done)
+        prices = work, calls / done
+        wanted = limit or _runs_wanted(maxima, budget, starts.spread, done, *prices, effort)
         budget.report("searching", done / wanted, f"{done:,} runs, {len(maxima.relevant())} maxima")
         n = int(min(wanted - done, done + LANES, 4096, budget.most_states()))
         if n < (1 if limit else LANES) or (maxima.crowded and not limit):

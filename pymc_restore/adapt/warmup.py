@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_restore.backends.numba.calling import run_with_density
 from pymc_restore.backends.numba.density import CALLS, Density
 from pymc_restore.backends.numba.jit import copy, entry
-from pymc_restore.backends.pymc.model import Target, run_with_density
+from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
 from pymc_restore.kernels.kernel import Kernel, LocalKernel

@@ -11,13 +11,14 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_restore.arguments.consistency import check_consistency
 from pymc_restore.backends.numba.callback import Callback
+from pymc_restore.backends.numba.calling import evaluate, make_density
 from pymc_restore.backends.numba.density import Density, Pointer
 from pymc_restore.backends.pymc.atoms import has_point_mass
 from pymc_restore.backends.pymc.checks import is_random, lacks_constant
 from pymc_restore.backends.pymc.cost import INTERPRETED_COST
 from pymc_restore.backends.pymc.graph import COMPILE_LOCK, FlatFunction, freeze
 from pymc_restore.backends.pymc.mapping import from_variables
-from pymc_restore.backends.pymc.model import Target, evaluate, make_density
+from pymc_restore.backends.pymc.model import Target
 from pymc_restore.backends.pymc.prior import RandomGraph, prior_sampler
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout

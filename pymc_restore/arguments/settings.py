@@ -8,14 +8,18 @@ from typing import Any
 import numpy as np
 from pymc.initial_point import make_initial_point_fn
 from pymc.model import modelcontext
+from pymc.util import get_untransformed_name
 
 from pymc_restore.adapt.choices import Choices
-from pymc_restore.adapt.constants import FEWEST_CALLS
+from pymc_restore.adapt.constants import FEWEST_CALLS, MU_PROBES
+from pymc_restore.adapt.warm import Earlier
 from pymc_restore.arguments.kernels import Steps, is_compiled_proposal, proposal_kernel
 from pymc_restore.arguments.regeneration import read_regeneration
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout, Variable
 from pymc_restore.core.workers import default_cores
+from pymc_restore.driver.plan import require_plan, unwrap
 from pymc_restore.errors import check_count, check_flag, check_number
 from pymc_restore.kernels.kernel import FOREIGN, LocalKernel
 
@@ -32,6 +36,11 @@ def refuse_positional_model(first: Any) -> None:
 def read_model(model: Any, first: Any) -> Any:
     """Return the model to sample, given `model=` and the call's first argument."""
     refuse_positional_model(first)
+    if model is not None and not hasattr(model, "value_vars"):
+        raise TypeError(
+            f"`model` must be a `pm.Model`, not a {type(model).__name__}. For a model of Bambi or "
+            "a like library, pass `step=pmr.RestoreStep()` to its own `fit`."
+        )
     return modelcontext(model)
 
 
@@ -57,6 +66,11 @@ def run_seed(random_seed: Any) -> int:
     return search_seed(np.random.default_rng() if random_seed is None else random_seed)
 
 
+def _name_and_shape(v: Variable) -> str:
+    name = get_untransformed_name(v.name) if v.transformed and "__" in v.name else v.name
+    return name + (str(list(v.shape)) if v.shape else "")
+
+
 @dataclass(frozen=True)
 class Settings:
     """The arguments of `RestoreStep` that shape the process. It documents them."""
@@ -73,6 +87,7 @@ class Settings:
     start_points: Sequence[Mapping[str, Any]] | None = None
     tuning_calls: int | None = None
     tuning_seconds: float | None = None
+    warm_start: Any = None
 
     def __post_init__(self) -> None:
         if self.log_c is not None:
@@ -87,6 +102,8 @@ class Settings:
             self._check_tuning_calls()
         if self.tuning_seconds is not None:
             check_number("tuning_seconds", self.tuning_seconds)
+        if self.warm_start is not None:
+            require_plan("warm_start", self.warm_start)
         check_flag("exponential_clocks", self.exponential_clocks)
         if self.local is not None and self._has_proposal():
             raise ValueError(
@@ -133,6 +150,25 @@ class Settings:
             None if self.holding_rate is None else float(self.holding_rate),
             bool(self.exponential_clocks),
         )
+
+    def earlier(self, layout: Layout) -> Earlier | None:
+        """Check `warm_start`. It is of no use if a prior has moved a variable to another scale."""
+        if self.warm_start is None:
+            return None
+        tuned = unwrap(self.warm_start)
+        old, new = (set(map(_name_and_shape, x.variables)) for x in (tuned.layout, layout))
+        if old != new:
+            raise ValueError(
+                f"`warm_start` needs a plan of the same variables and shapes. Only the plan has "
+                f"{sorted(old - new)}, and only the model {sorted(new - old)}. Leave it out."
+            )
+        if tuned.fingerprint.signature != layout.signature:
+            return None
+        copy_of = tuned.labels.copy_of if tuned.labels else np.empty(0)
+        copies = np.flatnonzero((copy_of >= 0) & (copy_of != np.arange(copy_of.size)))
+        peaks = np.delete(tuned.modes.flat, copies, axis=0)[:, layout.order]
+        tours = min((row.calls_per_tour for row in tuned.history[-3:]), default=np.inf)
+        return Earlier(tuned.pace.process, peaks, tuned.fingerprint.states[:MU_PROBES], tours)
 
     def start_states(self, target: Target, model: Any) -> Array:
         """Convert `start_points`. Variables that a point leaves out take their initial values."""

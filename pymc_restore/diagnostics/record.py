@@ -16,6 +16,7 @@ from pymc_restore.flags import Flag, Traits
 from pymc_restore.output.stats import FORMAT, UNNORMALISED, short_name
 
 VarNames = str | Sequence[str] | None
+_TELLING_CHANGES = 20
 _NOT_OURS = (
     "This output has no Restore statistics in `sample_stats`. Sample with "
     "`pm.sample(step=RestoreStep())`, pass `tours` to `to_inference_data`, or use ArviZ's own "
@@ -44,6 +45,11 @@ def with_distinct_dims(dataset: xr.Dataset) -> xr.Dataset:
 
 def _with_sample_dims(dataset: xr.Dataset) -> xr.Dataset:
     dataset = with_distinct_dims(dataset)
+    if "chain" in dataset.coords and dataset["chain"].dims not in ((), ("chain",)):
+        raise RestoreError(
+            "The chains of this output are stacked, so its tours cannot be read. Pass it as it was "
+            "before `stack` or `az.extract`."
+        )
     missing = [dim for dim in ("chain", "draw") if dim not in dataset.dims]
     return dataset.expand_dims(missing).transpose("chain", "draw", ...)
 
@@ -115,6 +121,19 @@ def element_labels(name: Any, array: xr.DataArray) -> list[str]:
     return [f"{name}[{', '.join(map(str, where))}]" for where in itertools.product(*coords)]
 
 
+def _repeats_a_chain(record: Record) -> bool:
+    """Whether two chains have the same tours and the same draws, beyond any coincidence."""
+    tours, seen = record.stats["tour"], dict[bytes, int]()
+    for chain, (own, logp) in enumerate(zip(tours, record.stats.get("logp", tours))):
+        other = seen.setdefault(own.tobytes() + logp.tobytes(), chain)
+        if other != chain and record.posterior:
+            pairs = [x.values[[other, chain]] for x in record.posterior.data_vars.values()]
+            changes = max((x[0, 1:] != x[0, :-1]).sum() for x in pairs)
+            if changes >= _TELLING_CHANGES and all(x[0].tobytes() == x[1].tobytes() for x in pairs):
+                return True
+    return False
+
+
 def read(idata: Any) -> Record:
     """Collect the finished draws and their stats, in order of time."""
     stored, posterior = group(idata, "sample_stats"), group(idata, "posterior")
@@ -152,5 +171,10 @@ def read(idata: Any) -> Record:
         raise RestoreError(
             "The draws of a chain are not in order of time, as happens when runs are joined along "
             "`draw`. Join them along `chain`."
+        )
+    if _repeats_a_chain(record):
+        raise RestoreError(
+            "Two chains of this output are the same, so its error bars would be too small. Join "
+            "only runs that have different values of `random_seed`."
         )
     return record

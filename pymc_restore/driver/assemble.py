@@ -1,6 +1,6 @@
 """Blocks as arrays of the model's variables, without holding more than one copy in between."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -9,61 +9,84 @@ from pymc_restore.driver.blocks import Ledger
 from pymc_restore.modes.labels import Labels
 from pymc_restore.output.container import path_columns
 from pymc_restore.output.memory import bytes_needed, check_size, too_large, usable_memory
+from pymc_restore.output.results import Results
 from pymc_restore.output.stats import mode_stats
 from pymc_restore.process.pace import Pace
-from pymc_restore.process.tallies import DRAW, JUMP
+from pymc_restore.process.tallies import JUMP
 
-ToValues = Callable[[Array], dict[str, Array]]
 _BATCH_VALUES = 50_000  # so that the copies on the way stay in the cache
 
 
-def _batches(pieces: Iterable[Array]) -> Iterator[Array]:
-    """Cut large pieces and join small ones."""
-    batch: list[Array] = []
+def _batches(pieces: Iterable[Array]) -> list[list[Array]]:
+    """Cut large pieces and group small ones."""
+    batches: list[list[Array]] = [[]]
     waiting = 0
     for piece in pieces:
         step = _BATCH_VALUES // piece.shape[1] + 100
         for start in range(0, len(piece), step):
-            batch.append(piece[start : start + step])
-            waiting += len(batch[-1])
             if waiting >= step:
-                yield np.concatenate(batch)
-                batch, waiting = [], 0
-    if batch:
-        yield np.concatenate(batch)
+                batches.append([])
+                waiting = 0
+            batches[-1].append(piece[start : start + step])
+            waiting += len(batches[-1][-1])
+    return batches
 
 
-def _convert(pieces: list[Array], to_values: ToValues) -> dict[str, Array]:
-    """Map the states of some pieces, a batch at a time."""
-    results: dict[str, Array] = {}
-    done, n = 0, sum(map(len, pieces))
-    for batch in _batches(pieces):
-        for name, values in to_values(batch).items():
-            if name not in results:
-                results[name] = np.empty((n, *values.shape[1:]), values.dtype)
-            elif values.dtype != results[name].dtype:  # NaN for an integer that failed
-                results[name] = results[name].astype(
-                    np.result_type(results[name], values), copy=False
-                )
-            results[name][done : done + len(batch)] = values
-        done += len(batch)
-    return results
+def _place(columns: dict[str, Array], values: dict[str, Array], start: int) -> None:
+    for name in columns.keys() - values.keys():
+        del columns[name]
+    for name, x in values.items():
+        column = columns.get(name, x[:0])
+        # NaN stands for an integer that failed.
+        column = column.astype(np.result_type(column, x), copy=name not in columns, order="C")
+        column.resize((start + len(x), *x.shape[1:]), refcheck=False)  # which moves no large one
+        column[start:], columns[name] = x, column
 
 
-def collect_draws(
-    ledgers: list[Ledger], draws: int, to_values: ToValues
-) -> tuple[dict[str, Array], Array]:
-    """Return each variable and the draws' records, with leading axes (chain, draw)."""
-    records = np.empty((len(ledgers), draws), DRAW)
-    states = []
-    for row, ledger in zip(records, ledgers):
-        done = 0
-        for piece in ledger.pieces(draws):
-            row[done : done + len(piece.draws)] = piece.draws
-            done += len(piece.draws)
-            states.append(piece.states)
-    values = _convert(states, to_values)
-    return {name: x.reshape(records.shape + x.shape[1:]) for name, x in values.items()}, records
+def _convert(batches: list[list[Array]], results: Results, last: bool) -> dict[str, Array]:
+    """Map some batches of states. The `last` use frees them as it goes, and survives Ctrl-C."""
+    columns: dict[str, Array] = {}
+    starts = np.cumsum([0, *(sum(map(len, batch)) for batch in batches)])
+    done, freeing = 0, last and results.has_free_variables
+    while done < len(batches):
+        try:
+            _place(columns, results.values(np.concatenate(batches[done])), starts[done])
+            done += 1
+            if freeing:
+                batches[done - 1] = []
+        except KeyboardInterrupt:
+            if not last:
+                raise
+            results.hurry()
+            done *= freeing
+    return columns
+
+
+def _by_chain(columns: dict[str, Array], chains: int, draws: int) -> dict[str, Array]:
+    return {name: x.reshape(chains, draws, *x.shape[1:]) for name, x in columns.items()}
+
+
+def _batches_of_draws(ledgers: list[Ledger], draws: int) -> list[list[Array]]:
+    return _batches(piece.states for ledger in ledgers for piece in ledger.pieces(draws))
+
+
+def collect_records(ledgers: list[Ledger], draws: int) -> Array:
+    """Return the draws' records, with axes (chain, draw)."""
+    return np.array([np.concatenate([x.draws for x in own.pieces(draws)]) for own in ledgers])
+
+
+def collect_values(ledgers: list[Ledger], draws: int, results: Results) -> dict[str, Array]:
+    """Return each variable, with leading axes (chain, draw)."""
+    columns = _convert(_batches_of_draws(ledgers, draws), results, False)
+    return _by_chain(columns, len(ledgers), draws)
+
+
+def take_values(ledgers: list[Ledger], draws: int, results: Results) -> dict[str, Array]:
+    """Like `collect_values`, but empty the ledgers, so that no draw is held twice."""
+    batches = _batches_of_draws(ledgers, draws)
+    for ledger in ledgers:
+        ledger.blocks.clear()
+    return _by_chain(_convert(batches, results, True), len(ledgers), draws)
 
 
 def collect_modes(ledgers: list[Ledger], records: Array, labels: Labels | None) -> dict[str, Array]:
@@ -77,7 +100,7 @@ def collect_modes(ledgers: list[Ledger], records: Array, labels: Labels | None) 
     return mode_stats(labels, modes.reshape(records.shape))
 
 
-def collect_path(ledgers: list[Ledger], records: Array, to_values: ToValues) -> dict[str, Array]:
+def collect_path(ledgers: list[Ledger], records: Array, results: Results) -> dict[str, Array]:
     """Return the jumps of all chains, each up to the time of its last draw."""
     states, jumps = [], []
     for ledger, last in zip(ledgers, records[:, -1]):
@@ -93,7 +116,7 @@ def collect_path(ledgers: list[Ledger], records: Array, to_values: ToValues) -> 
     chain = np.repeat(np.arange(len(jumps), dtype=np.int32), list(map(len, jumps)))
     joined = np.concatenate(jumps)
     columns = path_columns(chain, *(joined[name] for name in JUMP.names or ()))
-    return _convert(states, to_values) | columns
+    return _convert(_batches(states), results, True) | columns
 
 
 def _jumps(ledgers: list[Ledger], pace: Pace, draws: int) -> float:
@@ -108,13 +131,19 @@ def run_bytes(ledgers: list[Ledger], pace: Pace, draws: int, row_bytes: int) -> 
     return bytes_needed(draws, len(ledgers), row_bytes) + path
 
 
+def held_bytes(ledgers: list[Ledger]) -> int:
+    """Return the memory that the states so far take."""
+    pieces = (piece for ledger in ledgers for block in ledger.blocks for piece in block.pieces)
+    return sum(x.states.nbytes + x.path_states.nbytes for x in pieces)
+
+
 def check_memory(ledgers: list[Ledger], pace: Pace, draws: int, row_bytes: int) -> None:
     """Refuse a run that would not fit."""
     needed = run_bytes(ledgers, pace, draws, row_bytes)
-    if ledgers[0].shape.keep_path and needed > usable_memory():
+    if ledgers[0].shape.keep_path and needed > usable_memory(held_bytes(ledgers)):
         raise too_large(
             f"The path of about {_jumps(ledgers, pace, draws):.2g} jumps",
             needed,
             "Take fewer draws, drop `keep_path`, or keep fewer variables with `var_names`",
         )
-    check_size(draws, len(ledgers), row_bytes)
+    check_size(draws, len(ledgers), row_bytes, held_bytes(ledgers))

@@ -1,119 +1,25 @@
-"""Workers in other processes: a pool of our own, or the user's executor or Dask client."""
+"""Choose a run's workers: threads, a pool of our own, or the user's executor or Dask client."""
 
 import logging
 import multiprocessing
 import os
-import pickle
+import signal
+import sys
 import threading
-import uuid
-from collections import OrderedDict
-from collections.abc import Callable, Iterator, Sequence
+import time
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
-import cloudpickle
-
-from pymc_restore.backends.pymc.graph import COMPILE_LOCK
 from pymc_restore.backends.pymc.model import Target
-from pymc_restore.backends.python.calls import Callee
 from pymc_restore.core.workers import LANES, InStep, Workers, local_workers, single_threaded_blas
+from pymc_restore.driver.remote import Remote, Unpicklable
 from pymc_restore.errors import RestoreError
-from pymc_restore.process.chain import Process
 
 _log = logging.getLogger("pymc_restore")
-_KEPT = 32
-_unpacked: OrderedDict[tuple, Any] = OrderedDict()
-
-
-@dataclass(frozen=True)
-class _Parcel:
-    """An object that a worker unpickles, and so compiles, only once."""
-
-    key: str
-    data: bytes
-    thread_safe: bool
-
-    def open(self) -> Any:
-        key = self.key, 0 if self.thread_safe else threading.get_ident()
-        with COMPILE_LOCK:
-            if key not in _unpacked:
-                _unpacked[key] = pickle.loads(self.data)
-                if len(_unpacked) > _KEPT + 2 * threading.active_count():
-                    _unpacked.popitem(last=False)
-            _unpacked.move_to_end(key)
-            return _unpacked[key]
-
-
-def _run_task(function: Callable, *arguments: Any) -> Any:
-    opened = [x.open() if isinstance(x, _Parcel) else x for x in arguments]
-    with single_threaded_blas():
-        return function(*opened)
-
-
-class Remote(Workers):
-    """Sends tasks to anything with a `submit` method."""
-
-    def __init__(self, target: Target, executor: Any, count: int) -> None:
-        super().__init__(target)
-        self._executor, self.count = executor, count
-        # Dask would take two tasks with equal arguments for one.
-        self._options = {"pure": False} if hasattr(executor, "scheduler_info") else {}
-        self._target_parcels: dict[tuple, _Parcel] = {}
-        self._process_parcel: tuple[Process, _Parcel] | None = None
-        self._callee_parcels: dict[Any, _Parcel] = {}
-        self._pack(target)
-
-    def _pack(self, item: Any) -> Any:
-        if isinstance(item, Target):
-            key = item.has_gradient, item.symmetry, item.whitening, item.layout.size
-            if key not in self._target_parcels:
-                self._target_parcels[key] = _parcel(item, item.native)
-            return self._target_parcels[key]
-        if isinstance(item, Process):
-            if self._process_parcel is None or self._process_parcel[0] is not item:
-                self._process_parcel = item, _parcel(item, item.kernel.python is None)
-            return self._process_parcel[1]
-        if isinstance(item, Callee):
-            if item not in self._callee_parcels:
-                self._callee_parcels[item] = _parcel(item, False)
-            return self._callee_parcels[item]
-        return item
-
-    def each(self, function: Callable, tasks: Sequence[tuple]) -> Iterator[Any]:
-        """Yield `function(*task)` for each task, in order."""
-        futures = []
-        try:
-            for task in tasks:
-                arguments = map(self._pack, task)
-                futures.append(
-                    self._executor.submit(_run_task, function, *arguments, **self._options)
-                )
-            for start in range(0, len(futures), self.count):
-                wave = futures[start : start + self.count]
-                # Dask makes a round trip for each result that is fetched by itself.
-                yield from (
-                    self._executor.gather(wave) if self._options else (x.result() for x in wave)
-                )
-        except BaseException:
-            for future in futures:
-                future.cancel()
-            raise
-
-
-class Unpicklable(RestoreError):
-    """The model cannot be sent to another process."""
-
-
-def _parcel(item: Any, thread_safe: bool) -> _Parcel:
-    try:
-        return _Parcel(uuid.uuid4().hex, cloudpickle.dumps(item), thread_safe)
-    except Exception as error:
-        raise Unpicklable(
-            f"The model cannot be pickled, so it cannot be sent to workers ({error}). Open files "
-            "and locks inside the Op's `perform`, or sample with `cores=1` and no executor."
-        ) from error
+_MOST_ON_WINDOWS = 61
 
 
 def exit_with_parent() -> None:
@@ -121,13 +27,19 @@ def exit_with_parent() -> None:
     parent, first = multiprocessing.parent_process(), os.getppid()
 
     def watch() -> None:
-        # Forked siblings hold the parent's pipe open, but an orphan also gets a new parent.
-        while parent and parent.is_alive() and os.getppid() == first:
-            parent.join(0.5)
+        # Forked siblings hold the parent's pipe open, and joblib's workers have no such pipe. But
+        # an orphan also gets a new parent.
+        while parent and os.getppid() == first and (parent.sentinel is None or parent.is_alive()):
+            time.sleep(0.5)
         os._exit(1)
 
     if parent is not None:
         threading.Thread(target=watch, daemon=True).start()
+
+
+def _start_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears Ctrl-C, and ends its workers
+    exit_with_parent()
 
 
 def _size(executor: Any) -> int:
@@ -137,34 +49,46 @@ def _size(executor: Any) -> int:
 
 
 @contextmanager
-def open_workers(
-    target: Target, cores: int, executor: Any, needs_python: bool
-) -> Iterator[Workers]:
-    """Choose the executor if there is one, else threads for native code, else processes."""
-
-    def leading(workers: Workers) -> Workers:
-        return workers if target.native else InStep(workers)
-
-    if executor is not None:
-        with single_threaded_blas():
-            yield leading(Remote(target, executor, _size(executor)))
+def _own_pool(target: Target, cores: int) -> Iterator[Workers]:
+    cores = min(cores, _MOST_ON_WINDOWS) if sys.platform == "win32" else cores
+    # A worker of a `multiprocessing.Pool` may start no processes.
+    if cores == 1 or multiprocessing.current_process().daemon:
+        yield Workers(target)
         return
-    if target.native and not needs_python:
-        with local_workers(target, cores) as workers:
-            yield workers
-        return
-    pool = ProcessPoolExecutor(cores, initializer=exit_with_parent)  # none starts before a task
+    pool = ProcessPoolExecutor(cores, initializer=_start_worker)  # none starts before a task
     try:
-        workers = Remote(target, pool, cores) if cores > 1 else Workers(target)
+        workers: Workers = Remote(target, pool, cores)
     except Unpicklable:
         _log.warning("The model cannot be pickled, so it is sampled on one core.")
         workers = Workers(target)
     try:
-        with single_threaded_blas():
-            yield leading(workers)
-    except BaseException:
-        for process in (pool._processes or {}).values():
-            process.terminate()
-        raise
+        yield workers
+    except BrokenProcessPool as error:
+        raise RestoreError(
+            "A worker process died. Unless processes are forked, a script must sample under "
+            '`if __name__ == "__main__":`. Otherwise the likelihood crashed, or memory ran out: '
+            "sample with `cores=1` to see which."
+        ) from error
     finally:
+        # They may be in a long call, after an error or Ctrl-C.
+        for process in (pool._processes or {}).values() if pool._pending_work_items else ():
+            process.terminate()
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def open_workers(
+    target: Target, cores: int, executor: Any, needs_python: bool
+) -> Iterator[Workers]:
+    """Choose the executor if there is one, else threads for native code, else processes."""
+    with ExitStack() as stack:
+        if executor is None and target.native and not needs_python:
+            yield stack.enter_context(local_workers(target, cores))
+            return
+        stack.enter_context(single_threaded_blas())
+        workers: Workers = stack.enter_context(
+            _own_pool(target, cores)
+            if executor is None
+            else closing(Remote(target, executor, _size(executor)))
+        )
+        yield workers if target.native else InStep(workers)

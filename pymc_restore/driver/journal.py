@@ -7,6 +7,7 @@ its calls answered, and soon is where it was.
 import json
 import struct
 import zlib
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from pymc_restore.backends.pymc.identity import differences
-from pymc_restore.backends.python.calls import CallBook, Request
+from pymc_restore.backends.python.calls import CallBook, Request, tolerant_call
 from pymc_restore.core.arrays import Array
 from pymc_restore.driver.checkpoint import refusal
 from pymc_restore.errors import warn
@@ -23,14 +24,13 @@ from pymc_restore.errors import warn
 FORMAT = 1
 _MAGIC = b"pymc-restore tuning journal\n"
 _HEAD, _CHECKSUM = struct.Struct("<16sI"), struct.Struct("<I")  # a key and a number of floats
-_REPEATED = 2  # calls, which are all that can show a change to the data inside a function
 _ROUNDING = 1e-9
 
 
 def is_journal(path: Path) -> bool:
     """Whether a checkpoint was left in the middle of tuning."""
     with suppress(OSError), path.open("rb") as file:
-        return file.read(len(_MAGIC)) == _MAGIC
+        return _MAGIC.startswith(file.read(len(_MAGIC)))
     return False
 
 
@@ -63,26 +63,38 @@ class FileJournal:
         self._path, self._results, self._whole = path, dict[bytes, Array](), 0
         self._header = json.dumps({"format": FORMAT, "identity": identity}).encode() + b"\n"
         self._file: Any = None
-        self._to_repeat, self._failed = _REPEATED, False
-        if path.exists():
+        self._recalled, self._failed = Counter[str](), False
+        if path.exists() and b"\n" in path.read_bytes()[len(_MAGIC) :]:  # else the disk was full
             header, self._results, self._whole = read_journal(path)
             if names := differences(header["identity"], identity):
-                raise self._another_model(f" (see {', '.join(names[:5])})")
+                reason = "was written for a different model or different data"
+                raise refusal(path, f"{reason} (see {', '.join(names[:5])})")
 
-    def _another_model(self, detail: str = "") -> Exception:
-        return refusal(self._path, f"was written for a different model or different data{detail}")
+    def _repeat(self, requests: list[Request], results: list[Array]) -> None:
+        """Repeat the first, second, fourth, ... call of each outcome, failures among them.
+
+        Nothing else can show a change to the code or the data inside a function.
+        """
+        for request, result in zip(requests, results):
+            outcome = "finite" if np.isfinite(result[0]) else str(result[0])
+            self._recalled[outcome] += 1
+            if self._recalled[outcome].bit_count() == 1:
+                (again,) = tolerant_call(request.callee, [request.arguments], request.tolerant)
+                same = again.shape == result.shape
+                if not (same and np.allclose(again, result, _ROUNDING, _ROUNDING, equal_nan=True)):
+                    raise refusal(
+                        self._path,
+                        "is stale: it was written for a different model or different data, or the "
+                        f"likelihood has changed since. A call gave {result[0]:.8g} then, and "
+                        f"{again[0]:.8g} now",
+                    )
 
     def recall(self, requests: list[Request]) -> list[Array] | None:
         """Return the results of all of these calls, or None to have them made."""
         if not all(request.key in self._results for request in requests):
             return None
         results = [self._results[request.key] for request in requests]
-        if self._to_repeat and np.isfinite(results[0]).all():
-            self._to_repeat -= 1
-            with np.errstate(all="ignore"):
-                (again,) = requests[0].callee.call([requests[0].arguments])
-            if not np.allclose(again, results[0], _ROUNDING, _ROUNDING):
-                raise self._another_model()
+        self._repeat(requests, results)
         return results
 
     def record(self, requests: list[Request], results: Sequence[Array]) -> None:
@@ -91,12 +103,14 @@ class FileJournal:
         for request, result in zip(requests, results):
             record = _HEAD.pack(request.key, result.size) + result.astype("<f8").tobytes()
             parts += record, _CHECKSUM.pack(zlib.crc32(record))
+        content = b"".join(parts)
         try:
-            if not self._failed:
+            while content and not self._failed:  # a disk that is filling up takes only a part
                 if self._file is None:
                     self._file = self._path.open("ab", buffering=0)
                     self._file.truncate(self._whole)
-                self._whole += self._file.write(b"".join(parts))
+                written = self._file.write(content)
+                self._whole, content = self._whole + written, content[written:]
         except OSError as error:  # the run is still worth finishing
             self._failed = True
             warn(f"The checkpoint {self._path} could not be written, and is out of date: {error}")

@@ -1,54 +1,53 @@
 """The frozen result of tuning."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from os import PathLike
 
 import numpy as np
 import pandas as pd
 
 from pymc_restore.adapt.history import Row
-from pymc_restore.backends.pymc.fingerprint import Fingerprint
 from pymc_restore.causes import BESIDE_OTHER_STEPS, find_causes, listed
 from pymc_restore.core.arrays import Array
-from pymc_restore.core.layout import Layout
+from pymc_restore.core.files import writable_path
 from pymc_restore.display import Table, html_list, html_rows
-from pymc_restore.flags import Flag, Traits
+from pymc_restore.driver.plan_file import write_plan
+from pymc_restore.driver.tuned import Tuned
+from pymc_restore.errors import RestoreError
+from pymc_restore.flags import Flag
 from pymc_restore.kernels.kernel import KERNEL_NAMES
-from pymc_restore.modes.grouping import Modes
-from pymc_restore.modes.labels import Labels
-from pymc_restore.process.pace import Pace
 
 _MOST_COLUMNS = 40
 _MASS_ERROR = 0.01  # roughly, for printing
-
-
-@dataclass(frozen=True)
-class Tuned:
-    """A plan as the package uses it. `layout` is that of the variables that the process samples.
-
-    There are no `labels` for a block of the variables, or from a checkpoint that has none.
-    """
-
-    pace: Pace
-    flags: int
-    modes: Modes
-    fingerprint: Fingerprint
-    layout: Layout
-    labels: Labels | None = None
-    traits: Traits = field(default_factory=Traits)
-    calls: int | None = None  # of tuning; older checkpoints do not say
-    history: tuple[Row, ...] = ()
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Plan:
     """What was learned about a model: mu, the rates and the local kernel.
 
-    Read it from `RestoreStep.plan`, and pass it as `plan=` to skip tuning next time.
+    Read it from `RestoreStep.plan` or `load_plan`. Pass it as `plan=` to skip tuning next time, or
+    as `warm_start=` to shorten tuning on other data.
     """
 
     _tuned: Tuned
-    _to_variables: Callable[[Array], dict[str, Array]]
+    _to_variables: Callable[[Array], dict[str, Array]] | None
+    _loaded_peaks: dict[str, Array] | None = None  # of a plan that has no model
+
+    def _peaks(self) -> dict[str, Array]:
+        if self._to_variables is None:
+            return self._loaded_peaks or {}
+        return self._to_variables(self._tuned.modes.flat)
+
+    def save(self, path: str | PathLike) -> None:
+        """Write the plan to a file that `load_plan` reads. It holds no pickle, and no model.
+
+        Parameters
+        ----------
+        path : path
+            The file, which is replaced if it exists.
+        """
+        write_plan(writable_path("path", path), self._tuned, self._peaks())
 
     @property
     def log_c(self) -> float:
@@ -68,10 +67,9 @@ class Plan:
     @property
     def whitened(self) -> tuple[str, ...]:
         """Names of the value variables whose normal in mu follows the other unknowns."""
-        if not (whitening := self._tuned.pace.process.whitening):
-            return ()
-        layout = whitening.layout
-        return tuple(name for name, own in layout.places.items() if layout.whitened[own].any())
+        latents = self._tuned.pace.process.mixture.packed.whitened
+        places = self._tuned.layout.places.items() if latents.size else ()
+        return tuple(name for name, own in places if latents[own].any())
 
     @property
     def rungs(self) -> int:
@@ -116,7 +114,7 @@ class Plan:
     def modes(self) -> pd.DataFrame:
         """A row for each mode: its mass, the optimiser runs that reached it, and its peak."""
         columns = {"mass": self._tuned.modes.mass, "hits": self._tuned.modes.hits}
-        for name, values in self._to_variables(self._tuned.modes.flat).items():
+        for name, values in self._peaks().items():
             for index in list(np.ndindex(values.shape[1:]))[:_MOST_COLUMNS]:
                 label = name + (str(list(index)) if index else "")
                 columns[label + "_" * (label in columns)] = values[(slice(None), *index)]
@@ -139,6 +137,8 @@ class Plan:
         dict
             An array for each free variable, on the model's own scale, with the draws first.
         """
+        if self._to_variables is None:
+            raise RestoreError("This needs the model: call `load_plan(path, model=model)`.")
         process, rng = self._tuned.pace.process, np.random.default_rng(random_seed)
         states = process.draw_mu(rng, draws)
         return self._to_variables(self._tuned.layout.to_flat(states, self._tuned.modes.flat[0]))
@@ -172,3 +172,12 @@ class Plan:
 def unwrap(plan: Plan) -> Tuned:
     """Return what a public plan is a view of."""
     return plan._tuned
+
+
+def require_plan(name: str, given: object) -> None:
+    """Raise unless the argument of a `name` is a plan."""
+    if not isinstance(given, Plan):
+        raise TypeError(
+            f"`{name}` must be the `.plan` of a RestoreStep, or come from `load_plan`, not "
+            f"{given!r:.80}."
+        )

@@ -10,27 +10,32 @@ import numpy as np
 
 from pymc_restore.core.arrays import Array
 from pymc_restore.diagnostics.tours import mean_errors
-from pymc_restore.driver.assemble import ToValues, check_memory, collect_draws, run_bytes
+from pymc_restore.driver.assemble import (
+    check_memory,
+    collect_records,
+    collect_values,
+    held_bytes,
+    run_bytes,
+)
 from pymc_restore.driver.checkpoint import Checkpoint, remove_leftovers, save
 from pymc_restore.driver.goals import Goals
 from pymc_restore.driver.schedule import Scheduler
 from pymc_restore.errors import RestoreError, warn
 from pymc_restore.output.memory import usable_memory
-from pymc_restore.progress import draws_bar
+from pymc_restore.output.results import Results
 
 
 class Saver:
     """Writes checkpoints as often as it can for a twentieth of the time."""
 
-    def __init__(self, path: Path | None, checkpoint: Checkpoint) -> None:
+    def __init__(self, path: Path, checkpoint: Checkpoint) -> None:
         self._path, self._checkpoint, self._due = path, checkpoint, 0.0
-        if path:
-            remove_leftovers(path)
+        remove_leftovers(path)
 
     def __call__(self, now: bool = False) -> None:
         """Save if it is time to, or `now`."""
         start = time.monotonic()
-        if self._path and (now or start >= self._due):
+        if now or start >= self._due:
             try:
                 save(self._path, self._checkpoint)
             except OSError as error:  # the draws in memory are still worth returning
@@ -42,10 +47,11 @@ class Saver:
 
 @dataclass
 class Outcome:
-    """The draws, and what cut the run short if anything did."""
+    """The draws of each chain, made and `wanted`; their values, if a goal needed those."""
 
-    values: dict[str, Array]
-    records: Array
+    draws: int
+    wanted: int
+    values: dict[str, Array] | None
     stopped_by: str | None
     seconds: float
 
@@ -65,54 +71,53 @@ def run(
     scheduler: Scheduler,
     draws: int,
     goals: Goals,
-    to_values: ToValues,
+    results: Results,
     row_bytes: int,
     saver: Callable[..., None],
-    progressbar: bool,
+    show: Callable[..., None] | None,
 ) -> Outcome:
     """Sample, and keep what there is if a limit or Ctrl-C comes first.
 
     A run always ends at a fixed process time, in the middle of a tour. Waiting for tours to end,
     or dropping the unfinished one, would favour short ones.
     """
-    ledgers, start, stopped_by, collected = scheduler.ledgers, time.perf_counter(), None, None
+    ledgers, start, stopped_by, values = scheduler.ledgers, time.perf_counter(), None, None
     check_memory(ledgers, scheduler.pace, draws, row_bytes)
     # To overshoot a goal costs calls, and to fall short of it costs another look at all the draws.
     margin = 0.05 if scheduler.workers.target.native else 0.01
-    with draws_bar(progressbar, scheduler.count) as show:
 
-        def after_round() -> None:
+    def after_round() -> None:
+        saver()
+        if show:
+            show(min(scheduler.count, draws), draws, *_running_ess(scheduler), scheduler.calls)
+
+    try:
+        while stopped_by is None:
             saver()
-            if progressbar:
-                show(min(scheduler.count, draws), draws, *_running_ess(scheduler), scheduler.calls)
-
-        try:
-            while stopped_by is None:
-                saver()
-                if not scheduler.extend(draws, after_round):
-                    stopped_by = scheduler.limit_met
-                elif not any(goals):
+            if not scheduler.extend(draws, after_round):
+                stopped_by = scheduler.limit_met
+            elif not any(goals):
+                break
+            else:
+                values = collect_values(ledgers, draws, results)
+                if (shortfall := goals.shortfall(values, collect_records(ledgers, draws))) <= 1:
                     break
+                more = int(draws * np.clip((1 + margin) * shortfall, 1 + 2 * margin, 4)) + 1
+                needed = run_bytes(ledgers, scheduler.pace, more, row_bytes)
+                if needed > usable_memory(held_bytes(ledgers)):
+                    stopped_by = "the limit of memory"
                 else:
-                    collected = collect_draws(ledgers, draws, to_values)
-                    if (shortfall := goals.shortfall(*collected)) <= 1:
-                        break
-                    more = int(draws * np.clip((1 + margin) * shortfall, 1 + 2 * margin, 4)) + 1
-                    if run_bytes(ledgers, scheduler.pace, more, row_bytes) > usable_memory():
-                        stopped_by = "the limit of memory"
-                    else:
-                        collected, draws = None, more
-        except KeyboardInterrupt:
-            if not scheduler.count:
-                raise
-            stopped_by = "Ctrl-C"
-        finally:
-            if scheduler.count:
-                saver(now=True)
-    seconds = time.perf_counter() - start
+                    values, draws = None, more
+    except KeyboardInterrupt:
+        if not scheduler.count:
+            raise
+        stopped_by = "Ctrl-C"
+    finally:
+        if scheduler.count:
+            saver(now=True)
     if not scheduler.count:
         raise RestoreError(
             f"Sampling reached {stopped_by} before every chain had a draw. Raise that limit."
         )
-    collected = collected or collect_draws(ledgers, min(draws, scheduler.count), to_values)
-    return Outcome(*collected, stopped_by, seconds)
+    made = min(draws, scheduler.count)
+    return Outcome(made, draws, values, stopped_by, time.perf_counter() - start)

@@ -3,15 +3,25 @@
 import itertools
 import time
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from pymc_restore.backends.pymc.in_python import calls_at
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
 from pymc_restore.driver.blocks import Ledger, run_block
-from pymc_restore.process.chain import stalled
+from pymc_restore.process.chain import Snapshot, Stretch, stalled
 from pymc_restore.process.pace import Pace
 
 _TASK_SECONDS = 1.5
+
+
+def _run_block(target: Target, *task: Any) -> tuple[Stretch, Snapshot, dict[bytes, Array]]:
+    """Run a block, and bring back any derived values that its calls gave."""
+    piece, snapshot = run_block(target, *task)
+    return piece, snapshot, calls_at(target, piece.states) | calls_at(target, piece.path_states)
 
 
 class Scheduler:
@@ -25,11 +35,14 @@ class Scheduler:
         max_seconds: float | None,
         max_calls: int | None,
         saved: bool = False,
+        seconds_to_map: float = 0.0,
     ) -> None:
         # A kill loses the round that is under way, so with dear calls a `saved` run keeps it short.
         self._short_rounds = saved and not workers.target.native
         self.workers, self.pace, self.ledgers = workers, pace, ledgers
         self._deadline = time.monotonic() + (max_seconds or np.inf)
+        # Time is kept back for the deterministics of the draws, which are computed afterwards.
+        self._mapping = seconds_to_map * len(ledgers)
         self._calls_left = max_calls or np.inf
         self._seconds_per_call = _TASK_SECONDS / (
             4 * workers.target.calls_per_slice if workers.target.native else 4
@@ -54,6 +67,8 @@ class Scheduler:
         if self._calls_left < np.inf:  # work far ahead of a gap would be wasted
             affordable = self._calls_left / (self.pace.calls * shape.interval * len(self.ledgers))
             draws = min(draws, self.count + int(0.7 * affordable) + 1)
+        if self._mapping:
+            draws = min(draws, int(max(self._deadline - time.monotonic(), 0) / self._mapping) + 1)
         waves = self.workers.tasks_each
         if self._short_rounds:
             waves = int(np.clip(_TASK_SECONDS / self._seconds_per_call, 1, waves))
@@ -69,9 +84,12 @@ class Scheduler:
     def _round(self, draws: int) -> bool:
         """Run one round, unless a limit is met."""
         wanted, start = self._wanted(draws), time.monotonic()
+        if not wanted:
+            self.limit_met = "`max_seconds`"
+            return False
         waves = -(-len(wanted) // self.workers.count)
         seconds = _TASK_SECONDS / (waves if self._short_rounds else 1)
-        seconds = min(seconds, (self._deadline - start) / waves)
+        seconds = min(seconds, (self._deadline - self._mapping * self.count - start) / waves)
         allowance = self._calls_left / len(wanted) - (
             self.pace.most_calls_per_jump(self.workers.target) - 1
         )
@@ -84,7 +102,8 @@ class Scheduler:
             snapshot = self.ledgers[chain].blocks[index].snapshot
             tasks.append((self.pace.process, shape, (chain, index), snapshot, most, calls))
         spent = 1.0
-        for (chain, index, _), result in zip(wanted, self.workers.map(run_block, tasks)):
+        for (chain, index, _), (*result, made) in zip(wanted, self.workers.map(_run_block, tasks)):
+            self.workers.target.book.at_draws |= made
             blocks = self.ledgers[chain].blocks
             old, blocks[index] = blocks[index], blocks[index].extended(*result)
             used = blocks[index].tally("calls") - old.tally("calls")

@@ -27,6 +27,13 @@ def _fits(dim: Any, length: int, lengths: dict, coords: Mapping[str, Any]) -> bo
     return labelled and lengths.get(dim, length) == length
 
 
+def _plain_labels(labels: Any) -> Any:
+    """Write the tuples of a MultiIndex as strings, which ArviZ can print and netCDF can store."""
+    if labels is None or not any(isinstance(x, tuple | np.ndarray) for x in labels[:1]):
+        return labels
+    return np.array([", ".join(map(str, x)) for x in labels])
+
+
 def dataset(
     values: Mapping[str, Array],
     leading: Sequence[str] = SAMPLE_DIMS,
@@ -38,7 +45,7 @@ def dataset(
 
     A name that xarray would refuse is replaced, with a warning: draws outweigh their labels.
     """
-    variables, coords = {}, coords or {}
+    variables, coords = {}, {dim: _plain_labels(x) for dim, x in (coords or {}).items()}
     lengths: dict[str, int] = {}
     for name, array in values.items():
         if name in leading:
@@ -69,6 +76,7 @@ def dataset(
         for dim, length in lengths.items()
         if dim not in variables
     }
+    attrs |= {"sample_dims": list(SAMPLE_DIMS)} if tuple(leading) == SAMPLE_DIMS else {}
     attrs |= {
         "created_at": datetime.now(UTC).isoformat(),
         "inference_library": "pymc_restore",

@@ -1,46 +1,139 @@
 """A model's draws as the output that `pm.sample` would give."""
 
-from collections.abc import Sequence
+import math
+import time
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from pymc_restore._compat import from_groups
-from pymc_restore.backends.pymc.description import data_groups, labels
+from pymc_restore.backends.pymc.description import add_log_densities, data_groups, labels
+from pymc_restore.backends.pymc.in_python import afresh, derived_shapes, derived_values
 from pymc_restore.backends.pymc.mapping import ToVariables, output_names
+from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.errors import warn
-from pymc_restore.output.container import PATH_GROUP, dataset, path_dim
+from pymc_restore.output.container import PATH_GROUP, SAMPLE_DIMS, dataset, path_dim
+
+_DENSITIES = ("log_likelihood", "log_prior")
+_TIMED_SECONDS, _MOST_TIMED = 0.02, 256
+
+
+def read_idata_kwargs(given: Any) -> dict[str, Any]:
+    """Check `idata_kwargs`."""
+    known = [*_DENSITIES, "coords", "dims"]
+    if not isinstance(given, Mapping | None):
+        raise TypeError(f"`idata_kwargs` must be a dict, not {given!r}.")
+    if unknown := [key for key in given or {} if key not in known]:
+        raise ValueError(f"`idata_kwargs` has {unknown}, but takes only {known}.")
+    return dict(given or {})
 
 
 class Results:
     """Maps states to the variables that the user asked for, and labels them.
 
-    Once one state has been mapped, a deterministic that raises is NaN, and the run is kept.
+    Once one state has been mapped, a deterministic that raises is NaN, and the run is kept. The
+    derived values of a `target`'s black boxes count as variables.
     """
 
-    def __init__(self, model: Any, layout: Layout, var_names: Sequence[str] | None) -> None:
-        self._model, self._layout = model, layout
-        names = output_names(model, var_names)
-        self._to_variables = ToVariables(model, layout, names)
-        self._singly = {name: ToVariables(model, layout, [name]) for name in names}
+    def __init__(
+        self,
+        model: Any,
+        layout: Layout,
+        var_names: Sequence[str] | None,
+        idata_kwargs: dict[str, Any] | None = None,
+        target: Target | None = None,
+    ) -> None:
+        self.model, self._layout, self._options = model, layout, idata_kwargs or {}
+        self._target, self.calls = target, 0
+        self._wanted = [var_names] if isinstance(var_names, str) else var_names
+        self._select(output_names(model, self._wanted, self._derived_names()))
         self._shapes: dict[str, tuple[int, ...]] = {}
         self._failures: dict[str, str] = {}
+        self._free = [rv.name for rv in model.free_RVs]
+        if any(map(self._options.get, _DENSITIES)) and var_names and not self.has_free_variables:
+            raise ValueError(
+                "The log densities in `idata_kwargs` need the draws of every free variable. Add "
+                "them to `var_names`."
+            )
 
-    def row_bytes(self, state: Array) -> int:
-        """Map one state, so that errors come before sampling, and return what a draw takes."""
+    def _derived_names(self) -> list[str]:
+        """Name the derived values, if `var_names` may mean some. Only a call can show them."""
+        target = self._target
+        if not (target and target.booked and set(self._wanted or ()) - set(self.model.named_vars)):
+            return []
+        before, start = target.meter.spent, target.initial[self._layout.order]
+        with afresh(target):
+            target.evaluate(start[None])
+        self.calls = target.meter.spent - before
+        return list(derived_shapes(target)) or list(self._wanted or ())
+
+    def _select(self, names: list[str]) -> None:
+        self._names, self._to_variables = names, ToVariables(self.model, self._layout, names)
+        self._singly = {name: ToVariables(self.model, self._layout, [name]) for name in names}
+
+    @property
+    def has_free_variables(self) -> bool:
+        """Whether all the free variables are among those returned."""
+        return set(self._free) <= set(self._names)
+
+    def _derived_shapes(self) -> dict[str, tuple[int, ...]]:
+        shapes = derived_shapes(self._target) if self._target else {}
+        return {name: x for name, x in shapes.items() if name in (self._wanted or shapes)}
+
+    def row_bytes(self, state: Array, emptied: bool = False) -> int:
+        """Map one state, so that errors come before sampling, and return what a draw takes.
+
+        States may be `emptied` into the output, and so not be held beside it.
+        """
         example = self._to_variables(self._layout.to_flat(state[None]))
         self._shapes = {name: x.shape[1:] for name, x in example.items()}
-        return state.nbytes + sum(x.nbytes for x in example.values())
+        own = sum(x.nbytes for x in example.values())
+        own += 8 * sum(map(math.prod, self._derived_shapes().values()))
+        return max(state.nbytes, own) if emptied and self.has_free_variables else state.nbytes + own
+
+    def seconds_each(self, state: Array) -> float:
+        """Time the mapping of one state among many."""
+        n, seconds = 1, 0.0
+        self._variables(np.tile(state, (2, 1)))  # which compiles
+        while seconds < _TIMED_SECONDS and n < _MOST_TIMED:
+            n, start = 4 * n, time.perf_counter()
+            self._variables(np.tile(state, (n, 1)))
+            seconds = time.perf_counter() - start
+        return seconds / n
+
+    def hurry(self) -> None:
+        """From now on, give the free variables alone. After a second Ctrl-C there is no more."""
+        if self._target is None and self._names == self._free:
+            raise KeyboardInterrupt
+        skipped, self._target = [x for x in self._names if x not in self._free], None
+        self._select(self._free)
+        self._shapes = {name: x for name, x in self._shapes.items() if name in self._free}
+        if skipped:
+            warn(
+                f"Ctrl-C came while {', '.join(skipped[:5])} were being computed, so the output "
+                "has only the free variables. `pm.compute_deterministics` gives the rest."
+            )
 
     def values(self, states: Array) -> dict[str, Array]:
         """Return an array for each variable, with the leading axes of `states`."""
+        values, shapes = self._variables(states), self._derived_shapes()
+        if self._target and shapes:
+            derived = derived_values(self._target, states.reshape(-1, states.shape[-1]))
+            for name, shape in shapes.items():
+                own = name + "_" * (name in self.model.named_vars)
+                values[own] = derived[name].reshape(states.shape[:-1] + shape)
+        return values
+
+    def _variables(self, states: Array) -> dict[str, Array]:
         flat = self._layout.to_flat(states)
         with suppress(Exception):  # tried again below, a variable at a time
             values = self._to_variables(flat)
-            if all(x.shape[flat.ndim - 1 :] == self._shapes[name] for name, x in values.items()):
+            shapes = {name: x.shape[flat.ndim - 1 :] for name, x in values.items()}
+            if shapes == shapes | self._shapes:
                 return values
         table = flat.reshape(-1, flat.shape[-1])
         return {
@@ -61,6 +154,18 @@ class Results:
                 return np.full((1, *self._shapes[name]), np.nan)
         return np.concatenate([self._salvage(name, half) for half in np.array_split(flat, 2)])
 
+    def _labelled(
+        self, values: dict[str, Array], leading: Sequence[str] = SAMPLE_DIMS, **attrs: Any
+    ) -> Any:
+        try:
+            coords, dims = labels(self.model)
+            coords |= self._options.get("coords") or {}
+            dims |= self._options.get("dims") or {}
+            return dataset(values, leading, coords, dims, **attrs)
+        except (TypeError, ValueError) as error:  # draws outweigh their labels
+            warn(f"The model's coords could not be used, so the output has none: {error}")
+            return dataset(values, leading, **attrs)
+
     def output(
         self,
         values: dict[str, Array],
@@ -71,16 +176,24 @@ class Results:
         """Return ArviZ output. `attrs` go on the posterior and on the stats."""
         for name, error in self._failures.items():
             warn(f"{name!r} could not be computed for some draws, and is NaN there: {error}")
-        coords, dims = labels(self._model)
         groups = {
-            "posterior": dataset(values, coords=coords, dims=dims, **attrs),
+            "posterior": self._labelled(values, **attrs),
             "sample_stats": dataset(stats, **attrs),
         }
         try:
-            for name, arrays in data_groups(self._model).items():
-                groups[name] = dataset(arrays, [], coords, dims)
+            for name, arrays in data_groups(self.model).items():
+                groups[name] = self._labelled(arrays, [])
         except Exception as error:  # the user has the data, but not the draws
             warn(f"The model's data could not be copied to the output: {error}")
         if path is not None:
-            groups[PATH_GROUP] = dataset(path, [path_dim(values, dims)], coords, dims)
+            dim = path_dim(values, self.model.named_vars_to_dims)
+            groups[PATH_GROUP] = self._labelled(path, [dim])
         return from_groups(**groups)
+
+    def add_log_densities(self, idata: Any) -> None:
+        """Add the pointwise groups that `idata_kwargs` asks for."""
+        for group in filter(self._options.get, _DENSITIES):
+            try:
+                add_log_densities(idata, self.model, group, self._options[group])
+            except Exception as error:
+                warn(f"The group {group} could not be computed: {error}")

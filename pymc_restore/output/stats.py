@@ -56,6 +56,8 @@ def stored_type(name: str, constant: Any) -> type:
 def all_stats(draws: Array, constants: dict[str, Any]) -> dict[str, Array]:
     """Return every stat for an array of draw records."""
     stats = {name: draws[name.removeprefix(PREFIX)] for name in DRAW_NAMES}
+    if not np.isnan(draws["logp"]).all():  # PyMC's standard names
+        stats |= {"lp": draws["logp"], "diverging": np.diff(draws["divergences"], prepend=0) > 0}
     return stats | {
         name: np.full(draws.shape, value, stored_type(name, value))
         for name, value in constants.items()

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_restore.backends.numba.calling import run_with_density
 from pymc_restore.backends.numba.density import CALLS
-from pymc_restore.backends.pymc.model import Target, run_with_density
+from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.errors import RestoreError

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_restore.backends.numba.callback import run_compiled
+from pymc_restore.backends.numba.calling import run_with_density
 from pymc_restore.backends.pymc.graph import FlatFunction
-from pymc_restore.backends.pymc.model import Target, run_with_density
+from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.errors import RestoreError
 from pymc_restore.mu.mixture import Mixture

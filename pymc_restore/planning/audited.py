@@ -7,11 +7,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from pymc_restore.backends.numba.calling import evaluate
 from pymc_restore.backends.pymc.audit import Audit, FailedAudit
-from pymc_restore.backends.pymc.model import Target, evaluate
+from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.driver.blocks import Ledger
-from pymc_restore.driver.plan import Tuned
+from pymc_restore.driver.tuned import Tuned
 from pymc_restore.errors import RestoreError
 from pymc_restore.flags import SHORTCUTS
 from pymc_restore.planning.plans import build_target

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from pymc_restore.backends.pymc.model import Target, evaluate
+from pymc_restore.backends.numba.calling import evaluate
+from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
-from pymc_restore.driver.plan import Tuned
+from pymc_restore.driver.tuned import Tuned
 from pymc_restore.errors import RestoreError
 
 _RAREST_VISIT = 1e-6  # of a state's fair share of the tours

@@ -1,7 +1,6 @@
 """Match a checkpoint to the arguments of the call that continues it."""
 
 import numbers
-import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,9 +15,8 @@ from pymc_restore.backends.pymc.traits import model_traits
 from pymc_restore.core.arrays import Array
 from pymc_restore.driver.blocks import Ledger
 from pymc_restore.driver.checkpoint import Checkpoint, load, refusal
-from pymc_restore.driver.plan import Tuned
+from pymc_restore.driver.tuned import Tuned
 from pymc_restore.kernels.kernel import CUSTOM, FOREIGN
-from pymc_restore.mu.conditional.stored import StoredWhitening
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.planning.tuning import tune_steps
 from pymc_restore.process.chain import Process
@@ -28,52 +26,19 @@ _BLACK_BOX_PROBES = 32
 _ARVIZ_TYPES = {"InferenceData", "DataTree"}
 
 
-def checkpoint_path(checkpoint: Any) -> Path:
-    """Check that a checkpoint could be written, before any work is done."""
-    if not isinstance(checkpoint, str | os.PathLike):
-        raise TypeError(f"`checkpoint` must be a file path, not {checkpoint!r}.")
-    path = Path(checkpoint).expanduser().resolve()
-    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise ValueError(
-            f"`checkpoint` must name a file in a folder that exists and is writable, not {path}."
-        )
-    return path
-
-
 def _described(settings: Settings) -> dict[str, Any]:
     values = {name: getattr(settings, name) for name in settings.given()}
     return {k: v if isinstance(v, numbers.Real) else type(v).__name__ for k, v in values.items()}
 
 
-def new_checkpoint(plan: Tuned, settings: Settings, ledgers: list[Ledger]) -> Checkpoint:
-    """Collect what is to be saved. It follows the ledgers as they grow."""
-    mu_values = plan.pace.process.mu.logpdf(plan.fingerprint.states)
-    parts = plan.pace, plan.flags, plan.modes, plan.fingerprint
-    return Checkpoint(
-        *parts,
-        _described(settings),
-        mu_values,
-        ledgers,
-        None,
-        {},
-        plan.labels,
-        plan.traits.failing,
-        plan.calls,
-        plan.history,
-        plan.traits.needed_calls,
-        frozen=plan.traits.frozen,
-        dropped=plan.traits.dropped,
-    )
-
-
-def identified(
-    saved: Checkpoint, target: Target, model: Any, settings: Settings, seed: int
+def new_checkpoint(
+    tuned: Tuned, model: Any, settings: Settings, seed: int, ledgers: list[Ledger]
 ) -> Checkpoint:
-    """Add what a later call is compared with, which only a run that is saved needs."""
-    digests = setting_digests(settings, target.layout, model) | {"rng": str(seed)}
-    whitening = saved.pace.process.whitening
-    stored = StoredWhitening.of(whitening, saved.fingerprint.states) if whitening else None
-    return replace(saved, identity=identify(model), digests=digests, whitening=stored)
+    """Collect what is to be saved, and compared with a later call. It follows the ledgers."""
+    mu_values = tuned.pace.process.mu.logpdf(tuned.fingerprint.states)
+    digests = setting_digests(settings, tuned.layout, model) | {"rng": str(seed)}
+    own = _described(settings), mu_values, ledgers, identify(model), digests
+    return Checkpoint(tuned.stored(), *own)
 
 
 def _agrees_at_draws(saved: Checkpoint, target: Target) -> bool:
@@ -87,7 +52,8 @@ def _agrees_at_draws(saved: Checkpoint, target: Target) -> bool:
     states = np.concatenate([piece.states[::step] for piece in pieces])
     logp = np.concatenate([piece.draws["logp"][::step] for piece in pieces])
     # Earlier goes at this run may have had other versions.
-    return saved.fingerprint._replace(states=states, logp=logp).matches(target, other_version=True)
+    at_draws = saved.plan.fingerprint._replace(states=states, logp=logp)
+    return at_draws.matches(target, other_version=True)
 
 
 def _check_model(path: Path, saved: Checkpoint, target: Target, identity: dict[str, Any]) -> None:
@@ -95,8 +61,8 @@ def _check_model(path: Path, saved: Checkpoint, target: Target, identity: dict[s
     if saved.identity and (names := differences(saved.identity, identity)):
         raise refusal(path, f"{reason} (see {', '.join(names[:5])})")
     same = saved.identity is not None and saved.identity["libraries"] == identity["libraries"]
-    if not (saved.fingerprint.matches(target, not same) and _agrees_at_draws(saved, target)):
-        raise refusal(path, reason)
+    if not (saved.plan.fingerprint.matches(target, not same) and _agrees_at_draws(saved, target)):
+        raise refusal(path, f"is stale: it {reason}, or the likelihood has changed since")
 
 
 def _check_arguments(
@@ -145,16 +111,13 @@ def resume(
     digests = setting_digests(settings, target.layout, model)
     digests |= {} if run["rng"] is None else {"rng": str(run["rng"])}
     _check_arguments(path, saved, _described(settings) | run, digests)
-    process = saved.pace.process
-    if saved.whitening:
-        if not (whitening := saved.whitening.rebuilt(target)):
-            raise refusal(path, "needs the model to be written as it was, and compiled by numba")
-        process = replace(process, whitening=whitening)
-        saved = replace(saved, labels=saved.labels and saved.labels._replace(whitening=whitening))
+    if not (tuned := Tuned.of(saved.plan, target.layout).built(target)):
+        raise refusal(path, "needs the model to be written as it was, and compiled by numba")
+    process = tuned.pace.process
     python: Any
     given: Any
     if plan is None:
-        tune_steps(choices, saved.modes.flat[0])
+        tune_steps(choices, saved.plan.modes.flat[0])
         python, given = choices.kernel and choices.kernel.python, choices.regeneration
     else:
         python, given = plan.pace.process.kernel.python, plan.pace.process.given
@@ -164,19 +127,16 @@ def resume(
         process = replace(process, kernel=replace(process.kernel, python=python))
     if given is not None and not isinstance(given, np.ndarray | Mixture):
         process = replace(process, given=given)
-    if not np.allclose(process.mu.logpdf(saved.fingerprint.states), saved.mu_values):
+    if not np.allclose(process.mu.logpdf(saved.plan.fingerprint.states), saved.mu_values):
         raise refusal(path, "needs the same `regeneration` to be passed again")
-    if plan and not _same_process(plan.pace.process, process, saved.fingerprint.states):
+    if plan and not _same_process(plan.pace.process, process, saved.plan.fingerprint.states):
         raise refusal(path, "was written with a different `plan`")
     # From here on it describes this version's model, which the next call must then match closely.
-    probes = saved.fingerprint._replace(logp=target.evaluate(saved.fingerprint.states))
-    pace, digests = replace(saved.pace, process=process), digests | saved.digests
-    saved = replace(saved, pace=pace, fingerprint=probes, identity=identity, digests=digests)
-    parts = saved.pace, saved.flags, saved.modes, saved.fingerprint
-    traits = model_traits(model, process.whitening)._replace(
-        failing=saved.failing, needed_calls=saved.needed_calls
+    probes = saved.plan.fingerprint._replace(logp=target.evaluate(saved.plan.fingerprint.states))
+    own = model_traits(model, process.whitening)
+    traits = tuned.traits._replace(centred=own.centred, improper=own.improper)
+    pace, stored = replace(tuned.pace, process=process), replace(saved.plan, fingerprint=probes)
+    return (
+        replace(tuned, pace=pace, fingerprint=probes, traits=traits),
+        replace(saved, plan=stored, identity=identity, digests=digests | saved.digests),
     )
-    traits = traits._replace(frozen=saved.frozen, dropped=saved.dropped)
-    return Tuned(
-        *parts, target.layout, saved.labels, traits, saved.tuning_calls, saved.history
-    ), saved

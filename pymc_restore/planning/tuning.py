@@ -15,12 +15,15 @@ from pymc_restore.adapt.design import bridge_calls
 from pymc_restore.adapt.exploration import Search
 from pymc_restore.adapt.findings import failing_variables, frozen_integers, has_nans, is_unfinished
 from pymc_restore.adapt.opening import open_loop
+from pymc_restore.adapt.repeatable import refuse_random_function
 from pymc_restore.adapt.rounds import Plan, Report, run_round
 from pymc_restore.adapt.verdict import best_report, guessed_pace, pace_of
+from pymc_restore.adapt.warm import open_warm
 from pymc_restore.arguments.kernels import Steps
 from pymc_restore.arguments.settings import DEFAULT_SEED, Settings
 from pymc_restore.backends.numba.jit import is_on_disk
 from pymc_restore.backends.pymc.fingerprint import Fingerprint
+from pymc_restore.backends.pymc.in_python import telling_states
 from pymc_restore.backends.pymc.latents import candidates
 from pymc_restore.backends.pymc.likeliest import likeliest
 from pymc_restore.backends.pymc.model import Target
@@ -29,7 +32,7 @@ from pymc_restore.backends.pymc.traits import model_traits
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.meter import OutOfCalls
 from pymc_restore.core.workers import Workers
-from pymc_restore.driver.plan import Tuned
+from pymc_restore.driver.tuned import Tuned
 from pymc_restore.errors import RestoreError
 from pymc_restore.flags import COORDINATES, Flag, Traits
 from pymc_restore.kernels.kernel import LocalKernel
@@ -88,12 +91,14 @@ def learn(
     """Explore the workers' target, and run the loop on it."""
     target = budget.target
     refuse_size(target.layout.size)  # shapes that depend on data are known only now
-    given = settings.start_states(target, model)
+    given, earlier = settings.start_states(target, model), settings.earlier(target.layout)
     starts = Starts(model, target.layout, target.initial, rng)
     search = Search(
         starts, rng, given, settings.search_starts, may_reduce, likeliest(model, target)
     )
-    rounds = open_loop(workers, budget, search, candidates(model, target.layout))
+    latents = candidates(model, target.layout)
+    rounds = earlier and open_warm(workers, budget, search, latents, earlier)
+    rounds = rounds or open_loop(workers, budget, search, latents)
     with target.reduced(rounds.seen.symmetry), target.whitened(rounds.seen.whitening):
         try:
             with budget.optional(Flag.CUT_PILOTS, 0.9):
@@ -111,6 +116,8 @@ def learned_flags(budget: Budget, rounds: loop.Rounds, modes: Modes) -> int:
     """Return the flags that hold for any process on the target."""
     nans = rounds.seen.nan_share > 0
     with budget.optional(Flag.CUT_CHECKS), budget.target.reduced(rounds.seen.symmetry):
+        pool = rounds.fit.pool
+        refuse_random_function(budget.target, pool.states[:: len(pool) // 4 + 1])
         nans = has_nans(budget, rounds.seen, rounds.fit)
     return int(
         Flag.NAN_IN_SEARCH * nans
@@ -219,12 +226,13 @@ def make_plan(
             ):
                 frozen = frozen_integers(workers, fit, pace.process) if own else ()
         probes = np.vstack(
-            [seen.symmetry.scatter(fit.mixture(budget).draw(rng, 6), rng), seen.origin]
+            [seen.symmetry.scatter(fit.mixture(budget).draw(rng, c.MU_PROBES), rng), seen.origin]
         )
         if target.layout.complete:  # where a sum over labels has no mass, the audit must agree
             failed = fit.draws[~np.isfinite(fit.log_ratios)][:2]
             probes = np.vstack([probes, seen.symmetry.unfold(failed)])
         probes = seen.whitening.to_model(probes)[0] if seen.whitening else probes
+        probes = np.vstack([probes, telling_states(target)])
         fingerprint = Fingerprint(target.layout.signature, probes, target.evaluate(probes))
         tuned = Tuned(
             pace, flags | more, modes, fingerprint, sampled.layout, None if compound else labels

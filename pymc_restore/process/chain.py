@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_restore.backends.pymc.model import SLICE_COST, Target, run_with_density
+from pymc_restore.backends.numba.calling import run_with_density
+from pymc_restore.backends.pymc.model import SLICE_COST, Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.errors import RestoreError
 from pymc_restore.kernels.kernel import HAMILTONIAN, LocalKernel

@@ -12,7 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_restore.backends.pymc.model import Target, evaluate, make_density
+from pymc_restore.backends.numba.calling import evaluate, make_density
+from pymc_restore.backends.pymc.model import Target
 
 SIZE = 67  # a vectorised loop, and a remainder
 FUNCTIONS = {

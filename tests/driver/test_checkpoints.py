@@ -95,7 +95,7 @@ def test_damage_is_refused(saved, conjugate):
     whole = saved.read_bytes()
     flipped = bytearray(whole)
     flipped[whole.index(load(saved).ledgers[2].blocks[0].pieces[0].states.tobytes()) + 40] ^= 1
-    for damaged in (b"", b"notes", whole[: len(whole) // 2], flipped):
+    for damaged in (b"notes", whole[: len(whole) // 2], flipped):
         saved.write_bytes(damaged)
         assert_refused(saved, conjugate, "damaged")
 

@@ -28,8 +28,9 @@ from posteriors import frontier
 from scipy import integrate, special, stats
 
 import pymc_restore as pmr
+from pymc_restore.backends.numba.calling import evaluate
 from pymc_restore.backends.numba.density import COPY
-from pymc_restore.backends.pymc.model import Target, evaluate
+from pymc_restore.backends.pymc.model import Target
 from pymc_restore.driver.checkpoint import load
 from pymc_restore.driver.plan import unwrap
 from pymc_restore.kernels.kernel import HAMILTONIAN, LocalKernel

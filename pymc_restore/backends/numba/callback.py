@@ -58,7 +58,7 @@ class Callback:
 def try_call(address: int, source: Array, destination: Array, link: Array) -> bool:
     """Call a pointer and say whether it finished."""
     link[0] = PENDING
-    call_pointer(address, source, destination, link)
+    call_pointer(address, source.ctypes.data, destination.ctypes.data, link.ctypes.data)
     return link[0] == DONE
 
 

@@ -11,7 +11,6 @@ from typing import Any
 
 from llvmlite import binding, ir
 
-VERSION = 3  # part of the key of cached models
 _ROUNDER = 1.5 * 2**52  # adding this leaves the nearest integer in a float's low bits
 _LOG_2 = 0.6931471805599453, 2.3190468138462996e-17  # each part is the rest of those before
 _HALF_PI = 1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33

@@ -36,11 +36,16 @@ class Audit:
         self.target, self._labels = target, target.layout.complete
         self._as_written = Interpreter(target.values, [target.plain_logp])
 
-    def _written(self, flat: Array) -> float:
+    def as_written(self, flat: Array) -> float:
+        """Return the plain density, with no error hidden."""
         try:
             return float(self._as_written(*self.target.layout.to_point(flat).values())[0])
         except ParameterValueError:
             return -np.inf
+
+    def _written(self, flat: Array) -> float:
+        try:
+            return self.as_written(flat)
         except Exception:  # the stabilised graph has the last word
             return np.nan
 

@@ -13,7 +13,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.math import Dot
 
-from pymc_restore.backends.numba.jit import collector_paused
+from pymc_restore.backends.numba.collector import collector_paused
 from pymc_restore.backends.pymc.graph import COMPILE_LOCK
 from pymc_restore.backends.pymc.native import NativeFunction
 from pymc_restore.core.arrays import Array

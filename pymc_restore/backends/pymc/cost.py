@@ -28,38 +28,51 @@ def _scalar_cost(op: Any) -> float:
     return 5.0 if any(word in name for word in _SLOW_SCALAR_OPS) else 0.1
 
 
-def _size(variable: Any, unknown: int) -> int:
-    shape = getattr(variable.type, "shape", ())
-    known = math.prod(n for n in shape if n is not None)
-    return max(known, unknown) if None in shape else known
+class Sizes:
+    """The sizes of a graph's variables, given the `data` that some of them will take.
 
+    An unknown length counts as the data's longest, or without data as the largest known size.
+    """
 
-def _node_cost(node: Any, unknown: int) -> float:
-    op = getattr(node.op, "core_op", node.op)
-    name = type(op).__name__
-    size = max(_size(x, unknown) for x in (*node.inputs, *node.outputs))
-    if name.startswith(_VIEWS):
-        return 2.0
-    if hasattr(op, "scalar_op"):
-        return 20 + size * _scalar_cost(op.scalar_op)
-    if name == "Scan":
-        return int(getattr(node.inputs[0], "data", unknown)) * estimate_cost(op.fgraph)
-    if hasattr(op, "fgraph"):
-        return 20 + size * sum(
-            _scalar_cost(getattr(n.op, "scalar_op", n.op)) for n in op.fgraph.apply_nodes
-        )
-    if any(word in name for word in _CUBIC_OPS):
-        return 500 + 0.1 * size**1.5
-    return 30 + 0.2 * size
+    def __init__(self, fgraph: FunctionGraph, data: dict[Any, Any] | None = None) -> None:
+        self._fgraph, self._data = fgraph, data or {}
+        self._largest = self._longest = 1
+        self._largest = max(map(self.of, fgraph.variables))
+        self._longest = max([1, *(n for x in self._data.values() for n in x.shape)])
 
+    def of(self, variable: Any) -> int:
+        """Return how many numbers a variable has."""
+        if variable in self._data:
+            return self._data[variable].size
+        shape = getattr(variable.type, "shape", ())
+        known, unknown = math.prod(n for n in shape if n is not None), shape.count(None)
+        if unknown == 1 and self._longest > 1:
+            return known * self._longest
+        return max(known, self._largest) if unknown else known
 
-def has_large_matrix(fgraph: FunctionGraph) -> bool:
-    """Whether a graph has a matrix so large that BLAS might share its work between threads."""
-    unknown = max(_size(variable, 1) for variable in fgraph.variables)
-    return any(getattr(x, "ndim", 0) > 1 and _size(x, unknown) > _SHARED for x in fgraph.variables)
+    def _node_cost(self, node: Any) -> float:
+        op = getattr(node.op, "core_op", node.op)
+        name, size = type(op).__name__, max(map(self.of, (*node.inputs, *node.outputs)))
+        if name.startswith(_VIEWS):
+            return 2.0
+        if hasattr(op, "scalar_op"):
+            return 20 + size * _scalar_cost(op.scalar_op)
+        if name == "Scan":
+            steps = getattr(node.inputs[0], "data", self._longest if self._data else self._largest)
+            return int(steps) * Sizes(op.fgraph).cost()
+        if hasattr(op, "fgraph"):
+            return 20 + size * sum(
+                _scalar_cost(getattr(n.op, "scalar_op", n.op)) for n in op.fgraph.apply_nodes
+            )
+        if any(word in name for word in _CUBIC_OPS):
+            return 500 + 0.1 * size**1.5
+        return 30 + 0.2 * size
 
+    def cost(self) -> float:
+        """Add up the work of the graph's operations."""
+        return 50 + math.fsum(map(self._node_cost, self._fgraph.apply_nodes))
 
-def estimate_cost(fgraph: FunctionGraph) -> float:
-    """Add up the sizes of a graph's operations. An unknown size counts as the largest known."""
-    unknown = max(_size(variable, 1) for variable in fgraph.variables)
-    return 50 + math.fsum(_node_cost(node, unknown) for node in fgraph.apply_nodes)
+    def has_large_matrix(self) -> bool:
+        """Whether a matrix is so large that BLAS might share its work between threads."""
+        matrices = (x for x in self._fgraph.variables if getattr(x, "ndim", 0) > 1)
+        return any(self.of(x) > _SHARED for x in matrices)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pymc
 from pymc.backends.arviz import (
     coords_and_dims_for_inferencedata,
     find_constants,
@@ -27,3 +28,9 @@ def data_groups(model: Any) -> dict[str, dict[str, Array]]:
     constant = {name: np.array(x) for name, x in find_constants(model).items()}
     groups = {"observed_data": observed, "constant_data": constant}
     return {name: arrays for name, arrays in groups.items() if arrays}
+
+
+def add_log_densities(idata: Any, model: Any, group: str, names: Any) -> None:
+    """Add the group "log_likelihood" or "log_prior", for some variables, or all if True."""
+    compute = getattr(pymc.stats, f"compute_{group}")
+    compute(idata, var_names=None if names is True else names, model=model, progressbar=False)

@@ -1,5 +1,6 @@
 """A graph of a model's value variables as a function of the flat vector."""
 
+import copy
 import threading
 from collections.abc import Sequence
 from functools import partial
@@ -19,8 +20,9 @@ from pymc_restore.backends.numba.callback import Callback
 from pymc_restore.backends.numba.density import Pointer
 from pymc_restore.backends.pymc.cost import INTERPRETED_COST
 from pymc_restore.backends.pymc.dims import lowered
-from pymc_restore.backends.pymc.native import compile_native
+from pymc_restore.backends.pymc.native import NativeFunction, compile_native
 from pymc_restore.backends.pymc.rewritten import remembered
+from pymc_restore.backends.python.results import BUGS
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 
@@ -70,6 +72,8 @@ class FlatFunction:
         Passed to `pytensor.function`. A mode other than numba's rules out native code.
     fast
         Whether native code may come from a cache, and have its mathematics inlined.
+    data
+        Further inputs of the graph, with their values. The code does not depend on those.
     """
 
     def __init__(
@@ -80,10 +84,12 @@ class FlatFunction:
         n_out: int,
         compile_kwargs: dict[str, Any],
         fast: bool = True,
+        data: dict[Any, Array] | None = None,
     ) -> None:
         # The outputs are joined outside the graph. Inside it, a reshape moves up between
         # operations such as log(1 - sigmoid(x)), and hides them from the stabilising rewrites.
         self._flat, self._outputs = over_flat_vector(values, outputs, layout)
+        self._data = data or {}
         self.sizes = layout.flat_size, n_out
         self._limit = layout.flat_limit
         self._kwargs = {"on_unused_input": "ignore", **compile_kwargs}
@@ -95,27 +101,44 @@ class FlatFunction:
         mode = get_mode(self._mode or "NUMBA")
         if isinstance(mode.linker, NumbaLinker):
             self._mode = None
+            inputs, arrays = [self._flat, *self._data], list(self._data.values())
+
+            def build() -> NativeFunction | None:
+                rewrite = partial(self._compile, inputs, self._outputs, mode)
+                return compile_native(lambda: rewrite().maker.fgraph, *self.sizes, fast, arrays)
+
             with COMPILE_LOCK:
-                build = partial(
-                    compile_native, lambda: self._compile(mode).maker.fgraph, *self.sizes, fast
-                )
                 plain = fast and not compile_kwargs
-                self.native = (
-                    remembered([self._flat], self._outputs, n_out, build) if plain else build()
-                )
+                native = remembered(inputs, self._outputs, n_out, build) if plain else build()
+            self.native = native and native.with_data(arrays)
         if self.native is None:
             self._python_function()
-        self.cost = self.native.cost if self.native else INTERPRETED_COST
 
-    def _compile(self, mode: Mode) -> Any:
+    @property
+    def cost(self) -> float:
+        """Rough nanoseconds for one call."""
+        return self.native.cost if self.native else INTERPRETED_COST
+
+    def with_data(self, arrays: list[Array]) -> "FlatFunction":
+        """Return the function for other values of its data, with nothing compiled again."""
+        if not arrays:
+            return self
+        other = copy.copy(self)
+        other._data = dict(zip(self._data, arrays))
+        other.native = self.native and self.native.with_data(arrays)
+        return other
+
+    def _compile(self, inputs: list[Any], outputs: list[Any], mode: Mode) -> Any:
         mode = mode.including("local_check_parameter_to_ninf_switch")
-        return pytensor.function([self._flat], self._outputs, mode=mode, **self._kwargs)
+        return pytensor.function(inputs, outputs, mode=mode, **self._kwargs)
 
     def _python_function(self) -> Any:
         with COMPILE_LOCK:
             if self._function is None:
                 mode = get_mode(self._mode) if self._mode else python_mode()
-                self._function = self._compile(mode)
+                fixed = {x: x.type.constant_type(x.type, value) for x, value in self._data.items()}
+                outputs = graph_replace(self._outputs, fixed, strict=False) if fixed else None
+                self._function = self._compile([self._flat], outputs or self._outputs, mode)
                 self._function.trust_input = True
         return self._function
 
@@ -131,7 +154,7 @@ class FlatFunction:
                 return np.concatenate(outputs, axis=None, dtype=float)
         except Exception as error:
             # No model has to handle an overflow. As a NaN, it is reported if there is mass there.
-            if self.overflows(flat):
+            if self.overflows(flat) and not isinstance(error, BUGS):
                 return np.nan
             # PyTensor 2 attaches the node, and the error then cannot be pickled to leave a worker.
             for cause in filter(None, (error, error.__context__)):

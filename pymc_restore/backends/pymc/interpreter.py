@@ -30,13 +30,25 @@ class Interpreter:
         mode = Mode("py", None)
         return pytensor.function(self._inputs, self._outputs, mode=mode, on_unused_input="ignore")
 
-    def _run(self, arrays: Sequence[Array]) -> list[Array]:
+    def _values(self, arrays: Sequence[Array]) -> dict[Any, Array]:
         values = self._fixed | dict(zip(self._inputs, arrays))
         for node in self._nodes:
             results: list[list[Any]] = [[None] for _ in node.outputs]
             node.op.perform(node, [values[x] for x in node.inputs], results)
             values |= {x: result[0] for x, result in zip(node.outputs, results)}
-        return [values[x] for x in self._outputs]
+        return values
+
+    def _run(self, arrays: Sequence[Array]) -> list[Array]:
+        return list(map(self._values(arrays).__getitem__, self._outputs))
+
+    def size(self, *arrays: Array) -> int:
+        """Count the numbers that a call makes on its way, or else those that it starts from."""
+        if not self.is_flat:
+            return sum(map(np.size, (*arrays, *self._fixed.values())))
+        values, varying = self._values(arrays), set(self._inputs)
+        for node in self._nodes:
+            varying.update(() if varying.isdisjoint(node.inputs) else node.outputs)
+        return sum(np.size(values[x]) for x in varying)
 
     def __call__(self, *arrays: Array) -> list[Array]:
         """Return the outputs."""

@@ -1,6 +1,7 @@
 """Many points at once, between the transformed scale and the model's own variables."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from pytensor.tensor.rewriting.basic import local_view_op
 
 from pymc_restore.backends.pymc.dims import lowered, stand_ins
 from pymc_restore.backends.pymc.graph import COMPILE_LOCK, freeze, python_mode
+from pymc_restore.backends.pymc.interpreter import Interpreter
 from pymc_restore.backends.pymc.rewritten import remembered
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
@@ -37,14 +39,22 @@ class InBulk:
         self._outputs = freeze(lowered(outputs, inputs, self._inputs))
         self._single = self._compile(self._inputs, self._outputs)
         self._batched: Any = None
+        self._size = 0
 
     def _compile(self, inputs: list[Any], outputs: list[Any]) -> Any:
         build = partial(pytensor.function, inputs, outputs, python_mode(), on_unused_input="ignore")
         with COMPILE_LOCK:
             return remembered(inputs, outputs, "in bulk", build)
 
+    def _numbers_made(self, row: list[Array], outputs: list[Array]) -> int:
+        """Count what one row takes. A scalar may be a sum over all of the data."""
+        fgraph, made = self._single.maker.fgraph, 0
+        with suppress(Exception):
+            made = Interpreter(fgraph.inputs[: len(row)], fgraph.outputs).size(*row)
+        return 100 + max(made // 4, sum(map(np.size, outputs)))
+
     def _chunk(self, arrays: list[Array]) -> list[Array]:
-        if self._batched is not False:
+        if self._batched is not False and len(arrays[0]) > 1:
             try:
                 if self._batched is None:
                     many = [
@@ -65,9 +75,11 @@ class InBulk:
     def __call__(self, n: int, rows: Any) -> list[Array]:
         """Return the outputs for `n` rows. `rows(slice)` gives the inputs for some of them."""
         with COMPILE_LOCK, np.errstate(all="ignore"):  # other threads may have the same functions
-            first = self._single(*(x[0, ...] for x in rows(slice(1))))
+            row = [x[0, ...] for x in rows(slice(1))]
+            first = self._single(*row)
+            self._size = self._size or self._numbers_made(row, first)
             results = [np.empty((n, *np.shape(x)), np.asarray(x).dtype) for x in first]
-            step = max(1, _CHUNK_VALUES // (sum(map(np.size, first)) + 100))
+            step = max(1, _CHUNK_VALUES // self._size)
             for start in range(0, n, step):
                 chunk = slice(start, start + step)
                 for result, values in zip(results, self._chunk(rows(chunk))):
@@ -75,14 +87,20 @@ class InBulk:
         return results
 
 
-def output_names(model: Any, var_names: Sequence[str] | None = None) -> list[str]:
+def output_names(
+    model: Any, var_names: Sequence[str] | None = None, derived: Sequence[str] = ()
+) -> list[str]:
     """List the free variables and deterministics to return, as `pm.sample` would."""
     known = [rv.name for rv in (*model.free_RVs, *model.deterministics)]
     if var_names is None:
         return get_default_varnames(known, include_transformed=False)
     var_names = [var_names] if isinstance(var_names, str) else list(var_names)
-    if unknown := [name for name in var_names if name not in known]:
-        raise ValueError(f"`var_names` has {unknown}, but the model's variables are {known}.")
+    if not var_names:
+        raise ValueError("`var_names` is empty. Name some variables, or leave it out to get all.")
+    if unknown := [name for name in var_names if name not in (*known, *derived)]:
+        raise ValueError(
+            f"`var_names` has {unknown}, but the model's variables are {[*known, *derived]}."
+        )
     return [name for name in known if name in var_names]
 
 
@@ -95,6 +113,8 @@ class ToVariables:
 
     def __call__(self, flat: Array) -> dict[str, Array]:
         """Return an array for each name, with the same leading axes as `flat`."""
+        if not self._names:
+            return {}
         if self._function is None:
             outputs = self._model.replace_rvs_by_values([self._model[name] for name in self._names])
             self._function = InBulk(self._model.value_vars, outputs)

@@ -1,7 +1,7 @@
 """A PyMC model, frozen and compiled."""
 
 import copy
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -13,30 +13,24 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace
 
-from pymc_restore.backends.numba.callback import run_compiled
-from pymc_restore.backends.numba.density import (
-    REJECTION,
-    Density,
-    InfiniteDensity,
-    Pointer,
-    evaluate_many,
-)
-from pymc_restore.backends.numba.jit import collector_paused
+from pymc_restore.backends.numba.calling import evaluate, make_density
+from pymc_restore.backends.numba.collector import collector_paused
+from pymc_restore.backends.numba.density import REJECTION, Density
 from pymc_restore.backends.pymc.atoms import refuse_point_masses
 from pymc_restore.backends.pymc.batches import BATCH, FEWEST, batches_of
 from pymc_restore.backends.pymc.checks import refuse_random_density, unnormalised_variables
+from pymc_restore.backends.pymc.data import DataWatch, with_open_data
 from pymc_restore.backends.pymc.dims import lowered, stand_ins
 from pymc_restore.backends.pymc.graph import (
     COMPILE_LOCK,
     FlatFunction,
     freeze,
     python_mode,
-    shared_data,
 )
 from pymc_restore.backends.pymc.rewritten import remembered
 from pymc_restore.backends.pymc.simple import is_simple
 from pymc_restore.backends.pymc.summed import sum_out_labels
-from pymc_restore.backends.pymc.support import guarded_logp, read_layout
+from pymc_restore.backends.pymc.support import guarded_logp, initial_point, read_layout
 from pymc_restore.backends.pymc.terms import Terms, compile_terms
 from pymc_restore.backends.python.black_box import are_terms, separable_boxes
 from pymc_restore.backends.python.booked import Booked
@@ -45,29 +39,11 @@ from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.core.meter import Meter
 from pymc_restore.core.target import Coordinates, Copies
-from pymc_restore.errors import RestoreError
 from pymc_restore.flags import BATCHES, FAST_CODE, LABELS, NUMBA
 
 # Compiled code returns to Python after about this much work, so that Ctrl-C is heard.
 SLICE_COST = 3e7
 _BOOKED_VALUES = 1_000_000  # of the states that are evaluated together in Python
-
-
-class DataWatch:
-    """Notices when `pm.set_data` changes anything that a graph depends on."""
-
-    def __init__(self, graph: Any) -> None:
-        self._seen = [(x, x.get_value()) for x in shared_data([graph])]
-
-    def changed(self) -> bool:
-        """Compare the data with what they were."""
-        return not all(_equal(x.get_value(borrow=True), old) for x, old in self._seen)
-
-
-def _equal(a: Any, b: Any) -> bool:
-    if hasattr(a, "nnz"):
-        return a.shape == b.shape and (a != b).nnz == 0
-    return np.array_equal(a, b, equal_nan=True)
 
 
 class Target:
@@ -87,10 +63,10 @@ class Target:
         sum_out: bool = False,
         dropped: tuple[str, ...] = (),
     ) -> None:
-        if not model.value_vars:
-            raise ValueError("The model has no free variables to sample.")
         refuse_point_masses(model)
-        point = model.initial_point(random_seed=0)
+        point = initial_point(model)
+        if not sum(map(np.size, point.values())):
+            raise ValueError("The model has no free variables to sample, or none with any element.")
         self.layout = read_layout(model, point)
         self._model_values, self.values = list(model.value_vars), stand_ins(model.value_vars)
         self.initial = self.layout.flatten(point)
@@ -118,7 +94,10 @@ class Target:
         )
         self.meter, self._boxes = Meter(), separable_boxes(self.logp)
         self.book = CallBook(self.meter)
-        self._value = self._booked(self.compile([self.logp], 1), "value")
+        # The lengths of the unknowns' dims are part of the layout, and rewrites can use them.
+        dims = {dim for rv in model.free_RVs for dim in model.named_vars_to_dims.get(rv.name, ())}
+        self._open_logp, self._data = with_open_data(logp, {model.dim_lengths.get(x) for x in dims})
+        self._value = self._booked(self.compile([self._open_logp], 1, self._data), "value")
         self._gradient: FlatFunction | Booked | None = None
         self.gradient_tried = False
         self._halt = np.zeros(1, np.bool_)
@@ -129,6 +108,11 @@ class Target:
     def native(self) -> bool:
         """Whether calls run without Python, and so without the GIL."""
         return self._value.native is not None
+
+    @property
+    def booked(self) -> list[Booked]:
+        """The value and the gradient, where they run in Python."""
+        return [x for x in (self._value, self._gradient) if isinstance(x, Booked)]
 
     @property
     def keeps_blas_busy(self) -> bool:
@@ -167,11 +151,13 @@ class Target:
         """How many calls to make before returning to Python."""
         return max(1, int(SLICE_COST / (self.cost + 20 * self.layout.size)))
 
-    def compile(self, outputs: list[Any], n_out: int) -> FlatFunction:
+    def compile(
+        self, outputs: list[Any], n_out: int, data: dict[Any, Array] | None = None
+    ) -> FlatFunction:
         """Compile functions of the value variables in the same way as the density."""
         outputs = lowered(outputs, self._model_values, self.values)
-        fast = FAST_CODE not in self.dropped
-        return FlatFunction(self.values, outputs, self.layout, n_out, self._compile_kwargs, fast)
+        options = self._compile_kwargs, FAST_CODE not in self.dropped, data
+        return FlatFunction(self.values, outputs, self.layout, n_out, *options)
 
     def _booked(self, function: FlatFunction, label: str) -> FlatFunction | Booked:
         if function.native:
@@ -187,7 +173,9 @@ class Target:
         if self.native and not (self._compile_kwargs or FAST_CODE in self.dropped):
             shapes = tuple(v.shape for v in self.layout.variables), self.layout.flat_limit.tobytes()
             with COMPILE_LOCK:
-                gradient = remembered(self.values, [self.logp], shapes, self._compile_gradient)
+                graph = [*self.values, *self._data], [self._open_logp]
+                gradient = remembered(*graph, shapes, self._compile_gradient)
+            gradient = gradient and gradient.with_data(list(self._data.values()))
         else:
             gradient = self._compile_gradient()
         if gradient and (gradient.native or not self.native):
@@ -202,14 +190,14 @@ class Target:
         real = [x for x, v in zip(self.values, self.layout.variables) if not v.discrete]
         if not real:
             return None
-        logp = self.stable_logp
+        logp = rewrite_pregrad(clone_replace(self._open_logp)) if self._data else self.stable_logp
         try:
             found = dict(zip(real, pytensor.grad(logp, real, disconnected_inputs="ignore")))
         except (NotImplementedError, NullTypeGradError):
             return None
         parts = [found.get(x, pt.zeros(v.size)) for x, v in zip(self.values, self.layout.variables)]
         with collector_paused():
-            return self.compile([logp, *parts], 1 + self.layout.flat_size)
+            return self.compile([logp, *parts], 1 + self.layout.flat_size, self._data)
 
     def with_extras(self, extras: list[Any]) -> "Target":
         """Return a target that leaves two more scalars in `Density.out[1:]` at each call."""
@@ -320,68 +308,3 @@ class Target:
                 changes.append(np.abs(self.evaluate(jolted) - logp))
         errors = np.nan_to_num(changes, posinf=0.0).max(axis=0)
         return np.maximum(errors, np.median(errors))
-
-    def seen(self) -> tuple[Array, Array]:
-        """Return the states of positive density that Python has evaluated, and their values."""
-        seen = [f.seen() for f in (self._value, self._gradient) if isinstance(f, Booked)]
-        flats = np.vstack([self.initial[None][:0], *(x for x, _ in seen)])
-        logp = np.concatenate([np.empty(0), *(x for _, x in seen)])
-        states, logp = flats[np.isfinite(logp)][:, self.layout.order], logp[np.isfinite(logp)]
-        if self.symmetry:
-            states = self.symmetry.fold(states)
-            logp = logp + self.symmetry.log_weights(states)
-        return states, logp
-
-
-def run_with_density(layout: Layout, function: Callable, density: Density, *args: Any) -> Any:
-    """Call compiled code that takes a density first, and explain its errors."""
-    try:
-        return run_compiled(function, density, *args)
-    except InfiniteDensity:
-        raise infinite_density(layout, density.failed) from None
-
-
-def infinite_density(layout: Layout, state: Array) -> RestoreError:
-    """Return the error for a density of +inf where the posterior has mass."""
-    return RestoreError(
-        f"The log density is +inf at {layout.describe(state)}, so the posterior cannot be "
-        "normalised. Look for a division by zero or a scale that reaches zero, and bound it."
-    )
-
-
-def evaluate(
-    layout: Layout,
-    density: Density,
-    states: Array,
-    gradients: Array | None = None,
-    step: int = 4096,
-) -> Array:
-    """Evaluate a density at many states, returning to Python after every `step` of them."""
-    states = np.ascontiguousarray(states, dtype=float)
-    values = np.empty(len(states))
-    for start in range(0, len(states), step):
-        rows = slice(start, start + step)
-        wanted = np.empty((0, 0)) if gradients is None else gradients[rows]
-        run_with_density(layout, evaluate_many, density, states[rows], values[rows], wanted)
-    return values
-
-
-def make_density(layout: Layout, value: Any, gradient: Any, flat: Array) -> Density:
-    """Allocate the buffers through which compiled code calls a function of the flat vector."""
-    return Density(
-        value.pointer(),
-        gradient.pointer() if gradient else Pointer(0, 0, np.zeros(1, np.int64)),
-        layout.order,
-        np.array([layout.lower, layout.upper, layout.limit]),
-        layout.n_tables,
-        layout.n_discrete,
-        flat.copy(),
-        np.zeros(3 + layout.flat_size),
-        np.zeros(3, np.int64),
-        np.zeros(layout.size),
-        np.zeros(1, np.bool_),
-        Meter().purse,
-        np.empty(0),
-        np.empty(0, np.int64),
-        np.empty(0),
-    )

@@ -1,9 +1,12 @@
 """A PyTensor graph compiled by numba to a C function, cached on disk."""
 
 import ctypes
-import hashlib
+import importlib
+import itertools
 import logging
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numba
@@ -13,21 +16,21 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 
+from pymc_restore._compat import compile_folder
 from pymc_restore.backends.numba.callback import DONE, PENDING, SIGNATURE
-from pymc_restore.backends.numba.jit import (
-    PrivateCallees,
-    SelfContained,
-    as_pointer,
-    collector_paused,
-)
-from pymc_restore.backends.numba.vector_math import VERSION, inline_elementary_functions
-from pymc_restore.backends.pymc.cost import estimate_cost, has_large_matrix
+from pymc_restore.backends.numba.collector import collector_paused
+from pymc_restore.backends.numba.jit import as_pointer, c_function
+from pymc_restore.backends.numba.store import Store, short_digest, source_digest
+from pymc_restore.backends.pymc.cost import Sizes
+from pymc_restore.backends.pymc.interpreter import Interpreter
 from pymc_restore.core.arrays import Array
 
 _log = logging.getLogger("pymc_restore")
 
+_NOT_PICKLED = ("_cfunc", "address", "_rewritten", "_open")
 _OBJECT_MODE = "Numba will use object mode"
 _SIGNATURE = numba.void(
     numba.types.CPointer(numba.float64),
@@ -62,16 +65,6 @@ _COPY_SCALAR = """
 """
 
 
-class _VectorisedLibrary(PrivateCallees):
-    def _optimize_final_module(self) -> None:
-        inline_elementary_functions(self._final_module, self._codegen._tm_features)
-        super()._optimize_final_module()
-
-
-class _Vectorised(SelfContained):
-    library = _VectorisedLibrary
-
-
 def _is_data(variable: Any) -> bool:
     """Whether a constant is better passed at run time than compiled in.
 
@@ -83,33 +76,61 @@ def _is_data(variable: Any) -> bool:
     return variable.data.size > (16 if variable.data.dtype.kind == "f" else 50_000)
 
 
-def _best_order(constant: Constant, fgraph: FunctionGraph) -> Any:
+def _best_order(variable: Any, fgraph: FunctionGraph) -> Any:
     """Store a tall matrix by columns if it is only multiplied: BLAS is slow along short rows."""
-    tall = constant.ndim == 2 and len(constant.data) > 4 * constant.data.shape[1] > 4
-    multiplied = all(isinstance(node.op, Dot) for node, _ in fgraph.clients[constant])
-    return "F" if tall and multiplied else "C"
+    nodes = [node for node, _ in fgraph.clients[variable] if "Shape" not in type(node.op).__name__]
+    if variable.ndim != 2 or not all(isinstance(node.op, Dot) for node in nodes):
+        return "C"
+    if isinstance(variable, Constant):
+        return "F" if len(variable.data) > 4 * variable.data.shape[1] > 4 else "C"
+    return "C" if variable.owner else "F"  # data are mostly tall, and so their transposes wide
 
 
 class NativeFunction:
     """A rewritten graph from one float vector to its joined outputs, behind a C pointer.
 
-    Unless it is to be `fast`, it takes no cached code and inlines no mathematics.
-    Pickles hold the rewritten graph, so that every process rounds alike.
+    The graph's next inputs take the `arrays`, of any lengths that their types leave open. Unless
+    it is to be `fast`, it takes no cached code and inlines no mathematics. Pickles hold the
+    rewritten graph, so that every process rounds alike.
     """
 
-    def __init__(self, rewritten: FunctionGraph, n_in: int, n_out: int, fast: bool = True) -> None:
-        self._fast = fast
-        constants = [x for node in rewritten.toposort() for x in node.inputs if _is_data(x)]
-        lifted = {constant: constant.type() for constant in dict.fromkeys(constants)}
-        self.cost, self.large_matrix = estimate_cost(rewritten), has_large_matrix(rewritten)
+    def __init__(
+        self, rewritten: FunctionGraph, n_in: int, n_out: int, fast: bool, arrays: list[Array]
+    ) -> None:
         # Any further input is a generator that the rewrites left unused.
-        self._flat, self.outputs = rewritten.inputs[0], clone_replace(rewritten.outputs, lifted)
-        self.data = {
-            variable: np.array(x.data, order=_best_order(x, rewritten))
-            for x, variable in lifted.items()
-        }
-        self._sizes = n_in, n_out
+        self._flat, *given = rewritten.inputs[: 1 + len(arrays)]
+        nodes = rewritten.toposort()
+        views = [x.out for x in nodes if isinstance(x.op, DimShuffle) and x.inputs[0] in given]
+        constants = dict.fromkeys(x for node in nodes for x in node.inputs if _is_data(x))
+        lifted = {x: x.type() for x in (*given, *views, *constants)}
+        self.outputs = clone_replace(rewritten.outputs, lifted)
+        self._orders = {new: _best_order(x, rewritten) for x, new in lifted.items()}
+        self.data = {lifted[x]: np.array(x.data, order=self._orders[lifted[x]]) for x in constants}
+        used = set(graph_inputs(self.outputs))
+        self._open = {x: lifted[x] for x in (*given, *views) if lifted[x] in used}
+        self._rewritten = rewritten
+        self._sizes, self._fast = (n_in, n_out), fast
+        self._take(arrays)
+        if not arrays:
+            del self._rewritten
         self._compile()
+
+    def _take(self, arrays: list[Array]) -> None:
+        given = self._rewritten.inputs[1 : 1 + len(arrays)]
+        values = dict(zip(self._open, Interpreter(given, list(self._open))(*arrays)))
+        own = {new: np.asarray(values[x], order=self._orders[new]) for x, new in self._open.items()}
+        self.data = self.data | own
+        sizes = Sizes(self._rewritten, dict(zip(given, arrays)) | values)
+        self.cost, self.large_matrix = sizes.cost(), sizes.has_large_matrix()
+
+    def with_data(self, arrays: list[Array]) -> "NativeFunction":
+        """Return the same code, with other `arrays`."""
+        if not arrays:
+            return self
+        other = object.__new__(NativeFunction)
+        vars(other).update(vars(self))
+        other._take(arrays)
+        return other
 
     def part(
         self, outputs: list[Any], n_out: int, given: dict[Any, Array] | None = None
@@ -121,13 +142,20 @@ class NativeFunction:
         used = set(graph_inputs(part.outputs))
         part.data = {fresh[x]: array for x, array in given.items()}
         part.data |= {x: array for x, array in self.data.items() if x in used}
-        part._sizes, part._fast = (self._sizes[0], n_out), self._fast
+        part._sizes, part._fast, part._orders = (self._sizes[0], n_out), self._fast, self._orders
         part._compile()
         return part
 
+    def _data_source(self) -> Iterator[str]:
+        """Write each array as the wrapper reads it from a `link`."""
+        lengths = (f"link[{i}]" for i in itertools.count(1 + len(self.data)))
+        for i, x in enumerate(self.data, start=1):
+            shape = "".join(f"{next(lengths) if n is None else n}, " for n in x.type.shape)
+            kind = "farray" if self._orders.get(x) == "F" else "carray"
+            yield f"{kind}(as_pointer(link[{i}]), ({shape}), np.{np.dtype(x.dtype).type.__name__})"
+
     def _compile(self) -> None:
         from pytensor.graph.destroyhandler import DestroyHandler
-        from pytensor.link.numba.cache import compile_numba_function_src
         from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache
 
         fgraph = FunctionGraph([self._flat, *self.data], self.outputs, clone=True)
@@ -135,11 +163,7 @@ class NativeFunction:
         fgraph.attach_feature(DestroyHandler())
         with pytensor.config.change_flags(numba__cache=self._fast and pytensor.config.numba__cache):
             graph, graph_key = numba_funcify_ensure_cache(fgraph)
-        data = ", ".join(
-            f"{'carray' if array.flags.c_contiguous else 'farray'}"
-            f"(as_pointer(link[{i}]), {array.shape}, np.{array.dtype.type.__name__})"
-            for i, array in enumerate(self.data.values(), start=1)
-        )
+        data = ", ".join(self._data_source())
         n_in, n_out = self._sizes
         copies = "".join(
             (_COPY if x.ndim else _COPY_SCALAR).format(
@@ -148,20 +172,20 @@ class NativeFunction:
             for i, x in enumerate(self.outputs)
         )
         source = _WRAPPER.format(n_in=n_in, n_out=n_out, data=data, copies=copies, done=DONE)
-        recipe = f"{__name__}{graph_key}{source}{pytensor.config.numba__fastmath}{VERSION}"
-        key = hashlib.sha256(recipe.encode()).hexdigest() if graph_key and self._fast else None
-        names = dict(__name__=__name__, np=np, as_pointer=as_pointer)
+        names = dict(__name__=__name__, np=np, as_pointer=as_pointer, graph=graph)
         names |= dict(carray=numba.carray, farray=numba.farray)
-        function = compile_numba_function_src(
-            source, "evaluate", names | {"graph": graph}, cache_key=key
-        )
-        pipeline = _Vectorised if self._fast else SelfContained
-        self._cfunc = numba.cfunc(_SIGNATURE, cache=bool(key), pipeline_class=pipeline)(function)
+        exec(source, names)
+        recipe = graph_key, source, pytensor.config.numba__fastmath, source_digest(__name__)
+        store = Store("model", lambda: short_digest(*recipe), [compile_folder()])
+        kept = store if graph_key and self._fast else None
+        self._cfunc = c_function(names["evaluate"], _SIGNATURE, kept, self._fast)
         self.address: int = self._cfunc.address
 
     def link(self) -> Array:
-        """Return a fresh status word followed by the addresses of the data."""
-        return np.array([0, *(array.ctypes.data for array in self.data.values())], dtype=np.int64)
+        """Return a fresh status word, the addresses of the data, and their open lengths."""
+        shapes = (zip(array.shape, x.type.shape) for x, array in self.data.items())
+        lengths = [n for shape in shapes for n, fixed in shape if fixed is None]
+        return np.array([0, *(x.ctypes.data for x in self.data.values()), *lengths], np.int64)
 
     def finishes(self, flat: Array, out: Array, link: Array) -> bool:
         """Fill `out` from Python, and say whether that succeeded."""
@@ -170,20 +194,24 @@ class NativeFunction:
         return bool(link[0] == DONE)
 
     def __getstate__(self) -> dict:
-        return {k: v for k, v in self.__dict__.items() if k not in ("_cfunc", "address")}
+        return {k: v for k, v in self.__dict__.items() if k not in _NOT_PICKLED}
 
     def __setstate__(self, state: dict) -> None:
         self.__dict__.update(state)
         self._compile()
 
 
-def compile_native(rewrite: Any, n_in: int, n_out: int, fast: bool = True) -> NativeFunction | None:
+def compile_native(
+    rewrite: Callable[[], FunctionGraph], n_in: int, n_out: int, fast: bool, arrays: list[Array]
+) -> NativeFunction | None:
     """Compile the graph that `rewrite()` returns, or give None if it needs the interpreter."""
+    with suppress(ImportError):  # it adds filters of warnings, which the block below would discard
+        importlib.import_module("pytensor.link.numba.dispatch")
     with warnings.catch_warnings(), collector_paused():
         warnings.filterwarnings("error", _OBJECT_MODE)
         warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)  # no user can act on it
         try:
-            return NativeFunction(rewrite(), n_in, n_out, fast)
+            return NativeFunction(rewrite(), n_in, n_out, fast, arrays)
         except Exception as error:
             if _OBJECT_MODE not in str(error):
                 _log.warning("numba could not compile the model, so Python runs it: %s", error)

@@ -1,17 +1,19 @@
 """Where a model's variables can lie."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.pytensorf import constant_fold
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from pymc_restore.backends.pymc.dims import has_dims, named_like, plain, plain_distribution
-from pymc_restore.backends.pymc.graph import python_mode
+from pymc_restore.backends.pymc.graph import freeze, python_mode
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout, Variable
 
@@ -37,6 +39,30 @@ def _integer_bounds(rv: Any) -> tuple[Any, Any]:
     if isinstance(op, pm.Poisson | pm.NegativeBinomial | pm.Geometric | pm.Multinomial):
         return 0, math.inf
     return -math.inf, math.inf
+
+
+def initial_point(model: Any) -> dict[str, Array]:
+    """Return the model's initial point."""
+    return model.initial_point(random_seed=0) if model.value_vars else {}
+
+
+def count_unknowns(model: Any) -> int:
+    """Count a model's unknowns, or fewer, without making any array of their size."""
+    total = 0
+    for value in model.value_vars:
+        rv = model.values_to_rvs[value]
+        shape, dims = list(value.type.shape), model.named_vars_to_dims.get(rv.name, ())
+        # These transforms take one from the length of an axis.
+        fewer = getattr(model.rvs_to_transforms.get(rv), "name", "") in ("simplex", "zerosum")
+        for axis in (i for i, n in enumerate(shape) if n is None and value.ndim == rv.ndim):
+            length: Any = model.dim_lengths.get(dims[axis]) if len(dims) == rv.ndim else None
+            with suppress(Exception):  # it depends on another unknown, and is counted later
+                if hasattr(length, "get_value"):
+                    shape[axis] = int(length.get_value()) - fewer
+                else:
+                    shape[axis] = int(*constant_fold(freeze([plain(rv).shape[axis]]))) - fewer
+        total += math.prod(1 if n is None else n for n in shape)
+    return total
 
 
 def read_layout(model: Any, point: dict[str, Array]) -> Layout:

@@ -17,6 +17,7 @@ from pytensor.scalar import Add
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.math import Sum
 
+from pymc_restore.backends.python.results import Shapes, WrongResult, checked, name_of, with_derived
 from pymc_restore.core.arrays import Array
 from pymc_restore.errors import check_flag
 
@@ -42,29 +43,12 @@ def _stacked(rows: Sequence[Sequence[Array]]) -> list[Array]:
     return [np.array(column) for column in zip(*rows)]
 
 
-def _checked(result: Any, shape: tuple[int, ...], source: Callable, wanted: str) -> Array:
-    """Return a user's result as floats, or say how it differs from what is `wanted`."""
-    name = getattr(source, "__name__", repr(source))
-    try:
-        array = np.asarray(result)
-    except ValueError:  # a ragged list
-        array = np.asarray(None)
-    if array.dtype.kind not in "iuf":
-        raise TypeError(f"`{name}` must return {wanted}, but it returned {result!r:.80}.")
-    if array.shape != shape:
-        hint = " Sum the terms." * (array.ndim > len(shape))
-        raise ValueError(
-            f"`{name}` must return {wanted}, of shape {shape}, but it returned shape "
-            f"{array.shape}.{hint}"
-        )
-    return array.astype(float)
-
-
 class BlackBox(Op):
     """Calls a function unless its first input, the log prior, is -inf or NaN."""
 
     def __init__(self, function: Callable, vectorized: bool, gradient: Callable | None) -> None:
         self.function, self.vectorized, self.gradient = function, vectorized, gradient
+        self.shapes: Shapes = {}  # of the derived values, once a call has shown them
 
     def make_node(self, *inputs: Any) -> Apply:
         """Take the log prior, and then the function's arguments."""
@@ -75,21 +59,30 @@ class BlackBox(Op):
         """The box that a call is for, as its gradient also has it."""
         return self
 
-    def call(self, rows: Sequence[Sequence[Array]]) -> Array:
-        """Return the log likelihood for each row of arguments, as a column."""
-        function = self.function
+    def _joined(self, result: Any, rows: tuple[int, ...]) -> Array:
+        values, shapes = with_derived(result, rows, self.function)
+        if not np.isfinite(values[..., 0]).any():  # no draw is there, so anything goes
+            return values[..., :1]
+        if shapes and shapes != (known := self.shapes or shapes):
+            raise WrongResult(
+                f"{name_of(self.function)} must always return derived values of the same names and "
+                f"shapes, but it returned {known} and then {shapes}."
+            )
+        self.shapes = self.shapes or shapes
+        return values
+
+    def call(self, rows: Sequence[Sequence[Array]]) -> list[Array]:
+        """Return the log likelihood for each row of arguments, and then any derived values."""
         if self.vectorized:
-            wanted = "one log likelihood for each row"
-            return _checked(function(*_stacked(rows)), (len(rows),), function, wanted)[:, None]
+            return list(self._joined(self.function(*_stacked(rows)), (len(rows),)))
         # It gets copies, since it may change its arguments.
-        results = (function(*map(np.array, row)) for row in rows)
-        return np.array([[_checked(x, (), function, "a log likelihood")] for x in results])
+        return [self._joined(self.function(*map(np.array, row)), ()) for row in rows]
 
     def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
         """Evaluate at one point."""
         log_prior, *arguments = map(np.array, inputs)
         value = _result(self, arguments) if log_prior > -np.inf else -np.inf
-        output_storage[0][0] = np.array(value, dtype=float).reshape(())
+        output_storage[0][0] = np.array(np.ravel(value)[0], dtype=float)
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         """Keep the log prior out of the gradient."""
@@ -118,12 +111,12 @@ class _Gradient(Op):
         parts = self.function(*arguments)
         parts = (parts,) if len(arguments) == 1 and not isinstance(parts, tuple) else parts
         if not isinstance(parts, tuple | list) or len(parts) != len(arguments):
-            raise TypeError(
+            raise WrongResult(
                 f"`gradient` must return a tuple with an array for each of the {len(arguments)} "
                 f"inputs, but it returned {parts!r:.80}."
             )
         wanted = "a gradient like each input"
-        return [_checked(part, x.shape, self.function, wanted) for part, x in zip(parts, arguments)]
+        return [checked(part, x.shape, self.function, wanted) for part, x in zip(parts, arguments)]
 
     def call(self, rows: Sequence[Sequence[Array]]) -> list[Array]:
         if self.vectorized:
@@ -204,6 +197,8 @@ def black_box(
     ----------
     function : callable
         Takes a NumPy array for each input, and returns the log likelihood. It may return -inf.
+        If it returns ``(value, dict)``, the dict's numbers are stored with each draw, with no
+        further calls: by `sample` in the posterior, and by `RestoreStep` among the sampler stats.
     *inputs : tensor_like
         Variables of the model, expressions of them, or data.
     vectorized : bool, default False

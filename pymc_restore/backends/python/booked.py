@@ -1,5 +1,6 @@
 """A density that runs in Python, with every evaluation entered in a `CallBook`."""
 
+import math
 import threading
 from collections.abc import Sequence
 from contextlib import suppress
@@ -12,6 +13,7 @@ from pymc_restore.backends.numba.density import Pointer
 from pymc_restore.backends.pymc.graph import FlatFunction
 from pymc_restore.backends.python.black_box import intercepted
 from pymc_restore.backends.python.calls import CallBook, Memo, Request
+from pymc_restore.backends.python.results import Shapes
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.lanes import ask
 
@@ -40,7 +42,7 @@ class Booked:
         self, function: FlatFunction, book: CallBook, boxes: list, label: str, added: bool
     ) -> None:
         self._function, self._book, self._boxes, self._label = function, book, boxes, label
-        self._whole, self._outputs, self.cost = _WholeGraph(function), Memo(), function.cost
+        self._whole, self.outputs, self.cost = _WholeGraph(function), Memo(), function.cost
         self._added = added
         self._callback: Callback | None = None
         self._announced = threading.local()
@@ -66,15 +68,17 @@ class Booked:
             rest = self._function(flat)
         return requests, rest if self._added else None
 
-    def _result(self, op: Any, arguments: Sequence[Array]) -> Array | None:
-        request = self._request(op, arguments)
-        if self._book.known(request) is None:
+    def _answer(self, request: Request) -> Array:
+        while (result := self._book.known(request)) is None:
             self._book.answer([[request]])
-        return self._book.known(request)
+        return result
+
+    def _result(self, op: Any, arguments: Sequence[Array]) -> Array:
+        return self._answer(self._request(op, arguments))
 
     def _prepare(self, flats: list[Array]) -> None:
-        self._outputs.make_room()
-        new = {key: flat for flat in flats if self._outputs.get(key := flat.tobytes()) is None}
+        self.outputs.make_room()
+        new = {key: flat for flat in flats if self.outputs.get(key := flat.tobytes()) is None}
         needs = [self._requests(flat) for flat in new.values()]
         self._book.answer([requests for requests, _ in needs])
         for (key, flat), (requests, rest) in zip(new.items(), needs):
@@ -83,12 +87,12 @@ class Booked:
                     output = self._function(flat)
             else:
                 with np.errstate(invalid="ignore"):
-                    output = sum(map(self._book.known, requests), rest)  # type: ignore[arg-type]
-            self._outputs.put(key, np.atleast_1d(output))
+                    output = sum((self._answer(x)[:1] for x in requests), rest)
+            self.outputs.put(key, np.atleast_1d(output))
 
     def prepare(self, flats: Sequence[Array]) -> None:
         """Evaluate some points together, so that calls at them then take no time."""
-        if any(self._outputs.get(flat.tobytes()) is None for flat in flats):
+        if any(self.outputs.get(flat.tobytes()) is None for flat in flats):
             ask(self._prepare, list(flats))
 
     def _announce(self, flat: Array) -> float:
@@ -98,15 +102,39 @@ class Booked:
     def __call__(self, flat: Array) -> Array:
         """Return the outputs at a point. Any that were announced are evaluated with it."""
         announced = vars(self._announced).pop("flats", [])
-        while (output := self._outputs.get(flat.tobytes())) is None:
+        while (output := self.outputs.get(flat.tobytes())) is None:
             ask(self._prepare, [flat, *announced])
         return output
 
     def seen(self) -> tuple[Array, Array]:
         """Return the flat vectors that have been evaluated, and the first output at each."""
-        items = sorted(self._outputs.items(), key=lambda item: item[0])  # however they came
+        items = sorted(self.outputs.items(), key=lambda item: item[0])  # however they came
         flats = np.frombuffer(b"".join(key for key, _ in items))
         return flats.reshape(-1, self._function.sizes[0]), np.array([x[0] for _, x in items])
+
+    @property
+    def derived_shapes(self) -> Shapes:
+        """The shapes of the derived values that the boxes have been seen to return."""
+        return {name: shape for box in self._boxes for name, shape in box.shapes.items()}
+
+    def results_at(self, flats: Array) -> dict[bytes, Array]:
+        """Return the known results that hold the derived values at some points."""
+        distinct = np.unique(flats, axis=0) if self.derived_shapes else ()
+        found = ((x.key, self._book.known(x)) for flat in distinct for x in self._requests(flat)[0])
+        return {key: result for key, result in found if result is not None}
+
+    def derived(self, flats: Array) -> dict[str, Array]:
+        """Return the derived values at some points. Any that were forgotten are counted calls."""
+        shapes, needs = self.derived_shapes, [self._requests(flat)[0] for flat in flats]
+        self._book.answer(needs)
+        values = {name: np.full((len(flats), *shape), np.nan) for name, shape in shapes.items()}
+        for row, requests in enumerate(needs):
+            for request in requests:
+                rest = self._answer(request)[1:]
+                for name, shape in vars(request.callee)["shapes"].items() if rest.size else ():
+                    own, rest = np.split(rest, [math.prod(shape)])
+                    values[name][row] = own.reshape(shape)
+        return values
 
     def pointer(self) -> Pointer:
         """Return what compiled code needs to call this function."""

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
+from pymc_restore.backends.python.results import BUGS, Shapes
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.meter import Meter
 from pymc_restore.core.workers import Helpers
@@ -85,17 +86,24 @@ class Memo:
         return Memo, ()
 
 
-def call_piece(callee: Callee, rows: list, tolerant: bool) -> tuple[Sequence[Array], float]:
-    """Return the results of some calls, and the seconds that they took."""
-    start = time.perf_counter()
+def tolerant_call(callee: Callee, rows: list, tolerant: bool) -> list[Array]:
+    """Return the results of some calls. If they are `tolerant`, a row that raises gives NaN."""
     try:
         with np.errstate(all="ignore"):
-            results = callee.call(rows)
-    except Exception:
-        if not tolerant:
+            return list(callee.call(rows))
+    except Exception as error:
+        if not tolerant or isinstance(error, BUGS):
             raise
-        results = [np.full(1, np.nan)] * len(rows)
-    return results, time.perf_counter() - start
+    if (half := len(rows) // 2) == 0:
+        return [np.full(1, np.nan)]
+    return tolerant_call(callee, rows[:half], True) + tolerant_call(callee, rows[half:], True)
+
+
+def call_piece(callee: Callee, rows: list, tolerant: bool) -> tuple[list[Array], float, Shapes]:
+    """Return some calls' results, the seconds that they took, and the derived values' shapes."""
+    start = time.perf_counter()
+    results = tolerant_call(callee, rows, tolerant)
+    return results, time.perf_counter() - start, getattr(callee, "shapes", {})
 
 
 class CallBook:
@@ -105,7 +113,8 @@ class CallBook:
     """
 
     def __init__(self, meter: Meter) -> None:
-        self.meter, self._memo = meter, Memo()
+        self.meter, self.memo = meter, Memo()
+        self.at_draws: dict[bytes, Array] = {}  # results with derived values, kept for good
         self.helpers: Helpers | None = None
         self.journal: Journal | None = None
         self.after_calls: Callable[[], None] | None = None
@@ -122,11 +131,12 @@ class CallBook:
 
     def known(self, request: Request) -> Array | None:
         """Return the result of a request that was answered."""
-        return self._memo.get(request.key)
+        found = self.memo.get(request.key)
+        return self.at_draws.get(request.key) if found is None else found
 
     def answer(self, by_point: Sequence[Sequence[Request]]) -> None:
         """Make the results known. A point counts as a call if it needs anything new."""
-        self._memo.make_room()
+        self.memo.make_room()
         groups: dict[tuple, dict[bytes, Request]] = defaultdict(dict)
         calls = 0
         for requests in by_point:
@@ -144,7 +154,7 @@ class CallBook:
     def _recalled(self, requests: list[Request]) -> bool:
         results = self.journal and self.journal.recall(requests)
         for request, result in zip(requests, results or ()):
-            self._memo.put(request.key, result)
+            self.memo.put(request.key, result)
             self.unanswered -= 1
         return bool(results)
 
@@ -166,11 +176,13 @@ class CallBook:
             pieces = _cut([x for (x,) in pieces], self._piece_rows(len(pieces), helpers.workers))
         tasks = [(callee, [x.arguments for x in piece], tolerant) for piece in pieces]
         done = helpers.each(call_piece, tasks) if helpers else (call_piece(*x) for x in tasks)
-        for piece, (results, seconds) in zip(pieces, done, strict=True):
+        for piece, (results, seconds, shapes) in zip(pieces, done, strict=True):
+            if shapes:  # another process may have made the first call
+                vars(callee)["shapes"] = shapes
             if self.journal:
                 self.journal.record(piece, results)
             for request, result in zip(piece, results):
-                self._memo.put(request.key, result)
+                self.memo.put(request.key, result)
             self.made, self._seconds = self.made + len(piece), self._seconds + seconds
             self.unanswered = max(self.unanswered - len(piece), 0)
             if self.after_calls:

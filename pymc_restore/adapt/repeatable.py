@@ -1,0 +1,46 @@
+"""A density that runs in Python may be random, or may fail for a reason that was hidden."""
+
+import numpy as np
+
+from pymc_restore.backends.numba.calling import infinite_density
+from pymc_restore.backends.pymc.audit import Audit
+from pymc_restore.backends.pymc.in_python import afresh
+from pymc_restore.backends.pymc.model import Target
+from pymc_restore.core.arrays import Array
+from pymc_restore.errors import RestoreError
+
+_NOISE = 1e-3, 1e-6  # absolute and relative, in the log density; less does no harm
+_NUDGE = 1e-12
+
+
+def _differ(one: Array, other: Array) -> Array:
+    return ~np.isclose(one, other, _NOISE[1], _NOISE[0], equal_nan=True)
+
+
+def refuse_random_function(target: Target, states: Array) -> None:
+    """Raise if a second call at one of some states gives another value.
+
+    A call is repeated only if one right beside it, which is of some use, leaves that in doubt.
+    """
+    if target.native:
+        return
+    for state in states[:, None]:
+        nudged, first, calls = state.copy(), target.evaluate(state), target.meter.spent
+        nudged[:, target.layout.n_discrete :] *= 1 + _NUDGE
+        if _differ(first, target.evaluate(nudged))[0] or target.meter.spent == calls:
+            with afresh(target):
+                second = target.evaluate(state)
+            if _differ(first, second)[0]:
+                raise RestoreError(
+                    f"The log likelihood is random, or keeps state: two calls at "
+                    f"{target.layout.describe(state[0])} gave log densities of {first[0]:.8g} and "
+                    f"{second[0]:.8g}. Restore needs exact values. Seed the function in "
+                    "the same way at every call, or use pm.sample_smc with a pm.Simulator."
+                )
+
+
+def explain_failure(target: Target, states: Array) -> None:
+    """Raise the real cause, if the density seems to be NaN at some states for another one."""
+    for state in states:
+        if Audit(target).as_written(target.layout.to_flat(state, target.initial)) == np.inf:
+            raise infinite_density(target.layout, state)

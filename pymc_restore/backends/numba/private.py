@@ -1,0 +1,234 @@
+"""Every use of numba's private API. `jit.py` does without this module if it fails.
+
+It buys quicker compiling, cheaper calls, a cache that survives damage, and draws that are the same
+whether the code is fresh or cached.
+"""
+
+import pickle
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+from llvmlite import binding
+from numba.core import cgutils
+from numba.core.ccallback import CFunc
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler, CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.core.serialize import dumps
+from numba.extending import intrinsic
+
+from pymc_restore.backends.numba.collector import collector_paused
+from pymc_restore.backends.numba.store import Store, short_digest
+from pymc_restore.backends.numba.vector_math import inline_elementary_functions
+
+_NEWEST_TESTED = 0, 68
+_MEMBERS = {
+    JITCodeLibrary: (
+        *("_optimize_final_module", "_finalize_final_module", "_get_module_for_linking"),
+        *("enable_object_caching", "get_pointer_to_function", "has_dynamic_globals"),
+    ),
+    Compiler: ("compile_extra",),
+    CompileResult: ("_reduce", "_rebuild"),
+    cgutils: ("unpack_tuple", "if_unlikely"),
+}
+# Counting references to each array of each argument costs more than a cheap density call, and
+# threads would contend for the counters.
+_CALLEE = dict(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+def _machine() -> str:
+    """Name the processor, and the versions that its code depends on."""
+    versions = numba.__version__, llvmlite.__version__, sys.implementation.cache_tag
+    return short_digest(cpu_target.target_context.codegen().magic_tuple(), versions)
+
+
+class _Cache:
+    """What a dispatcher needs of a cache. Any failure to load is a miss."""
+
+    is_coming: Callable[[], bool] | None = None  # whether another process is compiling this
+
+    def __init__(self, store: Store) -> None:
+        self.store, self.cache_path = store, str(store.folders[0])
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        while True:
+            coming = self.is_coming and self.is_coming()
+            with suppress(Exception):
+                if code := self.store.load(_machine(), short_digest(str(signature))):
+                    return CompileResult._rebuild(context, *pickle.loads(code))
+            if not coming:
+                return None
+            time.sleep(0.1)
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with suppress(Exception):
+            if not result.library.has_dynamic_globals:  # addresses of this process alone
+                self.store.save(_machine(), short_digest(str(signature)), dumps(result._reduce()))
+
+    def flush(self) -> None:
+        """Keep everything, since no entry can be out of date."""
+
+
+class _PrivateCallees(JITCodeLibrary):
+    """A library that keeps its callees to itself, and drops those that it has inlined."""
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage == binding.Linkage.linkonce_odr:
+                # An internal one would still have a symbol. The JIT would link other code's calls
+                # to that, though the optimiser may have changed its arguments.
+                function.linkage = binding.Linkage.private
+        super()._optimize_final_module()
+
+
+class _OnlyForLinking(JITCodeLibrary):
+    """Numba would optimise and assemble a callee by itself, and again within each caller."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+        whole = self._get_module_for_linking()
+        # Numba still looks up where the function's environment is kept.
+        kept = (str(x) for x in whole.global_variables if x.name.startswith("_ZN08NumbaEnv"))
+        self._final_module = binding.parse_assembly("\n".join(kept))
+        self._final_module.triple, self._final_module.name = whole.triple, whole.name
+        super()._finalize_final_module()
+
+
+class _VectorisedLibrary(_PrivateCallees):
+    def _optimize_final_module(self) -> None:
+        inline_elementary_functions(self._final_module, self._codegen._tm_features)
+        super()._optimize_final_module()
+
+
+class _SelfContained(Compiler):
+    """Compiles code that rounds alike whether it is fresh or comes from the cache.
+
+    Numba gives a function its own copy of each callee, optimises that copy again, and then links
+    to whichever copy the process loaded first. After compiling that is the callee's original, and
+    after loading from the cache it is not. Fast math lets the two add in different orders.
+    """
+
+    library: type = _PrivateCallees
+
+    def compile_extra(self, func: Callable) -> Any:
+        """Compile into a library that calls only its own copies."""
+        self.state.library = self.library(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library.enable_object_caching()
+        with collector_paused():
+            return super().compile_extra(func)
+
+
+class _Callee(_SelfContained):
+    library = _OnlyForLinking
+
+
+class _Vectorised(_SelfContained):
+    library = _VectorisedLibrary
+
+
+def _cached(dispatcher: Any) -> Any:
+    dispatcher._cache = _Cache(Store.of_ours(dispatcher.py_func))
+    return dispatcher
+
+
+def inner(function: Callable, **options: Any) -> Any:
+    """Compile a function that only compiled code calls."""
+    return numba.njit(function, pipeline_class=_Callee, **_CALLEE, **options)
+
+
+def entry(function: Callable, **options: Any) -> Any:
+    """Compile and cache a function that Python calls."""
+    options |= dict(pipeline_class=_SelfContained, no_cfunc_wrapper=True)
+    return _cached(numba.njit(function, **options))
+
+
+def plugin(function: Callable, **options: Any) -> Any:
+    """Compile and cache a function that is called by its address."""
+    return _cached(numba.njit(function, pipeline_class=_SelfContained, **_CALLEE, **options))
+
+
+def c_function(function: Callable, signature: Any, store: Store | None, vectorised: bool) -> Any:
+    """Compile a function that C could call."""
+    pipeline = _Vectorised if vectorised else _SelfContained
+    compiled: Any = CFunc(function, (signature.args, signature.return_type), {}, {}, pipeline)
+    if store:
+        compiled._cache = _Cache(store)
+    compiled.compile()
+    return compiled
+
+
+def plugin_address(dispatcher: Any, example: Callable[[], tuple]) -> int:
+    """Return where a plugin is. Its arguments must always have the types of `example()`'s."""
+    if not hasattr(dispatcher, "address"):
+        with global_compiler_lock:
+            types = tuple(map(numba.typeof, example()))
+            dispatcher.compile(types)
+            result = dispatcher.overloads[types]
+            name = result.fndesc.llvm_func_name
+            dispatcher.address = result.library.get_pointer_to_function(name)
+    return dispatcher.address
+
+
+def is_on_disk(dispatcher: Any) -> bool | None:
+    """Whether an entry will need no compiling."""
+    return dispatcher._cache.store.has_any(_machine())
+
+
+def expect(dispatcher: Any, is_coming: Callable[[], bool]) -> None:
+    """Have an entry wait for its cache to be filled, for as long as `is_coming()`."""
+    dispatcher._cache.is_coming = is_coming
+
+
+def _call_plugin(typingctx: Any, address: Any, arguments: Any) -> Any:
+    """Call a plugin at an address with a tuple of arguments, and pass on what it raises."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        convention, types = context.call_conv, tuple(arguments)
+        pointer = convention.get_function_type(numba.none, types).as_pointer()
+        values = cgutils.unpack_tuple(builder, args[1])
+        callee = builder.inttoptr(args[0], pointer)
+        status, _ = convention.call_function(builder, callee, numba.none, types, values)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return context.get_dummy_value()
+
+    return numba.void(numba.int64, arguments), codegen
+
+
+call_plugin: Any = intrinsic(_call_plugin)
+
+
+def check() -> None:
+    """Raise unless this version of numba has what is used here."""
+    for owner, names in _MEMBERS.items():
+        for name in names:
+            getattr(owner, name)
+    _machine()
+    if tuple(map(int, numba.__version__.split(".")[:2])) > _NEWEST_TESTED:
+        _try_a_trifle()
+
+
+def _try_a_trifle() -> None:
+    double = inner(lambda x: 2 * x)
+
+    def store_double(values: Any) -> None:
+        values[0] = double(values[0])
+
+    values = np.ones(1)
+    callee = numba.njit(store_double, pipeline_class=_SelfContained, **_CALLEE)
+    caller = numba.njit(lambda at, x: call_plugin(at, (x,)), pipeline_class=_SelfContained)
+    caller(plugin_address(callee, lambda: (values,)), values)
+    triple = c_function(lambda x: 3 * x, numba.float64(numba.float64), None, True)
+    if triple.ctypes(values[0]) != 6 or not hasattr(caller, "_cache"):
+        raise RuntimeError("a trial compilation gave a wrong result")

@@ -1,0 +1,73 @@
+"""A model's shared data, as `pm.Data` holds it: watched for changes, and kept out of the code."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.type import DenseTensorType
+
+from pymc_restore.backends.pymc.graph import freeze, shared_data
+from pymc_restore.backends.pymc.interpreter import Interpreter
+from pymc_restore.core.arrays import Array
+
+
+class DataWatch:
+    """Notices when `pm.set_data` changes anything that a graph depends on."""
+
+    def __init__(self, graph: Any) -> None:
+        self._seen = [(x, x.get_value()) for x in shared_data([graph])]
+
+    def changed(self) -> bool:
+        """Compare the data with what they were."""
+        return not all(_equal(x.get_value(borrow=True), old) for x, old in self._seen)
+
+
+def _equal(a: Any, b: Any) -> bool:
+    if hasattr(a, "nnz"):
+        return a.shape == b.shape and (a != b).nnz == 0
+    return np.array_equal(a, b, equal_nan=True)
+
+
+def _is_dense(x: Any) -> bool:
+    return isinstance(x.type, DenseTensorType)
+
+
+def _functions_of(shared: Collection[Any], graph: Any) -> list[Any]:
+    """List the largest parts of a graph that depend on shared data and on nothing unknown.
+
+    Computed integers are left in the graph: they may be shapes, which rewrites have to see.
+    """
+    fixed, varying = set[Any](), set(shared)
+    nodes = list(toposort([graph]))
+    for node in nodes:
+        if all(x in varying or x in fixed or hasattr(x, "data") for x in node.inputs):
+            (fixed if varying.isdisjoint(node.inputs) else varying).update(node.outputs)
+    needed, found = {graph}, dict[Any, None]()
+    for node in reversed(nodes):
+        for x in node.inputs if not needed.isdisjoint(node.outputs) else ():
+            if x in shared or (x in varying and _is_dense(x) and np.dtype(x.dtype).kind in "fb"):
+                found[x] = None
+            else:
+                needed.add(x)
+    return list(found)
+
+
+def with_open_data(graph: Any, frozen: Collection[Any]) -> tuple[Any, dict[Any, Array]]:
+    """Return a graph that takes its data as inputs, and their present values.
+
+    It is then the same graph for any data. What depends on the data alone is computed here, once.
+    The `frozen` shared variables become constants.
+    """
+    shared = {x for x in shared_data([graph]) if _is_dense(x) and x not in frozen}
+    parts = _functions_of(shared, graph) if shared else []
+    inputs = [x.type() for x in parts]
+    try:
+        values = Interpreter([], parts)()
+    except Exception:  # the density will fail in the same way, and say so
+        parts = []
+    if not parts:
+        return freeze([graph])[0], {}
+    data = {x: np.array(value, x.dtype) for x, value in zip(inputs, values)}
+    return freeze([graph_replace(graph, dict(zip(parts, inputs)), strict=False)])[0], data

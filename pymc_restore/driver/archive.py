@@ -1,0 +1,169 @@
+"""A plan as an .npz archive of plain arrays and one JSON header, with no pickle.
+
+Checkpoints and saved plans both hold this, beside parts of their own.
+"""
+
+import json
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pymc_restore.adapt.history import Row
+from pymc_restore.backends.pymc.fingerprint import Fingerprint
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.files import replacing
+from pymc_restore.kernels.kernel import LocalKernel
+from pymc_restore.modes.grouping import Modes
+from pymc_restore.modes.labels import Labels
+from pymc_restore.mu.conditional.cholesky import Pattern
+from pymc_restore.mu.conditional.compiled import System
+from pymc_restore.mu.conditional.stored import StoredWhitening
+from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.triangular.transport import Packed
+from pymc_restore.process.chain import Process
+from pymc_restore.process.jump import Rates
+from pymc_restore.process.ladder import Ladder
+from pymc_restore.process.pace import Pace
+from pymc_restore.symmetry.families import KINDS
+from pymc_restore.symmetry.group import Symmetry
+
+_PACE_FIELDS = ("renewal", "calls", "work", "tour_rate", "warmup", "regenerates")
+_KERNEL_FIELDS = ("kind", "step", "depth", "rung_depth", "pieces", "family")
+_KERNEL_ARRAYS = ("spread", "rivals", "stiffness")
+_LADDER_FIELDS = ("kind", "moves", "barrier")
+_LADDER_ARRAYS = ("betas", "log_weights", "steps")
+_WHITENING_ARRAYS = ("constants", "states", "factors")
+_LABEL_ARRAYS = ("owners", "cuts", "copy_of")
+
+
+@dataclass
+class Archive:
+    """A header, and groups of arrays."""
+
+    header: dict[str, Any]
+    groups: dict[str, dict[str, Any]]
+
+    def __getitem__(self, group: str) -> dict[str, Array]:
+        return self.groups.get(group, {})
+
+    def write(self, path: Path) -> None:
+        """Write a file. Whenever the program dies, that is the old one or the new one."""
+        arrays = {f"{g}.{k}": x for g, group in self.groups.items() for k, x in group.items()}
+        text = json.dumps(self.header, default=lambda number: number.item())
+        arrays["header"] = np.frombuffer(text.encode(), np.uint8)
+        with replacing(path) as file:
+            np.savez(file, **arrays)
+
+    @classmethod
+    def read(cls, path: Path) -> "Archive":
+        """Read a file. Its checksums catch damage."""
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            arrays = dict(stored)
+        archive = cls(json.loads(arrays.pop("header").tobytes()), {})
+        for key, array in arrays.items():
+            group, name = key.split(".")
+            archive.groups.setdefault(group, {})[name] = array
+        return archive
+
+
+@dataclass(frozen=True)
+class StoredPlan:
+    """What can be stored of a plan. The `whitening` joins the process when that has a model again.
+
+    Python objects are left out: a kernel's `python`, and a mu that is not a mixture. Checkpoints
+    of formats 1 and 2 may lack any field that has a default.
+    """
+
+    pace: Pace
+    flags: int
+    modes: Modes
+    fingerprint: Fingerprint
+    labels: Labels | None = None
+    failing: tuple[str, ...] = ()
+    tuning_calls: int | None = None
+    history: tuple[Row, ...] = ()
+    needed_calls: float = 0.0
+    whitening: StoredWhitening | None = None
+    frozen: tuple[str, ...] = ()
+    dropped: tuple[str, ...] = ()
+
+    def _groups(self) -> dict[str, dict[str, Any]]:
+        process, fingerprint = self.pace.process, self.fingerprint
+        groups = {
+            "mixture": process.mixture.packed._asdict(),
+            "given": process.given.packed._asdict() if isinstance(process.given, Mixture) else {},
+            "modes": self.modes._asdict(),
+            "probes": {"states": fingerprint.states, "logp": fingerprint.logp},
+            "kernel": {name: getattr(process.kernel, name) for name in _KERNEL_ARRAYS},
+            "ladder": {name: getattr(process.ladder, name) for name in _LADDER_ARRAYS},
+        }
+        for number, family in enumerate(process.symmetry.families):
+            groups[f"fold{number}"] = vars(family)
+        if labels := self.labels:
+            groups["labels"] = {name: getattr(labels, name) for name in _LABEL_ARRAYS}
+            groups["labelling"] = labels.mixture.packed._asdict() if labels.mixture else {}
+        if whitening := self.whitening:
+            groups["pattern"] = whitening.pattern._asdict()
+            groups["system"] = whitening.system._asdict()
+            groups["whitening"] = {name: getattr(whitening, name) for name in _WHITENING_ARRAYS}
+        return groups
+
+    def archive(self) -> Archive:
+        """Return the plan's part of a file."""
+        process = self.pace.process
+        header = {
+            "pace": {name: getattr(self.pace, name) for name in _PACE_FIELDS},
+            "kernel": {name: getattr(process.kernel, name) for name in _KERNEL_FIELDS},
+            "ladder": {name: getattr(process.ladder, name) for name in _LADDER_FIELDS},
+            "fold": [family.kind for family in process.symmetry.families],
+            "batched": process.batched,
+            "rates": process.rates._asdict(),
+            "signature": self.fingerprint.signature,
+        }
+        plain = "flags", "failing", "tuning_calls", "history", "needed_calls", "frozen", "dropped"
+        return Archive(header | {name: getattr(self, name) for name in plain}, self._groups())
+
+    @classmethod
+    def read(cls, archive: Archive) -> "StoredPlan":
+        """Return the plan in a file of any format so far."""
+        header, process, labels, whitening = archive.header, _process(archive), None, None
+        if archive["labels"]:
+            mixture = Mixture(Packed(**archive["labelling"])) if archive["labelling"] else None
+            owners, cuts, copy_of = map(archive["labels"].__getitem__, _LABEL_ARRAYS)
+            labels = Labels(mixture, owners, cuts, copy_of, process.symmetry.continuous)
+        if archive["whitening"]:
+            parts = Pattern(**archive["pattern"]), System(**archive["system"])
+            arrays = map(archive["whitening"].__getitem__, _WHITENING_ARRAYS)
+            whitening = StoredWhitening(*parts, *arrays)
+        probes = archive["probes"]
+        return cls(
+            Pace(process, **header["pace"]),
+            header["flags"],
+            Modes(**archive["modes"]),
+            Fingerprint(header["signature"], probes["states"], probes["logp"]),
+            labels,
+            tuple(header.get("failing", ())),
+            header.get("tuning_calls"),
+            tuple(Row(*row) for row in header.get("history", ())),
+            header.get("needed_calls", 0.0),
+            whitening,
+            tuple(header.get("frozen", ())),
+            tuple(header.get("dropped", ())),
+        )
+
+
+def _process(archive: Archive) -> Process:
+    header = archive.header
+    header["kernel"].pop("length", None)  # checkpoint 1 had trajectories of a set length
+    header["kernel"].pop("plain_share", None)  # checkpoint 2 made some moves without mu's map
+    kernel = LocalKernel(**header["kernel"] | archive["kernel"])
+    kinds = enumerate(header.get("fold", ()))
+    return replace(
+        Process(Mixture(Packed(**archive["mixture"])), kernel, Rates(**header["rates"])),
+        ladder=Ladder(**archive["ladder"] | header.get("ladder", {})),
+        symmetry=Symmetry(tuple(KINDS[kind](**archive[f"fold{index}"]) for index, kind in kinds)),
+        batched=header.get("batched", False),
+        given=Mixture(Packed(**archive["given"])) if archive["given"] else None,
+    )

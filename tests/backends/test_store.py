@@ -1,0 +1,92 @@
+"""The cache of machine code survives damage, and the package survives changes to numba."""
+
+import subprocess
+import sys
+
+import pytest
+from helpers import environment
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pymc_restore.backends.numba import jit, private
+from pymc_restore.backends.numba.store import Store
+from pymc_restore.core.files import leftovers, replacing
+
+
+@given(st.binary(min_size=1), st.integers(0, 10**6), st.booleans())
+def test_a_damaged_entry_is_a_miss_and_is_replaced(tmp_path_factory, code, place, cut):
+    store = Store("f", lambda: "source", [folder := tmp_path_factory.mktemp("store")])
+    store.save("cpu", "types", code)
+    (path,) = folder.iterdir()
+    content = bytearray(path.read_bytes())
+    content[place % len(content)] ^= 1
+    path.write_bytes(content[: place % len(content)] if cut else content)
+    assert store.load("cpu", "types") is None
+    store.save("cpu", "types", code)
+    assert store.load("cpu", "types") == code
+
+
+def test_processors_and_sources_never_get_each_others_code(tmp_path, monkeypatch):
+    old, new = (Store("f", lambda x=x: x, [tmp_path]) for x in ("old", "new"))
+    old.save("one", "types", b"old, for one")
+    old.save("other", "types", b"old, for the other")
+    assert old.load("one", "types") == b"old, for one"
+
+    def full_disk(descriptor):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr("os.fsync", full_disk)
+    new.save("one", "types", b"new")
+    assert new.load("one", "types") is None and len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_file_that_is_being_written_is_no_leftover(tmp_path):
+    (abandoned := tmp_path / ".run.0123abcd.tmp").touch()
+    with replacing(tmp_path / "run"):
+        assert list(leftovers(tmp_path / "run")) == [abandoned]
+
+
+def test_this_numba_passes_the_trial_that_a_newer_one_gets():
+    private._try_a_trifle()
+    assert jit.compiler is private
+
+
+SMALL_RUN = """
+import warnings, numpy as np, pymc as pm, pymc_restore as pmr
+from pymc_restore.backends.pymc.model import Target
+with pm.Model() as model:
+    pm.Normal("x")
+target = Target(model)
+print(target.native, target.evaluate(np.zeros((1, 1))).round(3))
+print(any("faster on contiguous" in str(x[1]) for x in warnings.filters))
+"""
+WITHOUT_A_PRIVATE_API = """
+import numba.core.codegen
+del numba.core.codegen.JITCodeLibrary
+from helpers import assert_two_modes, run, two_modes
+from pymc_restore.backends.numba import jit
+assert_two_modes(run(two_modes(), cores=2))
+print(jit.compiler.__name__)
+"""
+
+
+def child(code, folder):
+    variables = dict(NUMBA_CACHE_DIR=str(folder), PYTENSOR_FLAGS=f"base_compiledir={folder}")
+    command = [sys.executable, "-c", code]
+    return subprocess.run(command, env=environment(**variables), capture_output=True, text=True)
+
+
+@pytest.mark.slow
+def test_truncated_caches_cost_only_time_and_pytensors_filters_are_kept(tmp_path):
+    assert child(SMALL_RUN, tmp_path).stdout == "True [-0.919]\nTrue\n"
+    files = list(tmp_path.rglob("*.nb[ci]"))
+    assert len(files) >= 2
+    for i, path in enumerate(files):
+        path.write_bytes(path.read_bytes()[: 100 * (i % 2)])
+    assert child(SMALL_RUN, tmp_path).stdout == "True [-0.919]\nTrue\n"
+
+
+@pytest.mark.slow
+def test_plain_njit_takes_over_when_a_private_api_is_missing(tmp_path):
+    done = child(WITHOUT_A_PRIVATE_API, tmp_path)
+    assert done.stdout.endswith("public\n") and "more slowly" in done.stderr, done.stderr
