@@ -79,6 +79,18 @@ class Budget:
         yield
         self._start += time.monotonic() - start
 
+    @property
+    def compiling_work(self) -> float:
+        """The work of compiling the gradient."""
+        return c.COMPILING_WORK * max(self.target.nodes / c.USUAL_NODES, 1)
+
+    @property
+    def starts_with_gradient(self) -> bool:
+        """Whether a gradient saves more than it costs. A walk's work grows with reals squared."""
+        searching = self.reals * self.target.cost * c.FEWEST_RUNS * 500
+        walking = c.COMPILING_WORK * (self.reals / c.SMALL) ** 2
+        return max(searching, walking) > self.compiling_work
+
     def compile_gradient(self) -> bool:
         """Compile the gradient, unless that was tried. Say whether there is one."""
         if self.reals and not self.target.gradient_tried:

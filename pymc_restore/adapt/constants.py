@@ -35,7 +35,7 @@ SAMPLING = Allowance(2.6e10, 300_000)
 FREE_SAMPLING = Allowance(2.5e9, 10_000)  # spent on independent draws, needed or not
 PATIENCE = 12.0  # times those draws' calls, as mu's fit goes from perfect to poor
 GOAL_EFFORT = 30.0
-COMPILING_WORK = 3e9  # of a gradient
+COMPILING_WORK, USUAL_NODES = 3e9, 20  # of a gradient, for a density of so many operations
 
 # What 4 x 1000 draws should be worth, and what they may be worth where that is dear.
 WANTED_ESS, WANTED_TOURS = 1500, 250
@@ -79,7 +79,7 @@ MOVES_OF_A_CHAIN = 20  # at least, in a round
 DRIFT = 1.5  # of the log density within a round, in its sds, while chains are still warming up
 MOST_DRAWS = 8000
 TELLING_TOURS = 20  # effective ones, beyond the first of each chain
-ROUND_OVERHEAD = 2e7
+ROUND_OVERHEAD = 6e7
 RISK_WORK = 8e9  # worth spending to make an inefficient mu safe from pockets
 
 # Fitting mu.

@@ -174,10 +174,7 @@ def temper(
     """
     target, starts, rng, given = budget.target, how.starts, how.rng, how.given
     feasible, values, nan_share = _feasible(workers, budget, starts, given, rng)
-    if (
-        budget.reals > c.SMALL
-        or budget.reals * target.cost * c.FEWEST_RUNS * 500 > c.COMPILING_WORK
-    ):
+    if budget.starts_with_gradient:
         refuse_size(budget.reals, budget.compile_gradient())
         if target.has_gradient and not np.isfinite(workers.gradients(feasible[:32])).all(1).any():
             target.disable_gradient()

@@ -26,7 +26,8 @@ def refuse_random_function(target: Target, states: Array) -> None:
         return
     for state in states[:, None]:
         nudged, first, calls = state.copy(), target.evaluate(state), target.meter.spent
-        nudged[:, target.layout.n_discrete :] *= 1 + _NUDGE
+        reals = nudged[:, target.layout.n_discrete :]
+        reals += _NUDGE * np.where(reals == 0, 1.0, reals)
         if _differ(first, target.evaluate(nudged))[0] or target.meter.spent == calls:
             with afresh(target):
                 second = target.evaluate(state)

@@ -32,6 +32,8 @@ def _waste(fit: Fit, report: Report) -> float:
 
 def _sampling_calls(budget: Budget, fit: Fit, report: Report) -> float:
     """Return the calls of a usual run: for independent draws if cheap, and else as needed."""
+    if report.touring * report.calls < (2 if budget.target.native else 8):
+        return USUAL_DRAWS * _DRAWS_PER_RENEWAL * report.calls * report.touring  # mu is nearly p
     most = budget.usual_bound(c.SAMPLING, report.work)
     ideal = USUAL_DRAWS * _DRAWS_PER_RENEWAL * report.calls * report.mixing
     # Time that was spent on compiling and tuning is wasted if too few draws follow it.
@@ -137,8 +139,6 @@ def pace_of(budget: Budget, fit: Fit, report: Report, automatic: bool = True) ->
     renewal = _sampling_calls(budget, fit, report) / (
         report.calls * USUAL_DRAWS * _DRAWS_PER_RENEWAL
     )
-    if report.touring * report.calls < (2 if budget.target.native else 8):
-        renewal = report.touring  # nearly importance sampling
     work = report.calls * report.work + python_work(process)
     return Pace(
         process, renewal, report.calls, work, report.tour_rate, 30 if usable else 300, usable

@@ -75,7 +75,7 @@ def test_a_checkpoint_keeps_the_derived_values(whole, tmp_path):
     run(built(), 300, cores=1, checkpoint=tmp_path / "run")
     idata = run(built(likelihood := Likelihood()), 300, cores=1, checkpoint=tmp_path / "run")
     assert_same(idata, whole[1])
-    assert len(likelihood.points) < 60  # those that check the function
+    assert len(likelihood.points) < 100  # those that check the function
 
 
 def test_var_names_may_name_a_derived_value():

@@ -5,10 +5,11 @@ whether the code is fresh or cached.
 """
 
 import pickle
+import re
 import sys
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import llvmlite
@@ -29,10 +30,12 @@ from pymc_restore.backends.numba.store import Store, short_digest
 from pymc_restore.backends.numba.vector_math import inline_elementary_functions
 
 _NEWEST_TESTED = 0, 68
+_CALLEE_NAME = re.compile(r"_Z(?!N7cpython)|cfunc\.|__excinfo")
 _MEMBERS = {
     JITCodeLibrary: (
         *("_optimize_final_module", "_finalize_final_module", "_get_module_for_linking"),
         *("enable_object_caching", "get_pointer_to_function", "has_dynamic_globals"),
+        *("add_llvm_module", "_optimize_functions"),
     ),
     Compiler: ("compile_extra",),
     CompileResult: ("_reduce", "_rebuild"),
@@ -90,19 +93,58 @@ class _PrivateCallees(JITCodeLibrary):
 
 
 class _OnlyForLinking(JITCodeLibrary):
-    """Numba would optimise and assemble a callee by itself, and again within each caller."""
+    """Numba would optimise and assemble a callee by itself, and again within each caller.
+
+    Code that Python may call is left to numba. Any other is assembled if its address is wanted.
+    """
+
+    _is_callee = True
+
+    def add_llvm_module(self, module: Any) -> None:
+        defined = (x for x in module.functions if not x.is_declaration)
+        own = [x.name for x in defined if x.linkage == binding.Linkage.external]
+        self._is_callee &= all(map(_CALLEE_NAME.match, own))
+        super().add_llvm_module(module)
+
+    def _optimize_functions(self, module: Any) -> None:
+        if self._is_callee:
+            module.data_layout = self._codegen._data_layout
+        else:
+            super()._optimize_functions(module)
 
     def _optimize_final_module(self) -> None:
-        pass
+        if not self._is_callee:
+            super()._optimize_final_module()
 
     def _finalize_final_module(self) -> None:
-        self._finalized = True
-        whole = self._get_module_for_linking()
-        # Numba still looks up where the function's environment is kept.
-        kept = (str(x) for x in whole.global_variables if x.name.startswith("_ZN08NumbaEnv"))
-        self._final_module = binding.parse_assembly("\n".join(kept))
-        self._final_module.triple, self._final_module.name = whole.triple, whole.name
+        if self._is_callee:
+            self._finalized = True
+            whole = self._get_module_for_linking()
+            # Numba still looks up where the function's environment is kept.
+            kept = (str(x) for x in whole.global_variables if x.name.startswith("_ZN08NumbaEnv"))
+            self._final_module = binding.parse_assembly("\n".join(kept))
+            self._final_module.triple, self._final_module.name = whole.triple, whole.name
         super()._finalize_final_module()
+
+    def get_pointer_to_function(self, name: str) -> int:
+        if not (self._is_callee and name.startswith("cfunc.")):
+            return super().get_pointer_to_function(name)
+        module = self._get_module_for_linking().clone()
+        module.get_function(name).linkage = binding.Linkage.external
+        self._assembled = JITCodeLibrary(self._codegen, self.name)
+        self._assembled.add_llvm_module(module)
+        return self._assembled.get_pointer_to_function(name)
+
+
+@contextmanager
+def _callees_only_linked() -> Iterator[None]:
+    """Treat other packages' callees like ours. Numba's lock must be held."""
+    codegen = cpu_target.target_context.codegen()
+    before, codegen._library_class = codegen._library_class, _OnlyForLinking
+    try:
+        yield
+    finally:
+        codegen._library_class = before
 
 
 class _VectorisedLibrary(_PrivateCallees):
@@ -125,7 +167,7 @@ class _SelfContained(Compiler):
         """Compile into a library that calls only its own copies."""
         self.state.library = self.library(self.state.targetctx.codegen(), func.__qualname__)
         self.state.library.enable_object_caching()
-        with collector_paused():
+        with collector_paused(), _callees_only_linked():
             return super().compile_extra(func)
 
 

@@ -28,6 +28,12 @@ def _scalar_cost(op: Any) -> float:
     return 5.0 if any(word in name for word in _SLOW_SCALAR_OPS) else 0.1
 
 
+def count_nodes(fgraph: FunctionGraph) -> int:
+    """Count a graph's operations, with those inside its loops. Each is compiled by itself."""
+    loops = (x.op for x in fgraph.apply_nodes if type(x.op).__name__ == "Scan")
+    return len(fgraph.apply_nodes) + sum(count_nodes(op.fgraph) for op in loops)
+
+
 class Sizes:
     """The sizes of a graph's variables, given the `data` that some of them will take.
 

@@ -34,17 +34,17 @@ def _is_dense(x: Any) -> bool:
     return isinstance(x.type, DenseTensorType)
 
 
-def _functions_of(shared: Collection[Any], graph: Any) -> list[Any]:
+def _functions_of(shared: Collection[Any], outputs: list[Any]) -> list[Any]:
     """List the largest parts of a graph that depend on shared data and on nothing unknown.
 
     Computed integers are left in the graph: they may be shapes, which rewrites have to see.
     """
     fixed, varying = set[Any](), set(shared)
-    nodes = list(toposort([graph]))
+    nodes = list(toposort(outputs))
     for node in nodes:
         if all(x in varying or x in fixed or hasattr(x, "data") for x in node.inputs):
             (fixed if varying.isdisjoint(node.inputs) else varying).update(node.outputs)
-    needed, found = {graph}, dict[Any, None]()
+    needed, found = set(outputs), dict.fromkeys(x for x in outputs if x in shared)
     for node in reversed(nodes):
         for x in node.inputs if not needed.isdisjoint(node.outputs) else ():
             if x in shared or (x in varying and _is_dense(x) and np.dtype(x.dtype).kind in "fb"):
@@ -54,20 +54,22 @@ def _functions_of(shared: Collection[Any], graph: Any) -> list[Any]:
     return list(found)
 
 
-def with_open_data(graph: Any, frozen: Collection[Any]) -> tuple[Any, dict[Any, Array]]:
+def with_open_data(
+    outputs: list[Any], frozen: Collection[Any] = ()
+) -> tuple[list[Any], dict[Any, Array]]:
     """Return a graph that takes its data as inputs, and their present values.
 
     It is then the same graph for any data. What depends on the data alone is computed here, once.
     The `frozen` shared variables become constants.
     """
-    shared = {x for x in shared_data([graph]) if _is_dense(x) and x not in frozen}
-    parts = _functions_of(shared, graph) if shared else []
+    shared = {x for x in shared_data(outputs) if _is_dense(x) and x not in frozen}
+    parts = _functions_of(shared, outputs) if shared else []
     inputs = [x.type() for x in parts]
     try:
         values = Interpreter([], parts)()
     except Exception:  # the density will fail in the same way, and say so
         parts = []
     if not parts:
-        return freeze([graph])[0], {}
+        return freeze(outputs), {}
     data = {x: np.array(value, x.dtype) for x, value in zip(inputs, values)}
-    return freeze([graph_replace(graph, dict(zip(parts, inputs)), strict=False)])[0], data
+    return freeze(graph_replace(outputs, dict(zip(parts, inputs)), strict=False)), data

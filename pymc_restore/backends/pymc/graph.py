@@ -14,6 +14,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.link.numba.linker import NumbaLinker
+from pytensor.link.vm import VMLinker
 from pytensor.tensor.random.type import RandomType
 
 from pymc_restore.backends.numba.callback import Callback
@@ -32,7 +33,8 @@ COMPILE_LOCK = threading.RLock()
 
 def python_mode() -> Mode:
     """Return a mode with no compilation step, which still rewrites for numerical stability."""
-    return Mode("py", "fast_run").excluding("fusion", "inplace", "cxx_only", "BlasOpt")
+    mode = Mode(VMLinker(use_cloop=False, c_thunks=False), "fast_run")
+    return mode.excluding("fusion", "inplace", "cxx_only", "BlasOpt")
 
 
 def shared_data(outputs: Sequence[Any]) -> list[SharedVariable]:

@@ -14,8 +14,9 @@ from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.tensor.rewriting.basic import local_view_op
 
+from pymc_restore.backends.pymc.data import with_open_data
 from pymc_restore.backends.pymc.dims import lowered, stand_ins
-from pymc_restore.backends.pymc.graph import COMPILE_LOCK, freeze, python_mode
+from pymc_restore.backends.pymc.graph import COMPILE_LOCK, python_mode
 from pymc_restore.backends.pymc.interpreter import Interpreter
 from pymc_restore.backends.pymc.rewritten import remembered
 from pymc_restore.core.arrays import Array
@@ -36,53 +37,53 @@ class InBulk:
 
     def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
         self._inputs = stand_ins(inputs)
-        self._outputs = freeze(lowered(outputs, inputs, self._inputs))
-        self._single = self._compile(self._inputs, self._outputs)
-        self._batched: Any = None
-        self._size = 0
+        self._outputs, self._data = with_open_data(lowered(outputs, inputs, self._inputs))
+        self._functions: dict[bool, Any] = {}
+        self._vectorises, self._size = True, 0
 
-    def _compile(self, inputs: list[Any], outputs: list[Any]) -> Any:
-        build = partial(pytensor.function, inputs, outputs, python_mode(), on_unused_input="ignore")
-        with COMPILE_LOCK:
-            return remembered(inputs, outputs, "in bulk", build)
+    def _build(self, vectorised: bool) -> Any:
+        inputs, outputs = self._inputs, self._outputs
+        if vectorised:
+            inputs = [pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in inputs]
+            outputs = vectorize_graph(_without_views(outputs), dict(zip(self._inputs, inputs)))
+        inputs = [*inputs, *self._data]
+        return pytensor.function(inputs, outputs, python_mode(), on_unused_input="ignore")
+
+    def _call(self, vectorised: bool, arrays: Sequence[Array]) -> list[Array]:
+        if vectorised not in self._functions:
+            graph = [*self._inputs, *self._data], self._outputs
+            build = partial(self._build, vectorised)
+            self._functions[vectorised] = remembered(*graph, ("in bulk", vectorised), build)
+        return self._functions[vectorised](*arrays, *self._data.values())
+
+    def _chunk(self, arrays: list[Array]) -> list[Array]:
+        if self._vectorises:
+            try:
+                found = zip(self._call(True, arrays), self._outputs)
+                return [x if x.ndim > own.ndim else x[None] for x, own in found]
+            except Exception:  # the loop gives the result, or the real error
+                self._vectorises = False
+        rows = (self._call(False, list(map(np.asarray, row))) for row in zip(*arrays))
+        return [np.array(column) for column in zip(*rows)]
 
     def _numbers_made(self, row: list[Array], outputs: list[Array]) -> int:
         """Count what one row takes. A scalar may be a sum over all of the data."""
-        fgraph, made = self._single.maker.fgraph, 0
+        made = sum(x.size for x in self._data.values())
         with suppress(Exception):
-            made = Interpreter(fgraph.inputs[: len(row)], fgraph.outputs).size(*row)
-        return 100 + max(made // 4, sum(map(np.size, outputs)))
-
-    def _chunk(self, arrays: list[Array]) -> list[Array]:
-        if self._batched is not False and len(arrays[0]) > 1:
-            try:
-                if self._batched is None:
-                    many = [
-                        pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in self._inputs
-                    ]
-                    outputs = vectorize_graph(
-                        _without_views(self._outputs), dict(zip(self._inputs, many))
-                    )
-                    self._batched = self._compile(many, outputs)
-                return self._batched(*arrays)
-            except Exception:  # the loop gives the result, or the real error
-                self._batched = False
-        return [
-            np.array(column)
-            for column in zip(*(self._single(*map(np.asarray, row)) for row in zip(*arrays)))
-        ]
+            interpreter = Interpreter([*self._inputs, *self._data], self._outputs)
+            made = interpreter.size(*(x[0, ...] for x in row), *self._data.values())
+        return 100 + max(made // 4, sum(x.size for x in outputs))
 
     def __call__(self, n: int, rows: Any) -> list[Array]:
         """Return the outputs for `n` rows. `rows(slice)` gives the inputs for some of them."""
         with COMPILE_LOCK, np.errstate(all="ignore"):  # other threads may have the same functions
-            row = [x[0, ...] for x in rows(slice(1))]
-            first = self._single(*row)
+            first = self._chunk(row := rows(slice(1)))
             self._size = self._size or self._numbers_made(row, first)
-            results = [np.empty((n, *np.shape(x)), np.asarray(x).dtype) for x in first]
+            results = [np.empty((n, *x.shape[1:]), x.dtype) for x in first]
             step = max(1, _CHUNK_VALUES // self._size)
             for start in range(0, n, step):
                 chunk = slice(start, start + step)
-                for result, values in zip(results, self._chunk(rows(chunk))):
+                for result, values in zip(results, self._chunk(rows(chunk)) if n > 1 else first):
                     result[chunk] = values
         return results
 

@@ -96,7 +96,8 @@ class Target:
         self.book = CallBook(self.meter)
         # The lengths of the unknowns' dims are part of the layout, and rewrites can use them.
         dims = {dim for rv in model.free_RVs for dim in model.named_vars_to_dims.get(rv.name, ())}
-        self._open_logp, self._data = with_open_data(logp, {model.dim_lengths.get(x) for x in dims})
+        lengths = {model.dim_lengths.get(dim) for dim in dims}
+        (self._open_logp,), self._data = with_open_data([logp], lengths)
         self._value = self._booked(self.compile([self._open_logp], 1, self._data), "value")
         self._gradient: FlatFunction | Booked | None = None
         self.gradient_tried = False
@@ -135,6 +136,11 @@ class Target:
     def cost(self) -> float:
         """Rough nanoseconds for one density call."""
         return self._value.cost + (self.whitening.cost if self.whitening else 0.0)
+
+    @property
+    def nodes(self) -> int:
+        """How many operations were compiled for the density."""
+        return self._value.native.nodes if self._value.native else 0
 
     @cached_property
     def stable_logp(self) -> Any:

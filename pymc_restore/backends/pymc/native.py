@@ -24,8 +24,9 @@ from pymc_restore.backends.numba.callback import DONE, PENDING, SIGNATURE
 from pymc_restore.backends.numba.collector import collector_paused
 from pymc_restore.backends.numba.jit import as_pointer, c_function
 from pymc_restore.backends.numba.store import Store, short_digest, source_digest
-from pymc_restore.backends.pymc.cost import Sizes
+from pymc_restore.backends.pymc.cost import Sizes, count_nodes
 from pymc_restore.backends.pymc.interpreter import Interpreter
+from pymc_restore.backends.pymc.to_numba import to_numba
 from pymc_restore.core.arrays import Array
 
 _log = logging.getLogger("pymc_restore")
@@ -108,7 +109,7 @@ class NativeFunction:
         self.data = {lifted[x]: np.array(x.data, order=self._orders[lifted[x]]) for x in constants}
         used = set(graph_inputs(self.outputs))
         self._open = {x: lifted[x] for x in (*given, *views) if lifted[x] in used}
-        self._rewritten = rewritten
+        self._rewritten, self.nodes = rewritten, count_nodes(rewritten)
         self._sizes, self._fast = (n_in, n_out), fast
         self._take(arrays)
         if not arrays:
@@ -156,13 +157,11 @@ class NativeFunction:
 
     def _compile(self) -> None:
         from pytensor.graph.destroyhandler import DestroyHandler
-        from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache
 
         fgraph = FunctionGraph([self._flat, *self.data], self.outputs, clone=True)
         # Inplace operations are only right in the order that the rewrites arranged for them.
         fgraph.attach_feature(DestroyHandler())
-        with pytensor.config.change_flags(numba__cache=self._fast and pytensor.config.numba__cache):
-            graph, graph_key = numba_funcify_ensure_cache(fgraph)
+        graph, graph_key = to_numba(fgraph, self._fast)
         data = ", ".join(self._data_source())
         n_in, n_out = self._sizes
         copies = "".join(

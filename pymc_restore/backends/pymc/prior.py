@@ -12,7 +12,9 @@ from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import find_rng_nodes, replace_rng_nodes
 
 from pymc_restore.backends.pymc.checks import is_proper
+from pymc_restore.backends.pymc.dims import lowered
 from pymc_restore.backends.pymc.graph import COMPILE_LOCK, freeze
+from pymc_restore.backends.pymc.per_model import once_per_model
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 
@@ -20,10 +22,13 @@ _JOINT_DRAWS = 64
 
 
 class RandomGraph:
-    """Seeded draws of some random outputs, from any thread. Compiling pays only for `many`."""
+    """Seeded draws of some random outputs, from any thread. Compiling pays only for `many`.
 
-    def __init__(self, outputs: list[Any], many: bool) -> None:
-        outputs = replace_rng_nodes(freeze(outputs))
+    Unless the data are `frozen`, draws follow any change to them.
+    """
+
+    def __init__(self, outputs: list[Any], many: bool, frozen: bool = True) -> None:
+        outputs = replace_rng_nodes(freeze(outputs) if frozen else lowered(outputs))
         if many:
             with suppress(Exception), warnings.catch_warnings():  # numba lacks some distributions
                 warnings.simplefilter("ignore")
@@ -40,7 +45,9 @@ class RandomGraph:
             return [self._function() for _ in range(n)]
 
 
-def prior_sampler(model: Any, many: bool) -> Callable[[np.random.Generator, int], Array]:
+def prior_sampler(
+    model: Any, many: bool, frozen: bool = True
+) -> Callable[[np.random.Generator, int], Array]:
     """Return `draw(rng, n)`, which gives flat vectors. Flat priors stay at their initial value."""
     initvals = model.rvs_to_initial_values
     with COMPILE_LOCK, warnings.catch_warnings():
@@ -53,7 +60,7 @@ def prior_sampler(model: Any, many: bool) -> Callable[[np.random.Generator, int]
             },
             return_transformed=True,
         )
-        graph = RandomGraph(outputs, many)
+        graph = RandomGraph(outputs, many, frozen)
 
     def draw(rng: np.random.Generator, n: int) -> Array:
         return np.array([np.concatenate(x, axis=None) for x in graph(rng, n)], dtype=float)
@@ -73,7 +80,7 @@ class Starts:
         self.initial = initial[layout.order]
         draws = np.full((_JOINT_DRAWS, layout.size), np.nan)
         try:
-            draw = prior_sampler(model, many=False)
+            draw = once_per_model(model, "prior", lambda: prior_sampler(model, False, frozen=False))
             draws[:] = draw(rng, _JOINT_DRAWS)[:, layout.order]
         except Exception:  # a prior with no random method, or one whose parameters overflow
             pass

@@ -2,18 +2,22 @@
 
 import math
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_fn
+from pymc.model.core import Point
 from pymc.pytensorf import constant_fold
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from pymc_restore.backends.pymc.dims import has_dims, named_like, plain, plain_distribution
-from pymc_restore.backends.pymc.graph import freeze, python_mode
+from pymc_restore.backends.pymc.graph import COMPILE_LOCK, freeze, python_mode
+from pymc_restore.backends.pymc.per_model import once_per_model
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout, Variable
 
@@ -43,7 +47,11 @@ def _integer_bounds(rv: Any) -> tuple[Any, Any]:
 
 def initial_point(model: Any) -> dict[str, Array]:
     """Return the model's initial point."""
-    return model.initial_point(random_seed=0) if model.value_vars else {}
+    if not model.value_vars:
+        return {}
+    build = partial(make_initial_point_fn, model=model, return_transformed=True)
+    with COMPILE_LOCK:
+        return Point(once_per_model(model, "initial point", build)(0), model=model)
 
 
 def count_unknowns(model: Any) -> int:
@@ -91,7 +99,7 @@ def guarded_logp(model: Any, layout: Layout, point: dict[str, Array]) -> Any:
     A model may use such an integer as an index. Where its own density is zero, the rest of the
     model sees its value at `point` instead.
     """
-    logp = model.logp()
+    logp = once_per_model(model, "logp", model.logp)
     for value, variable in reversed(list(zip(model.value_vars, layout.variables))):
         if variable.discrete and not np.isfinite([variable.upper - variable.lower]).all():
             possible = model.logp(model.values_to_rvs[value]) > -np.inf
