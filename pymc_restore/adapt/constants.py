@@ -68,8 +68,8 @@ RUN_OVERHEAD = 4e5
 LOW_SCALE = 6.0  # below its initial value, on the log scale
 UNSEEN_MASS = 0.05  # in maxima that were reached just once, above which a run is flagged
 
-# A warm start: its share of the usual search, and how much dearer than before its tours may be.
-WARM_EFFORT, WARM_SLACK = 0.1, 2.0
+# A warm start takes these shares of the usual work, and may end with tours twice as dear.
+WARM_EFFORT, WARM_ROUND, WARM_SLACK = 0.1, 0.25, 2.0
 
 # Rounds.
 CHAINS, MOST_CHAINS = 8, 64

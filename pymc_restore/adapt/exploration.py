@@ -116,11 +116,13 @@ def described_again(
     workers: Workers, known: list[Maximum], spread: Array, symmetry: Symmetry = TRIVIAL
 ) -> list[Maximum]:
     """Describe maxima on a changed density, with any copies across a symmetry's boundaries."""
+    if not known:  # as in many dimensions, where the axes would not fit in memory
+        return []
     axes, maxima = 0.01 * np.diag(spread[workers.target.layout.n_discrete :]), Maxima(workers)
     centres = np.array([x.centre for x in known]).reshape(-1, spread.size)
     centres, hits = symmetry.fold(centres), [x.hits for x in known]
     with workers.target.reduced(symmetry):
-        for _ in range((1 + bool(symmetry)) * bool(hits)):
+        for _ in range(1 + bool(symmetry)):
             tasks = [(*start, axes) for start in zip(centres, workers.evaluate(centres))]
             for new, count in zip(workers.map(describe, tasks), hits):
                 if new:

@@ -56,7 +56,7 @@ def frozen_integers(workers: Workers, fit: Fit, process: Process) -> tuple[str, 
     for name in vectors:
         own = layout.places[name].ravel()
         if (np.rint(states[..., own]) == np.rint(pool.states[rows][:, None, own])).all():
-            steps = np.eye(layout.size)[own[:_PATIENT_MOVES]]
+            steps = 1.0 * (np.arange(layout.size) == own[:_PATIENT_MOVES, None])
             nearby = workers.evaluate(pool.states[rows[0]] + np.vstack([steps, -steps]))
             walled = not (nearby > pool.logp[rows[0]] - _WALL).any()
             several = len(np.unique(np.rint(pool.states[rows][:, own]), axis=0)) > len(

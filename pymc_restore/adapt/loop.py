@@ -30,6 +30,7 @@ class Rounds:
     fit: Fit
     reports: list[Report] = field(default_factory=list)
     history: list[Row] = field(default_factory=list)
+    share: float = 1.0  # of the usual work, for the first round
     enough: float = 0.0  # calls for an effective tour, below which there is no more to learn
 
     def add(self, budget: Budget, report: Report, rng: np.random.Generator) -> None:
@@ -86,7 +87,7 @@ def _first_starts(
 def run(workers: Workers, budget: Budget, rounds: Rounds, rng: np.random.Generator) -> None:
     """Run, assess and adapt, until a further round would cost more than it saves."""
     starts: Array | None = _first_starts(workers, budget, rounds, rng)
-    calls = float(c.FIRST_ROUND.buys(budget.work()))
+    calls = float(c.FIRST_ROUND.buys(budget.work() / rounds.share))
     while True:
         began = budget.elapsed
         plan = design(workers, budget, rounds.seen, rounds.fit, rounds.reports, calls, rng, starts)

@@ -57,4 +57,4 @@ def open_warm(
     rounds = start(workers, budget, replace(seen, earlier=process.mixture), search.rng)
     if rounds.fit.efficiency < c.FAIR_EFFICIENCY / earlier.calls_per_tour:
         return None
-    return replace(rounds, enough=c.WARM_SLACK * earlier.calls_per_tour)
+    return replace(rounds, share=c.WARM_ROUND, enough=c.WARM_SLACK * earlier.calls_per_tour)

@@ -4,6 +4,7 @@ Each block has a seed of its own and a fixed number of tours, and a chain is its
 to end. So the draws do not depend on who computes a block, in what order, or in how many goes.
 """
 
+import mmap
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,11 +14,13 @@ import numpy as np
 from pymc_restore.backends.pymc.batches import BATCH
 from pymc_restore.backends.pymc.cost import INTERPRETED_COST
 from pymc_restore.backends.pymc.model import Target
+from pymc_restore.core.arrays import Array
 from pymc_restore.process.chain import UNLIMITED, Chain, Process, Snapshot, Stretch
 from pymc_restore.process.pace import Pace
 from pymc_restore.process.tallies import DRAW
 
 _BLOCK_WORK = 7e7
+_OWN_PAGES = 2**20  # bytes
 _SUMS = ("tour", "tour_start", "tour_squares", "calls", "local_moves", "nans", "divergences")
 
 
@@ -47,6 +50,15 @@ class Shape(NamedTuple):
         return cls(seed, interval, tours, draws, 0, keep_path)
 
 
+def _releasable(states: Array) -> Array:
+    """Move many states to pages of their own. The C library may never give its own back."""
+    if states.nbytes < _OWN_PAGES:
+        return states
+    moved = np.ndarray(states.shape, buffer=mmap.mmap(-1, states.nbytes, access=mmap.ACCESS_COPY))
+    moved[...] = states
+    return moved
+
+
 class Block(NamedTuple):
     """What has been computed of one block."""
 
@@ -60,6 +72,7 @@ class Block(NamedTuple):
 
     def extended(self, piece: Stretch, snapshot: Snapshot) -> "Block":
         """Return the block with a further piece."""
+        piece = piece._replace(states=_releasable(piece.states))
         pieces = (*self.pieces, piece) if len(piece.draws) or len(piece.path) else self.pieces
         return Block(pieces, snapshot, self.size + len(piece.draws))
 

@@ -45,7 +45,7 @@ def _relabelling(family: Family, sights: Sights, usable: Array) -> Family | None
         return None
     best = np.log1p(apart[: sights.heavy]).sum(axis=(0, 1)).argmax()
     sharpness = np.median((_sharpness(apart) / sds)[: sights.heavy, :, best].max(axis=1))
-    key = np.eye(family.members.shape[1])[:, columns[[best]]]
+    key = np.eye(family.members.shape[1], 1, -columns[best])
     return replace(family, key=key, tuning=np.array([sharpness]))
 
 
@@ -61,7 +61,7 @@ def _signs(family: Family, sights: Sights, usable: Array, alone: bool) -> Family
         return None
     best = np.log1p(apart).sum(axis=(0, 1)).argmax()
     sharpness = np.median((_sharpness(apart) / (sds + 1e-300))[..., best].max(axis=1))
-    key = np.eye(family.members.shape[1])[:, columns[[best]]]
+    key = np.eye(family.members.shape[1], 1, -columns[best])
     members = family.members[(apart[..., best] > _APART).any(axis=0)] if alone else family.members
     return Signs(members, key, np.array([sharpness])) if len(members) else None
 

@@ -5,9 +5,12 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from helpers import assert_evidence, assert_mean, assert_same, draw, interpreted, run, values
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
 from scipy import special
 
 import pymc_restore as pmr
+from pymc_restore.backends.pymc.model import Target
 
 pytestmark = pytest.mark.filterwarnings("ignore:Numba will use object mode")
 
@@ -49,6 +52,35 @@ def test_the_gradient_is_that_of_the_same_graph(vectorized):
     assert found == pytest.approx([4 - 3 * np.exp(0.3)])
     assert interpreted(model).enable_gradient()
     assert not interpreted(counts(log_like)).enable_gradient()
+
+
+class Cube(Op):
+    """As a library would write an operation that numba cannot compile."""
+
+    __props__ = ()
+
+    def make_node(self, x):
+        return Apply(self, [x], [x.type()])
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = inputs[0] ** 3
+
+    def pullback(self, inputs, outputs, cotangents):
+        return [3 * inputs[0] ** 2 * cotangents[0]]
+
+    L_op = pullback
+
+
+@pytest.mark.parametrize("few_operations", [0, 1000], ids=["compiled around", "interpreted"])
+def test_an_op_with_a_gradient_is_right_and_counted(few_operations, monkeypatch):
+    monkeypatch.setattr("pymc_restore.backends.pymc.graph._FEW_OPERATIONS", few_operations)
+    with pm.Model() as model:
+        pm.Potential("cubes", -(Cube()(pm.Flat("x", shape=2)) ** 2).sum())
+    target, x, found = Target(model), np.array([[1.0, -2.0]]), np.empty((1, 2))
+    assert target.enable_gradient() and not target.native
+    assert target.evaluate(x, found) == pytest.approx(-65) and target.meter.spent == 1
+    assert found == pytest.approx(-6 * x**5)
+    assert bool(target.booked[0]._function._around) == (few_operations == 0)
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.link.numba.linker import NumbaLinker
 from pytensor.link.vm import VMLinker
 from pytensor.tensor.random.type import RandomType
@@ -23,12 +23,14 @@ from pymc_restore.backends.pymc.cost import INTERPRETED_COST
 from pymc_restore.backends.pymc.dims import lowered
 from pymc_restore.backends.pymc.native import NativeFunction, compile_native
 from pymc_restore.backends.pymc.rewritten import remembered
+from pymc_restore.backends.python.black_box import is_opaque
 from pymc_restore.backends.python.results import BUGS
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 
 # PyTensor's compiler is not safe to enter from two threads.
 COMPILE_LOCK = threading.RLock()
+_FEW_OPERATIONS = 100
 
 
 def python_mode() -> Mode:
@@ -61,6 +63,19 @@ def over_flat_vector(values: Sequence[Any], outputs: Sequence[Any], layout: Layo
     return flat, graph_replace(list(outputs), pieces, strict=False)
 
 
+def _is_worth_compiling_around(outputs: Sequence[Any]) -> bool:
+    """Whether a graph is slow to interpret, and all that numba lacks in it belongs to libraries.
+
+    Numba calls a copy of such an operation, so it must be one that has no state.
+    """
+    ops = [x.owner.op for x in ancestors(outputs) if x.owner]
+    foreign = [type(op) for op in ops if is_opaque(op)]
+    return len(ops) > _FEW_OPERATIONS and all(
+        hasattr(x, "__props__") and x.__module__ != "__main__" and "<" not in x.__qualname__
+        for x in foreign
+    )
+
+
 class FlatFunction:
     """Outputs joined into one vector: native code where the graph compiles, else Python.
 
@@ -88,9 +103,7 @@ class FlatFunction:
         fast: bool = True,
         data: dict[Any, Array] | None = None,
     ) -> None:
-        # The outputs are joined outside the graph. Inside it, a reshape moves up between
-        # operations such as log(1 - sigmoid(x)), and hides them from the stabilising rewrites.
-        self._flat, self._outputs = over_flat_vector(values, outputs, layout)
+        self._graph = list(values), list(outputs), layout
         self._data = data or {}
         self.sizes = layout.flat_size, n_out
         self._limit = layout.flat_limit
@@ -100,20 +113,24 @@ class FlatFunction:
         self._callback: Callback | None = None
         self._lock = threading.Lock()  # a PyTensor function keeps its values between operations
         self.native = None
+        self._around: NativeFunction | None = None  # compiled, but for calls to Python
         mode = get_mode(self._mode or "NUMBA")
         if isinstance(mode.linker, NumbaLinker):
             self._mode = None
-            inputs, arrays = [self._flat, *self._data], list(self._data.values())
+            inputs, arrays = [*values, *self._data], list(self._data.values())
+            shapes = n_out, *((v.shape, v.dtype) for v in layout.variables)
 
-            def build() -> NativeFunction | None:
-                rewrite = partial(self._compile, inputs, self._outputs, mode)
-                return compile_native(lambda: rewrite().maker.fgraph, *self.sizes, fast, arrays)
+            def build(may_call_python: bool = False) -> NativeFunction | None:
+                rewrite = partial(self._rewrite, mode)
+                return compile_native(rewrite, self.sizes, fast, arrays, may_call_python)
 
             with COMPILE_LOCK:
                 plain = fast and not compile_kwargs
-                native = remembered(inputs, self._outputs, n_out, build) if plain else build()
+                native = remembered(inputs, outputs, shapes, build) if plain else build()
+                if not native and _is_worth_compiling_around(outputs):
+                    self._around = build(may_call_python=True)
             self.native = native and native.with_data(arrays)
-        if self.native is None:
+        if not (self.native or self._around):
             self._python_function()
 
     @property
@@ -130,17 +147,24 @@ class FlatFunction:
         other.native = self.native and self.native.with_data(arrays)
         return other
 
-    def _compile(self, inputs: list[Any], outputs: list[Any], mode: Mode) -> Any:
+    def _compile(self, mode: Mode, data: list[Any]) -> Any:
+        """Make a function of the flat vector and some `data`. Any others become constants."""
+        # The outputs are joined outside the graph. Inside it, a reshape moves up between
+        # operations such as log(1 - sigmoid(x)), and hides them from the stabilising rewrites.
+        flat, outputs = over_flat_vector(*self._graph)
+        if others := [x for x in self._data if x not in data]:
+            fixed = {x: x.type.constant_type(x.type, self._data[x]) for x in others}
+            outputs = graph_replace(outputs, fixed, strict=False)
         mode = mode.including("local_check_parameter_to_ninf_switch")
-        return pytensor.function(inputs, outputs, mode=mode, **self._kwargs)
+        return pytensor.function([flat, *data], outputs, mode=mode, **self._kwargs)
+
+    def _rewrite(self, mode: Mode) -> Any:
+        return self._compile(mode, list(self._data)).maker.fgraph
 
     def _python_function(self) -> Any:
         with COMPILE_LOCK:
             if self._function is None:
-                mode = get_mode(self._mode) if self._mode else python_mode()
-                fixed = {x: x.type.constant_type(x.type, value) for x, value in self._data.items()}
-                outputs = graph_replace(self._outputs, fixed, strict=False) if fixed else None
-                self._function = self._compile([self._flat], outputs or self._outputs, mode)
+                self._function = self._compile(get_mode(self._mode or python_mode()), [])
                 self._function.trust_input = True
         return self._function
 
@@ -150,6 +174,10 @@ class FlatFunction:
 
     def __call__(self, flat: Array) -> Array | float:
         """Evaluate in Python, which is also how native code's errors get their messages."""
+        if self._around:
+            out = np.empty(self.sizes[1])
+            if self._around.finishes(np.ascontiguousarray(flat), out, self._around.link()):
+                return out
         try:
             with self._lock, np.errstate(all="ignore"):
                 outputs = (self._function or self._python_function())(flat)

@@ -201,16 +201,20 @@ class NativeFunction:
 
 
 def compile_native(
-    rewrite: Callable[[], FunctionGraph], n_in: int, n_out: int, fast: bool, arrays: list[Array]
+    rewrite: Callable[[], FunctionGraph],
+    sizes: tuple[int, int],
+    fast: bool,
+    arrays: list[Array],
+    may_call_python: bool = False,
 ) -> NativeFunction | None:
     """Compile the graph that `rewrite()` returns, or give None if it needs the interpreter."""
     with suppress(ImportError):  # it adds filters of warnings, which the block below would discard
         importlib.import_module("pytensor.link.numba.dispatch")
     with warnings.catch_warnings(), collector_paused():
-        warnings.filterwarnings("error", _OBJECT_MODE)
+        warnings.filterwarnings("ignore" if may_call_python else "error", _OBJECT_MODE)
         warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)  # no user can act on it
         try:
-            return NativeFunction(rewrite(), n_in, n_out, fast, arrays)
+            return NativeFunction(rewrite(), *sizes, fast, arrays)
         except Exception as error:
             if _OBJECT_MODE not in str(error):
                 _log.warning("numba could not compile the model, so Python runs it: %s", error)

@@ -86,8 +86,9 @@ class Booked:
                 with intercepted(self._result):
                     output = self._function(flat)
             else:
+                own = slice(1 if self._boxes else None)  # without a box's derived values
                 with np.errstate(invalid="ignore"):
-                    output = sum((self._answer(x)[:1] for x in requests), rest)
+                    output = sum((self._answer(x)[own] for x in requests), rest)
             self.outputs.put(key, np.atleast_1d(output))
 
     def prepare(self, flats: Sequence[Array]) -> None:
