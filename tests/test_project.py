@@ -11,7 +11,7 @@ from helpers import LIMIT, ignoring_problems
 import pymc_restore as pmr
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 LAYERS = [
     {"__init__", "step", "sampling", "marginal"},
     *({name} for name in ("paper", "planning", "arguments", "driver", "diagnostics", "output")),

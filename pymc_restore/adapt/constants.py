@@ -36,6 +36,7 @@ FREE_SAMPLING = Allowance(2.5e9, 10_000)  # spent on independent draws, needed o
 PATIENCE = 12.0  # times those draws' calls, as mu's fit goes from perfect to poor
 GOAL_EFFORT = 30.0
 COMPILING_WORK, USUAL_NODES = 3e9, 20  # of a gradient, for a density of so many operations
+GRADIENT_WORTH = 2.5e9  # beyond any saving, since a random walk can miss a narrow region
 
 # What 4 x 1000 draws should be worth, and what they may be worth where that is dear.
 WANTED_ESS, WANTED_TOURS = 1500, 250

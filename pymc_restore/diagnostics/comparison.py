@@ -74,6 +74,9 @@ def compare(
 ) -> pd.DataFrame:
     """Rank models of the same data by their marginal likelihood, in the manner of `arviz.compare`.
 
+    The errors are Monte Carlo errors alone. A change of prior can move a log evidence a thousand
+    times as far, while the posterior hardly moves: try several before you rely on a Bayes factor.
+
     Parameters
     ----------
     compare_dict : dict

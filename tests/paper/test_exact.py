@@ -103,6 +103,7 @@ def test_constant_dynamics_are_rejection_sampling(conjugate, bound):
     )
 
 
+@pytest.mark.slow
 def test_constant_dynamics_are_otherwise_importance_sampling(conjugate):
     idata = run(conjugate, regeneration="prior", holding_rate=0, log_c=-6, keep_path=True)
     path = idata["restore_path"].isel(jump=slice(500))
