@@ -2,15 +2,16 @@
 
     python benchmarks/calls.py --posteriordb FOLDER
 
+Each sampler gets the same two functions.
+
 Restore and nautilus run to at least --ess, and dynesty's static sampler to its own end. The ESS
 is the worst variable's for Restore, and Kish's for the weighted draws of the others.
 """
 
 import argparse
-import logging
-import warnings
 
 import numpy as np
+from harness import quiet, record
 from posteriors.plain import CASES
 from scipy import special
 
@@ -23,7 +24,8 @@ def kish(log_weights):
 
 def restore(case, function, seed, ess):
     options = dict(cores=1, rng=seed, random_seed=seed, progressbar=False)
-    idata = pmr.sample(target_ess=ess, model=case.model(function), **options)
+    model = pmr.model_from_functions(function, case.from_cube, [f"x{i}" for i in range(case.size)])
+    idata = pmr.sample(target_ess=ess, model=model, **options)
     ess = min(x.values.min() for x in pmr.ess(idata).values())
     return ess, pmr.evidence(idata).log_evidence
 
@@ -67,11 +69,10 @@ def main():
     parser.add_argument("--samplers", nargs="+", choices=samplers, default=list(samplers))
     parser.add_argument("--cases", nargs="+", choices=CASES)
     parser.add_argument("--ess", type=int, default=4000)
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--posteriordb", help="folder with the data of lynx_and_hare")
     args = parser.parse_args()
-    warnings.simplefilter("ignore")
-    logging.getLogger("pymc").setLevel(logging.ERROR)
+    quiet()
     for name in args.cases or list(CASES)[: 2 + bool(args.posteriordb)]:
         case = CASES[name](args.posteriordb)
         for sampler in args.samplers:
@@ -79,12 +80,8 @@ def main():
                 [measure(samplers[sampler], case, s + 1, args.ess) for s in range(args.seeds)]
             )
             calls, ess, _, log_evidence = np.median(runs, axis=0)
-            print(
-                f"{name:14} {sampler:9} calls {calls:9,.0f} ({runs[:, 0].min():,.0f} to "
-                f"{runs[:, 0].max():,.0f})  ESS {ess:6,.0f}  log Z {log_evidence:.3f}, "
-                f"worst error {runs[:, 2].max():.3f}",
-                flush=True,
-            )
+            row = dict(calls=calls, ess=ess, log_evidence=log_evidence, error=runs[:, 2].max())
+            record("calls", f"{name}, {sampler}", row, ["dynesty", "nautilus-sampler"])
 
 
 if __name__ == "__main__":

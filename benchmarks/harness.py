@@ -58,6 +58,7 @@ def _versions(packages):
 
 
 def _rounded(value):
+    value = value.item() if hasattr(value, "item") else value
     if not isinstance(value, float):
         return value
     return float(f"{value:.6g}") if math.isfinite(value) else None
@@ -68,8 +69,10 @@ def record(table, name, row, packages=()):
     row = {"name": name} | {key: _rounded(value) for key, value in row.items()}
     print(json.dumps(row), flush=True)
     RESULTS.mkdir(exist_ok=True)
-    rows = {x["name"]: x for x in load(table)["rows"]} | {name: row}
-    head = json.dumps({"versions": _versions(packages), "cores": os.cpu_count()})[:-1]
+    old = load(table)
+    rows = {x["name"]: x for x in old["rows"]} | {name: row}
+    versions = old.get("versions", {}) | _versions(packages)
+    head = json.dumps({"versions": versions, "cores": os.cpu_count()})[:-1]
     lines = ",\n".join(map(json.dumps, rows.values()))
     (RESULTS / f"{table}.json").write_text(f'{head}, "rows": [\n{lines}\n]}}\n')
 

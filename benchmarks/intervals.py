@@ -1,19 +1,17 @@
 """How often does estimate +- 1.96 se cover the truth, under pm.sample and under target_ess?
 
-    python benchmarks/intervals.py --seeds 200
-    python benchmarks/intervals.py --seeds 100 --cases centred non_centred
-    python benchmarks/intervals.py --seeds 100 --cases many_wells ising rival_predictors
+    python benchmarks/intervals.py
+    python benchmarks/intervals.py --cases many_wells ising rival_predictors
 
 The plan is learned anew for every tenth seed. The last three cases need a bridge. Like the two
 hierarchies, they are run under pm.sample alone.
 """
 
 import argparse
-import logging
-import warnings
 
 import numpy as np
 import pymc as pm
+from harness import quiet, record
 from posteriors import builders
 from scoring import series_errors
 
@@ -50,29 +48,25 @@ def covered(case, idata, watched):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=200)
-    parser.add_argument(
-        "--cases", nargs="+", choices=[*DIRECT, *BRIDGED, *HIERARCHIES], default=list(DIRECT)
-    )
+    parser.add_argument("--seeds", type=int, default=100)
+    usual = [*DIRECT, *HIERARCHIES]
+    parser.add_argument("--cases", nargs="+", choices=[*usual, *BRIDGED], default=usual)
     args = parser.parse_args()
-    warnings.simplefilter("ignore")
-    logging.getLogger("pymc").setLevel(logging.ERROR)
+    quiet()
     for name in args.cases:
-        (case, watched), results, rungs = read_case(name), {}, []
+        (case, watched), results = read_case(name), {}
         for seed in range(args.seeds):
             options = dict(chains=4, cores=1, random_seed=seed, progressbar=False, model=case.model)
             if seed % 10 == 0:
                 step = pmr.RestoreStep(rng=seed, model=case.model, progressbar=False)
-                rungs.append(step.plan.rungs)
             idata = pm.sample(1000, step=step, compute_convergence_checks=False, **options)
             results.setdefault("pm.sample", []).append(covered(case, idata, watched))
             if name in DIRECT:
                 idata = pmr.sample(100, target_ess=2000, plan=step.plan, **options)
                 results.setdefault("target_ess", []).append(covered(case, idata, watched))
         for driver, rows in results.items():
-            mean, means, evidence = np.mean(rows, axis=0)
-            figures = f"mean {mean:.1%}  all means {means:.1%}  log evidence {evidence:.1%}"
-            print(f"{name:16} {driver:11} {figures}  rungs {rungs}", flush=True)
+            shares = zip(("mean", "all_means", "log_evidence"), 100 * np.mean(rows, axis=0))
+            record("intervals", f"{name}, {driver}", {"runs": len(rows), **dict(shares)})
 
 
 if __name__ == "__main__":

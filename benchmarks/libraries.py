@@ -3,6 +3,8 @@
     pip install bambi causalpy exoplanet-core nutpie pymc-extras pymc-marketing statsmodels
     python benchmarks/libraries.py [NAME ...]
 
+CausalPy 0.9 needs PyMC 5, and so an environment of its own.
+
 Each library then predicts and plots from our draws. The distance is that of the worst mean from
 the default sampler's, in their joint standard errors.
 """
@@ -129,4 +131,4 @@ if __name__ == "__main__":
         if (ours := row.pop("moments", None)) and (theirs := peer.get("moments")):
             row["distance"] = np.max(np.abs(ours[0] - theirs[0]) / np.sqrt(ours[1] + theirs[1]))
         row |= {f"peer_{key}": x for key, x in peer.items() if key != "moments"}
-        record("libraries", name, row, PACKAGES)
+        record("libraries", name, row | {"pymc": pm.__version__}, PACKAGES)

@@ -6,6 +6,7 @@ import runpy
 from pathlib import Path
 
 import pytest
+import tables
 from helpers import LIMIT, ignoring_problems
 
 import pymc_restore as pmr
@@ -52,6 +53,11 @@ def test_the_docs_name_what_exists(bimodal_draws):
         r"`(test_\w+\.py)::(\w+)`", (ROOT / "docs" / "paper.md").read_text()
     ):
         assert f"def {test}(" in next((ROOT / "tests").rglob(file)).read_text()
+
+
+def test_the_benchmark_tables_are_those_of_the_recorded_results():
+    page = tables.PAGE.read_text()
+    assert tables.filled(page) == page and page.count("<!-- end -->") == len(tables.TABLES)
 
 
 def test_imports_run_one_way():

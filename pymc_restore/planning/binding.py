@@ -57,6 +57,8 @@ class Recipe:
         if self.variables is None:
             return list(model.value_vars)
         given = self.variables if isinstance(self.variables, list | tuple) else [self.variables]
+        if not given:
+            raise ValueError("`vars` is empty. Name some variables, or leave it out for all.")
         if by_name or all(isinstance(x, str) for x in given):
             known = {x.name: x for x in (*model.free_RVs, *model.value_vars)}
             names = [getattr(x, "name", x) for x in given]

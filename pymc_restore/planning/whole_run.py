@@ -1,7 +1,7 @@
 """One call of `sample` on one target: plan, draw, audit and label."""
 
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -143,6 +143,14 @@ def _output(
     )
 
 
+@contextmanager
+def _keeping_the_draws() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        warn("Ctrl-C came after sampling, so the draws were not fully checked. Call `diagnose`.")
+
+
 def _checked(idata: Any, results: Results, outcome: Outcome) -> Any:
     if outcome.stopped_by:
         warn(
@@ -150,11 +158,9 @@ def _checked(idata: Any, results: Results, outcome: Outcome) -> Any:
             "chain. They are valid, but fewer than you asked for: raise the limit, or resume from "
             "a checkpoint."
         )
-    try:
+    with _keeping_the_draws():
         warn_of_problems(read(idata))
         results.add_log_densities(idata)
-    except KeyboardInterrupt:
-        warn("Ctrl-C came after sampling, so the draws may not have been checked: call `diagnose`.")
     return idata
 
 
@@ -190,7 +196,8 @@ def sample_target(target: Target, request: Request) -> Any:
         with draws_bar(request.progressbar, scheduler.count) as bar:
             show = bar if request.progressbar else None
             outcome = run(scheduler, request.draws, request.goals, results, row_bytes, saver, show)
-            audit_draws(audit, ledgers)
+            with _keeping_the_draws():
+                audit_draws(audit, ledgers)
             last = show and partial(show, outcome.draws, outcome.wanted, calls=scheduler.calls)
             idata = _output(results, tuned, scheduler, outcome, last)
     return _checked(idata, results, outcome)
