@@ -16,6 +16,10 @@ class RestoreWarning(UserWarning):
     """A result may be wrong, or less precise than its error bar says."""
 
 
+class CallFailed(Exception):
+    """Unwinds compiled code after a callback failed. No user sees it, but the real error."""
+
+
 def warn(message: str) -> None:
     """Warn from the first frame outside this package."""
     level, frame = 1, sys._getframe()

@@ -66,6 +66,7 @@ del numba.core.codegen.JITCodeLibrary
 from helpers import assert_two_modes, run, two_modes
 from pymc_restore.backends.numba import jit
 assert_two_modes(run(two_modes(), cores=2))
+run(two_modes(), tuning_calls=3000)  # which run out inside a plugin
 print(jit.compiler.__name__)
 """
 
@@ -73,7 +74,8 @@ print(jit.compiler.__name__)
 def child(code, folder):
     variables = dict(NUMBA_CACHE_DIR=str(folder), PYTENSOR_FLAGS=f"base_compiledir={folder}")
     command = [sys.executable, "-c", code]
-    return subprocess.run(command, env=environment(**variables), capture_output=True, text=True)
+    options = dict(env=environment(**variables), capture_output=True, text=True, timeout=600)
+    return subprocess.run(command, **options)
 
 
 @pytest.mark.slow

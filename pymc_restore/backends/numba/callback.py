@@ -9,6 +9,8 @@ import numpy as np
 
 from pymc_restore.backends.numba.jit import call_pointer, inlined
 from pymc_restore.core.arrays import Array
+from pymc_restore.core.meter import OutOfCalls
+from pymc_restore.errors import CallFailed
 
 # A callee writes to `link[0]` last. Anything but DONE there means that it did not finish.
 PENDING, DONE = 0, 1
@@ -16,10 +18,6 @@ ANNOUNCING = 1  # the word of a link to Python that says "this point will soon b
 
 SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 _raised = threading.local()
-
-
-class CallFailed(Exception):
-    """Unwinds compiled code after a callback failed; `run_compiled` raises the real error."""
 
 
 def _view(address: int, size: int) -> Array:
@@ -69,11 +67,12 @@ def call(address: int, source: Array, destination: Array, link: Array) -> None:
         raise CallFailed
 
 
-def run_compiled(function: Callable, *args: Any) -> Any:
+def run_compiled(function: Callable, *args: Any, purse: Array | None = None) -> Any:
     """Call compiled code, and raise whatever a callback raised beneath it."""
     try:
         return function(*args)
     except CallFailed:
         pass
-    # Only Ctrl-C can strike a callback outside its `try`.
-    raise _raised.__dict__.pop("error", KeyboardInterrupt())
+    # Only Ctrl-C can strike a callback outside its `try`. A plugin may also have run out of calls.
+    spent = purse is not None and purse[0] <= 0
+    raise _raised.__dict__.pop("error", OutOfCalls() if spent else KeyboardInterrupt())

@@ -16,7 +16,7 @@ from pymc_restore.errors import RestoreError
 def run_with_density(layout: Layout, function: Callable, density: Density, *args: Any) -> Any:
     """Call compiled code that takes a density first, and explain its errors."""
     try:
-        return run_compiled(function, density, *args)
+        return run_compiled(function, density, *args, purse=density.purse)
     except InfiniteDensity:
         raise infinite_density(layout, density.failed) from None
 

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.backends.numba.callback import CallFailed, call, try_call
+from pymc_restore.backends.numba.callback import call, try_call
 from pymc_restore.backends.numba.jit import call_plugin, copy, entry, inlined, inner
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.meter import OutOfCalls
+from pymc_restore.errors import CallFailed
 
 CALLS, NANS, INFINITIES = range(3)
 # A symmetry's table starts with its plugin's address, and the copy at which the model is evaluated.

@@ -1,15 +1,19 @@
 """What `private.py` offers, by numba's documented API alone. It is slower."""
 
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numba
-from numba.extending import overload
+from llvmlite import ir
+from numba.extending import intrinsic
 
 from pymc_restore.backends.numba.store import Store
+from pymc_restore.errors import CallFailed
 
-_plugins: list[Any] = []
+_wrappers: dict[Any, Any] = {}
+_lock = threading.Lock()
 
 
 def inner(function: Callable, **options: Any) -> Any:
@@ -25,39 +29,58 @@ def entry(function: Callable, **options: Any) -> Any:
 
 
 def plugin(function: Callable, **options: Any) -> Any:
-    """Compile a function into every caller that could need it."""
-    _plugins.append(inner(function, **options))
-    return _plugins[-1]
+    """Compile a function that is called by its address."""
+    return entry(function, **options)
 
 
-def _in_order() -> list[Any]:
-    return sorted(_plugins, key=lambda x: (x.py_func.__module__, x.py_func.__name__))
+def _reader(kind: Any) -> Any:
+    """Return a compiled function that reads a tuple of a `kind` from a pointer."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = builder.load(builder.bitcast(args[0], context.get_value_type(kind).as_pointer()))
+        context.nrt.incref(builder, kind, value)
+        return value
+
+    return intrinsic(lambda typingctx, pointer: (kind(numba.types.voidptr), codegen))
 
 
 def plugin_address(dispatcher: Any, example: Callable[[], tuple]) -> int:
-    """Return the number by which `call_plugin` knows a plugin."""
-    return 1 + _in_order().index(dispatcher)
+    """Return where a C function is that calls a plugin, and says whether that raised."""
+    with _lock:
+        if dispatcher not in _wrappers:
+            read = _reader(numba.typeof(example()))
+
+            def wrapper(pointer: Any) -> int:
+                arguments = read(pointer)
+                try:
+                    dispatcher(*arguments)
+                except Exception:
+                    return 1
+                return 0
+
+            _wrappers[dispatcher] = numba.cfunc(numba.int64(numba.types.voidptr))(wrapper)
+        return _wrappers[dispatcher].address
 
 
+def _raises(typingctx: Any, address: Any, arguments: Any) -> Any:
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        with builder.goto_entry_block():
+            slot = builder.alloca(args[1].type)
+        builder.store(args[1], slot)
+        function = ir.FunctionType(ir.IntType(64), [slot.type]).as_pointer()
+        return builder.call(builder.inttoptr(args[0], function), [slot])
+
+    return numba.int64(numba.int64, arguments), codegen
+
+
+_call_wrapper: Any = intrinsic(_raises)
+
+
+@numba.njit
 def call_plugin(address: int, arguments: tuple) -> None:
-    """Call a plugin by its number."""
-    _in_order()[address - 1](*arguments)
-
-
-def _takes(dispatcher: Any, types: tuple) -> bool:
-    if dispatcher.py_func.__code__.co_argcount == len(types):
-        with suppress(numba.NumbaError):
-            return bool(dispatcher.compile(types))
-    return False
-
-
-@overload(call_plugin)
-def _call_plugin(address, arguments):  # type: ignore[no-untyped-def]  # as in the source below
-    numbered = enumerate(_in_order(), start=1)
-    fitting = {f"plugin_{i}": x for i, x in numbered if _takes(x, tuple(arguments))}
-    cases = (f"    if address == {name[7:]}: {name}(*arguments)\n" for name in fitting)
-    exec("def call(address, arguments):\n" + "".join(cases), fitting)
-    return fitting["call"]
+    """Call a plugin at an address. Whatever it raises becomes a `CallFailed`."""
+    if _call_wrapper(address, arguments):
+        raise CallFailed
 
 
 def c_function(function: Callable, signature: Any, store: Store | None, vectorised: bool) -> Any:
