@@ -43,7 +43,7 @@ def test_a_dask_cluster_agrees_though_a_worker_is_killed(bimodal, monkeypatch):
         victim, submit, blocks = next(iter(client.run(os.getpid).values())), client.submit, []
 
         def sabotage(task, *args, **kwargs):
-            blocks.append(any(getattr(x, "__name__", "") == "run_block" for x in args))
+            blocks.append(any(getattr(x, "__name__", "") == "_run_block" for x in args))
             if blocks[-1] and sum(blocks) == 4:
                 os.kill(victim, signal.SIGKILL)
             return submit(task, *args, **kwargs)

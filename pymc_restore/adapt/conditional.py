@@ -152,7 +152,8 @@ def explore_whitened(
             return None
     fitter, tops = SiteFitter(budget.target, assembly, how.rng), _tops(plain)
     marginal, others = _Marginal(workers, budget, fitter, plain.guessed.moved), ~fitter.latents
-    marginal.begin([*tops[:1], plain.particles.states[0], plain.origin])
+    warm = how.effort < 1  # then the particles are earlier draws, and so at the mass already
+    marginal.begin([*tops[:1], plain.particles.states[0], *[plain.origin] * (not warm)])
     more = np.vstack([tops[:LANES], how.more])[:, others]
     more = more[np.argsort(-np.fmax(marginal.workers.evaluate(more), -np.inf), kind="stable")]
     how = how._replace(starts=how.starts.without(~others), given=how.given[:, others], more=more)
@@ -163,7 +164,7 @@ def explore_whitened(
     seen = replace(plain, particles=particles, guessed=guessed)
     # Sites that were fitted far from the mass would mislead a long search, so a brief one is first.
     stages = (c.BRIEF_RUNS, c.FIRST_SITE_PAIRS, c.SITE_PASSES), (how.runs, fitter.pairs(), 3)
-    for runs, pairs, passes in stages[fitter.is_exact :]:
+    for runs, pairs, passes in stages[fitter.is_exact or warm :]:
         seen = with_maxima(marginal.workers, marginal.budget, how._replace(runs=runs), seen)
         if seen.maxima and not fitter.is_exact:
             marginal.refit(seen.maxima, pairs, passes)

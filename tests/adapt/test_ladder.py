@@ -112,7 +112,7 @@ def test_a_tour_that_will_not_end_is_an_error(wells):
 def test_a_checkpoint_of_format_2_still_resumes(tmp_path):
     path = Path(shutil.copy(STORED / "checkpoint-format-2.npz", tmp_path))
     saved, case = load(path), large.ising()
-    assert saved.pace.process.ladder.top > 2
+    assert saved.plan.pace.process.ladder.top > 2
     stored = saved.ledgers[0].blocks[0].pieces[0].states
     idata = run(case.model, 2000, checkpoint=path)
     np.testing.assert_array_equal(

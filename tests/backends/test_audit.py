@@ -11,7 +11,6 @@ from helpers import (
     assert_refused,
     draw,
     ignoring_problems,
-    normal_mean,
     run,
     values,
 )
@@ -20,7 +19,7 @@ from scipy import stats
 
 import pymc_restore as pmr
 from pymc_restore.adapt import constants
-from pymc_restore.backends.numba import vector_math
+from pymc_restore.backends.numba import private, vector_math
 from pymc_restore.backends.pymc import batches, graph, latent_labels, native, summed
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.flags import SHORTCUTS
@@ -66,10 +65,17 @@ def test_batches_that_give_other_values(monkeypatch):
     assert_case(case, idata)
 
 
+def code_of_another_model():
+    with pm.Model() as model:
+        data = pm.Data("data", np.zeros(4))
+        pm.Normal("y", pm.Normal("mu", 3, 0.5), 1, observed=data, shape=data.shape)
+    return Target(model)._value.native
+
+
 @pytest.fixture
 def stale_cache(monkeypatch):
-    """The graph cache answers with the code of a model that has other data."""
-    other = Target(normal_mean((5.0, 6.0, 7.0, 8.0)))._value.native
+    """The graph cache answers with the code of a model that has another prior."""
+    other = code_of_another_model()
     monkeypatch.setattr(graph, "remembered", lambda *_: other)
 
 
@@ -93,8 +99,8 @@ def test_inlined_mathematics_that_is_wrong(monkeypatch):
                 function.name = function.name.replace("cos", "sin")
         vector_math.inline_elementary_functions(module, features)
 
-    monkeypatch.setattr(native, "inline_elementary_functions", sine_for_cosine)
-    monkeypatch.setattr(native, "VERSION", "broken on purpose")
+    monkeypatch.setattr(private, "inline_elementary_functions", sine_for_cosine)
+    monkeypatch.setattr(native, "source_digest", lambda _: "broken on purpose")
     with pm.Model() as model:
         pm.Normal(
             "y", pm.math.cos(pm.Normal("x", 0, 0.5) * np.array([0.5, 1.25])), observed=[1.0, 2.0]
@@ -110,7 +116,7 @@ def test_inlined_mathematics_that_is_wrong(monkeypatch):
 
 
 def test_a_compiler_that_is_always_wrong(conjugate, monkeypatch):
-    other = Target(normal_mean((5.0, 6.0, 7.0, 8.0)))._value.native
+    other = code_of_another_model()
     monkeypatch.setattr(graph, "compile_native", lambda *_: other)
     monkeypatch.setattr(graph, "remembered", lambda *arguments: arguments[-1]())
     idata = run(conjugate, cores=1)

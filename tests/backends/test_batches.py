@@ -78,5 +78,5 @@ def test_values_given_to_the_wrong_points_are_noticed(regression, monkeypatch):
 def test_a_batched_run_is_the_same_on_any_cores_and_when_resumed(regression, tmp_path):
     model, path = regression[0], tmp_path / "run.npz"
     run(model, 110, cores=1, checkpoint=path)
-    assert load(path).pace.process.batched
+    assert load(path).plan.pace.process.batched
     assert_same(run(model, 200, checkpoint=path), run(model, 200, cores=2))

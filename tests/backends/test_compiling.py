@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import environment, normal_mean
+from helpers import environment
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -63,12 +63,12 @@ def test_inlined_functions_are_within_rounding_of_numpys(compiled, seed, power):
 
 
 def test_a_graph_is_remembered_only_if_every_number_is_the_same():
-    y = (1.2, 0.4, 2.1, 1.7)
-    model = normal_mean(y)
-    first = Target(model)
-    assert Target(model)._value.native is first._value.native
-    pm.set_data({"data": np.add(y, [0, 0, 0, 1e-9])}, model=model)
-    assert Target(model)._value.native is not first._value.native
+    def code(sd):
+        with pm.Model() as model:
+            pm.Normal("x", 0, sd)
+        return Target(model)._value.native
+
+    assert code(1.5) is code(1.5) and code(1.5) is not code(1.5 + 1e-9)
     for sd in (2.0, 3.0):
         with pm.Model() as model:
             pm.Normal("x", 0, sd)

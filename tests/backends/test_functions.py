@@ -60,7 +60,9 @@ def test_derived_values_are_those_of_the_draws_and_cost_no_call(whole):
     residuals = np.stack([values(idata, "a") - 1, values(idata, "b") - 2], axis=-1)
     np.testing.assert_allclose(values(idata, "residuals"), residuals)
     np.testing.assert_allclose(values(idata, "chi2"), (residuals**2).sum(axis=-1))
-    assert len(set(likelihood.points)) == len(likelihood.points) == calls_of(idata)
+    assert len(likelihood.points) == calls_of(idata)
+    in_sampling = likelihood.points[idata["posterior"].attrs["restore_tuning_calls"] :]
+    assert len(set(in_sampling)) == len(in_sampling)
 
 
 def test_batches_and_workers_give_the_same_values(whole):

@@ -70,7 +70,7 @@ def test_the_papers_rule_for_the_truncation_level(standard):
 def test_truncation_bias_falls_and_stays_under_the_bound(standard):
     edges = np.array([0, 0.7, 1.4, 2.1, 2.8, np.inf])
     distances, bounds, shares = [], [], []
-    for level in (0.8, 1.5, 3, 12):
+    for level in (0.8, 1.4, 2, 12):  # each but the last has a bias well above the noise
         with ignoring_problems():
             idata = diffuse(standard, 25_000, whiten=False, floor=0.5, max_rate=level)
         x, attrs = values(idata, "x"), idata["sample_stats"].attrs

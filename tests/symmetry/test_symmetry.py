@@ -230,7 +230,7 @@ def test_a_reduced_run_is_the_same_on_any_workers_and_when_resumed(labelled, tmp
     model, groups = labelled[0], ["posterior", "sample_stats", "restore_path"]
     whole = run(model, 300, cores=2, keep_path=True)
     run(model, 120, cores=1, keep_path=True, checkpoint=tmp_path / "run.npz")
-    assert load(tmp_path / "run.npz").pace.process.symmetry
+    assert load(tmp_path / "run.npz").plan.pace.process.symmetry
     assert_same(run(model, 300, keep_path=True, checkpoint=tmp_path / "run.npz"), whole, groups)
     with ProcessPoolExecutor(2) as executor:
         assert_same(run(model, 300, keep_path=True, executor=executor), whole, groups)

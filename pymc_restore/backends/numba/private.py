@@ -35,7 +35,7 @@ _MEMBERS = {
     JITCodeLibrary: (
         *("_optimize_final_module", "_finalize_final_module", "_get_module_for_linking"),
         *("enable_object_caching", "get_pointer_to_function", "has_dynamic_globals"),
-        *("add_llvm_module", "_optimize_functions"),
+        "add_llvm_module",
     ),
     Compiler: ("compile_extra",),
     CompileResult: ("_reduce", "_rebuild"),
@@ -105,12 +105,6 @@ class _OnlyForLinking(JITCodeLibrary):
         own = [x.name for x in defined if x.linkage == binding.Linkage.external]
         self._is_callee &= all(map(_CALLEE_NAME.match, own))
         super().add_llvm_module(module)
-
-    def _optimize_functions(self, module: Any) -> None:
-        if self._is_callee:
-            module.data_layout = self._codegen._data_layout
-        else:
-            super()._optimize_functions(module)
 
     def _optimize_final_module(self) -> None:
         if not self._is_callee:
