@@ -64,12 +64,9 @@ def test_the_same_code_gives_the_density_and_gradient_of_any_data(counts, seed, 
 def test_a_second_fit_compiles_nothing(counts, monkeypatch):
     run(counts)
     pm.set_data(counts_data(1, 45), model=counts)
-    made, maker = [], pytensor.compile.maker.FunctionMaker.__init__
-    monkeypatch.setattr(
-        pytensor.compile.maker.FunctionMaker,
-        "__init__",
-        lambda *args, **kwargs: made.append(1) or maker(*args, **kwargs),
-    )
+    maker = type(pytensor.function([], [], mode="FAST_COMPILE").maker)
+    made, make = [], maker.__init__
+    monkeypatch.setattr(maker, "__init__", lambda *a, **k: made.append(1) or make(*a, **k))
     with event.install_recorder("numba:compile") as compiles:
         run(counts)
     assert not made and not compiles.buffer

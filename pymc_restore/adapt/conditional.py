@@ -163,7 +163,8 @@ def explore_whitened(
     guessed = plain.guessed.without(~others)
     seen = replace(plain, particles=particles, guessed=guessed)
     # Sites that were fitted far from the mass would mislead a long search, so a brief one is first.
-    stages = (c.BRIEF_RUNS, c.FIRST_SITE_PAIRS, c.SITE_PASSES), (how.runs, fitter.pairs(), 3)
+    brief = c.BRIEF_RUNS, c.FIRST_SITE_PAIRS, c.SITE_PASSES
+    stages = brief, (how.runs, fitter.pairs(how.effort), 3)
     for runs, pairs, passes in stages[fitter.is_exact or warm :]:
         seen = with_maxima(marginal.workers, marginal.budget, how._replace(runs=runs), seen)
         if seen.maxima and not fitter.is_exact:

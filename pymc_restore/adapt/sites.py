@@ -125,6 +125,6 @@ class SiteFitter:
                 break
         return last
 
-    def pairs(self) -> int:
-        """Return how many pairs of states the last fits may take."""
-        return c.SITE_PAIRS.buys(2e6 + 600 * self.assembly.latents.kinds.size)
+    def pairs(self, effort: float) -> int:
+        """Return how many pairs of states the last fits may take, at a share of the work."""
+        return c.SITE_PAIRS.buys((2e6 + 600 * self.assembly.latents.kinds.size) / effort)

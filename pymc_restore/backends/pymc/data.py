@@ -4,7 +4,6 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.type import DenseTensorType
 
@@ -54,6 +53,16 @@ def _functions_of(shared: Collection[Any], outputs: list[Any]) -> list[Any]:
     return list(found)
 
 
+def _replaced(outputs: list[Any], new: dict[Any, Any]) -> list[Any]:
+    """Replace parts of a graph. PyTensor 2's function fails where one lies inside another."""
+    for node in toposort(outputs, blockers=list(new)):
+        if not new.keys().isdisjoint(node.inputs):
+            clone = node.clone_with_new_inputs([new.get(x, x) for x in node.inputs])
+            for old, x in zip(node.outputs, clone.outputs):
+                new.setdefault(old, x)
+    return [new.get(x, x) for x in outputs]
+
+
 def with_open_data(
     outputs: list[Any], frozen: Collection[Any] = ()
 ) -> tuple[list[Any], dict[Any, Array]]:
@@ -72,4 +81,4 @@ def with_open_data(
     if not parts:
         return freeze(outputs), {}
     data = {x: np.array(value, x.dtype) for x, value in zip(inputs, values)}
-    return freeze(graph_replace(outputs, dict(zip(parts, inputs)), strict=False)), data
+    return freeze(_replaced(outputs, dict(zip(parts, inputs)))), data
