@@ -4,6 +4,7 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.type import DenseTensorType
 
@@ -41,7 +42,7 @@ def _functions_of(shared: Collection[Any], outputs: list[Any]) -> list[Any]:
     fixed, varying = set[Any](), set(shared)
     nodes = list(toposort(outputs))
     for node in nodes:
-        if all(x in varying or x in fixed or hasattr(x, "data") for x in node.inputs):
+        if all(x in varying or x in fixed or isinstance(x, Constant) for x in node.inputs):
             (fixed if varying.isdisjoint(node.inputs) else varying).update(node.outputs)
     needed, found = set(outputs), dict.fromkeys(x for x in outputs if x in shared)
     for node in reversed(nodes):
