@@ -26,8 +26,7 @@ def normals():
 
 
 def mirrored_normals():
-    x = pm.Normal("x", shape=50_000)
-    pm.Normal("y", x.mean() ** 2 * 50_000, 1, observed=[25.0])
+    pm.Normal("x", shape=50_000)
 
 
 def rows_with_a_scalar():

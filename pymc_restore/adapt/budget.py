@@ -91,6 +91,12 @@ class Budget:
         walking = c.COMPILING_WORK * (self.reals / c.SMALL) ** 2
         return max(searching, walking) > self.compiling_work
 
+    def gradient_is_due(self, next_round: float, whole_run: float) -> bool:
+        """Whether a gradient has become worth compiling, given the work that lies ahead."""
+        spent = self.spent + next_round + c.GRADIENT_WORTH
+        of_use = self.reals > c.SMALL or spent > c.COMPILING_WORK
+        return of_use and spent + min(whole_run, c.SAMPLING.work) > self.compiling_work
+
     def compile_gradient(self) -> bool:
         """Compile the gradient, unless that was tried. Say whether there is one."""
         if self.reals and not self.target.gradient_tried:

@@ -105,8 +105,7 @@ def run(workers: Workers, budget: Budget, rounds: Rounds, rng: np.random.Generat
         if calls / 4 > budget.calls_left:
             budget.cuts.add(Flag.CUT_FIT)
             return
-        spent = budget.spent + calls * report.work
-        if spent + c.GRADIENT_WORTH > budget.compiling_work and not rungs:
+        if budget.gradient_is_due(calls * report.work, report.cost) and not rungs:
             budget.compile_gradient()
         n = _draws_to_weigh(budget, calls, len(rounds.fit.components))
         # On a bridge, a few sharp components would make the rest of the mass hard to reach.

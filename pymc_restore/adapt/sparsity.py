@@ -5,9 +5,10 @@ import numpy as np
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import LANES, Workers
-from pymc_restore.mu.triangular.sparse import MOST_DENSE, MOST_PARENTS, Sparsity
+from pymc_restore.mu.triangular.sparse import MOST_DENSE, MOST_PARENTS, Sparsity, leading_parents
 
 _WEAKEST = 3e-4  # a partial correlation; a hyperparameter's is about size^-0.5 with each child
+_MOST_PAIRS = 4e8  # of coordinates; to probe more would pass the bound on tuning
 _NUDGE = 0.01
 _CHUNK_VALUES = 500_000
 
@@ -82,12 +83,21 @@ def mean_curvature(workers: Workers, states: Array, gradients: Array, n: int) ->
     return (total + total.T) / (2 * n)
 
 
+def _guessed(size: int) -> Sparsity:
+    """Assume that each coordinate follows the first few, and the few before it."""
+    parents, half = leading_parents(size).parents, MOST_PARENTS // 2
+    parents[MOST_PARENTS:, half:] = np.arange(MOST_PARENTS, size)[:, None] - np.arange(half, 0, -1)
+    return Sparsity(np.zeros(size, int), parents)
+
+
 def read_sparsity(workers: Workers, states: Array, gradients: Array) -> Sparsity:
     """Probe at a few of some posterior draws, with one gradient for each coordinate and draw."""
     size = states.shape[1]
     widths = _conditional_sds(gradients)
     # Whitened latents have no curvature between them, on average.
     probed = np.setdiff1d(np.arange(size), np.flatnonzero(workers.target.layout.whitened))
+    if probed.size * size > _MOST_PAIRS:
+        return _guessed(size)
     chunks = np.array_split(
         probed, min(probed.size, max(LANES, probed.size * size // _CHUNK_VALUES))
     )
