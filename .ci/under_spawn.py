@@ -2,7 +2,6 @@
 
 import multiprocessing
 import runpy
-from functools import partial
 from pathlib import Path
 
 import pymc as pm
@@ -11,7 +10,8 @@ import pymc_restore as pmr
 
 if __name__ == "__main__":
     multiprocessing.set_start_method("spawn")
-    pm.sample = partial(pm.sample, mp_ctx="spawn", cores=2)
+    sample = pm.sample
+    pm.sample = lambda **options: sample(**options | {"mp_ctx": "spawn", "cores": 2})
     runpy.run_path(Path(__file__).parents[1] / "examples" / "quickstart.py", run_name="__main__")
     with pm.Model():
         pm.Potential("likelihood", pmr.black_box(lambda x: -0.5 * (x - 2) ** 2, pm.Normal("x")))

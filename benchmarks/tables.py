@@ -49,7 +49,7 @@ def outcomes():
         return [SURVEYS[suite], len(found), *map(found.count, OUTCOMES)]
 
     header = "Models | Number | " + " | ".join(map(str.capitalize, OUTCOMES))
-    return table(header, map(line, SURVEYS))
+    return table(header, [x for x in map(line, SURVEYS) if x[1]])
 
 
 def speeds():
@@ -138,7 +138,8 @@ def plot():
     for (suite, title), marker in zip(SURVEYS.items(), "os^"):
         rows = [row for row in load(suite)["rows"] if ratios(row)[0] and row["peer"] == "nutpie"]
         peer, ours = ([x[f"{k}ess"] / x[f"{k}seconds"] for x in rows] for k in ("peer_", ""))
-        ax.loglog(peer, ours, marker, label=title, alpha=0.8)
+        if rows:
+            ax.loglog(peer, ours, marker, label=title, alpha=0.8)
     ends = 0.05, 3000
     ax.loglog(ends, ends, color="grey", linewidth=1, label="Equal")
     ax.set(xlabel="nutpie: ESS per second", ylabel="Restore: ESS per second", xlim=ends, ylim=ends)
