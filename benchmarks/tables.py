@@ -26,6 +26,8 @@ def cell(value):
 
 def table(header, rows):
     lines = [header.split(" | "), ["---"] * (header.count(" | ") + 1), *rows]
+    if len(lines) == 2:
+        return "No results are recorded for this release."
     return "\n".join("| " + " | ".join(map(cell, line)) + " |" for line in lines)
 
 

@@ -46,6 +46,7 @@ def counts():
     return model
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000), st.integers(2, 300))
 def test_the_same_code_gives_the_density_and_gradient_of_any_data(counts, seed, n):
     pm.set_data(data := counts_data(seed, n), model=counts)
@@ -61,6 +62,7 @@ def test_the_same_code_gives_the_density_and_gradient_of_any_data(counts, seed, 
     assert target.native and not compiles.buffer
 
 
+@pytest.mark.slow
 def test_a_second_fit_compiles_nothing(counts, monkeypatch):
     run(counts)
     pm.set_data(counts_data(1, 45), model=counts)

@@ -82,6 +82,7 @@ def compound_draws():
     return draw(model, steps, 1500, tune=300)
 
 
+@pytest.mark.slow
 def test_beside_nuts_the_draws_are_right_and_the_work_bounded(compound_draws):
     x, shift = values(compound_draws, "x"), values(compound_draws, "shift")
     assert np.ptp(compound_draws["sample_stats"]["restore_logp"].values) > np.log(1e15)
