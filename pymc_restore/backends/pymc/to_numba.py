@@ -6,6 +6,8 @@ from typing import Any
 import pytensor
 from pytensor.graph.fg import FunctionGraph
 
+from pymc_restore.backends.pymc.small_products import small_product
+
 _KEPT = 3000
 _operations: OrderedDict[tuple, Any] = OrderedDict()
 
@@ -19,7 +21,8 @@ def to_numba(fgraph: FunctionGraph, shared: bool) -> tuple[Any, str | None]:
     from pytensor.link.numba.dispatch import basic
 
     def convert(op: Any, node: Any = None, **options: Any) -> tuple[Any, str | None]:
-        function, key = basic.numba_funcify_and_cache_key(op, node=node, **options)
+        own = small_product(op, node) if shared else None
+        function, key = own or basic.numba_funcify_and_cache_key(op, node=node, **options)
         if key is None or node is None or not shared:
             return function, key
         # A key leaves to numba's signature what that can tell.
