@@ -8,7 +8,6 @@ from posteriors import awkward, builders, large
 from posteriors.simulated import BlackBox
 
 import pymc_restore as pmr
-from pymc_restore._compat import PYMC_MAJOR
 
 CASES = builders()
 # benchmarks/calibration.py runs every case.
@@ -44,10 +43,7 @@ def test_a_hierarchy_regenerates_almost_perfectly():
 @pytest.mark.parametrize(
     "size, sds, weights", [(15, [0.05, 1], [1, 1]), (5, [0.01, 0.2, 4], [3, 3, 4])]
 )
-def test_a_peak_on_plateaus_is_weighed(size, sds, weights, seed, request):
-    if (size, seed, PYMC_MAJOR) == (5, 1, 5):
-        reason = "Tuning stops with a pocket left in mu, and the run warns of a long tour."
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=pmr.RestoreWarning))
+def test_a_peak_on_plateaus_is_weighed(size, sds, weights, seed):
     case = awkward.spherical_modes(np.zeros((len(sds), size)), sds, weights, prior_sd=10)
     plan = pmr.RestoreStep(model=case.model, rng=seed).plan
     assert plan.time_per_effective_draw < 2  # mu fits: local moves alone get there only by luck

@@ -65,7 +65,9 @@ def is_worth_adapting(budget: Budget, fit: Fit, reports: list[Report], calls: fl
     )
     saving = max(usual, budget.goal * for_goal) * last.work
     bridged = last.plan.process.ladder.top > 0
-    saving += c.RISK_WORK * _waste(fit, last) * (budget.target.native and not bridged)
+    # Until several components have been fitted to tours, nothing has looked between them.
+    risk = 1.0 if len(reports) == 1 < len(fit.components) else _waste(fit, last)
+    saving += c.RISK_WORK * risk * (budget.target.native and not bridged)
     progress = len(reports) == 1 or last.cost < min(x.cost for x in reports[:-1]) * np.exp(
         -c.STALLED
     )
