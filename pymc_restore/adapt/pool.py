@@ -3,9 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import fft
 
 from pymc_restore.adapt import constants as c
 from pymc_restore.core.arrays import Array
+from pymc_restore.core.threads import in_parallel
 from pymc_restore.mu.triangular.fit import Sample
 
 _WATCHED = 100
@@ -95,13 +97,17 @@ def autocorrelation_times(chains: list[Array], own_means: bool = False) -> Array
     if size > 2 * _WATCHED:  # the leading ones govern the rest, of which a sample will do
         chains = [x[:, np.r_[:_WATCHED, _WATCHED : size : size // _WATCHED]] for x in chains]
     whole = np.vstack(chains)
-    varies, mean = whole.std(axis=0) > 0, whole.mean(axis=0)
-    if n < 4 or not varies.any():
-        return np.array([float(n) if varies.any() else 1.0])
-    centred = ((x - (x.mean(axis=0) if own_means else mean))[:, varies] for x in chains)
-    length = 1 << (2 * n - 1).bit_length()
-    power = sum(np.abs(np.fft.rfft(x, length, axis=0)) ** 2 for x in centred)
-    covariance = np.fft.irfft(power, axis=0)[: n - n % 2]
+    sds, mean = whole.std(axis=0), whole.mean(axis=0)
+    if n < 4 or not (varies := sds > 0).any():
+        return np.array([float(n) if (sds > 0).any() else 1.0])
+    length = fft.next_fast_len(2 * n, real=True)
+
+    def spectrum(x: Array) -> Array:
+        scaled = (x - (x.mean(axis=0) if own_means else mean)).T[varies] / sds[varies, None]
+        return np.abs(fft.rfft(scaled.astype(np.float32), length)) ** 2
+
+    power = np.sum(in_parallel(spectrum, chains), axis=0, dtype=float)
+    covariance = fft.irfft(power, length).T[: n - n % 2]
     pairs = (covariance[::2] + covariance[1::2]) / (covariance[0] + 1e-300)
     pairs = np.minimum.accumulate(np.maximum(pairs, 0), axis=0)
     return np.maximum(2 * pairs.sum(axis=0) - 1, 1.0)

@@ -6,7 +6,6 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import copy_context
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ from pymc_restore.core.arrays import Array
 from pymc_restore.core.lanes import in_step
 from pymc_restore.core.meter import OutOfCalls, with_purse
 from pymc_restore.core.target import LogDensity
+from pymc_restore.core.threads import lending, on_threads
 
 # Work is cut into this many pieces, whatever the number of workers, so that results agree.
 LANES = 8
@@ -127,8 +127,7 @@ class Threads(Workers):
 
     def each(self, function: Callable, tasks: Sequence[tuple]) -> Iterator[Any]:
         """Yield `function(*task)` for each task, in order."""
-        context = copy_context()  # which holds NumPy's error state
-        return self._pool.map(lambda task: context.copy().run(function, *task), tasks)
+        return on_threads(self._pool, function, tasks)
 
 
 class InStep(Workers):
@@ -205,7 +204,8 @@ def local_workers(target: LogDensity, cores: int) -> Iterator[Workers]:
             return
         pool = ThreadPoolExecutor(cores)
         try:
-            yield Threads(target, pool, cores)
+            with lending(pool if cores > 1 else None):
+                yield Threads(target, pool, cores)
         finally:
             target.halt(True)
             pool.shutdown(cancel_futures=True)

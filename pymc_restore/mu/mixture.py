@@ -8,6 +8,7 @@ from scipy import special
 
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
+from pymc_restore.core.threads import in_parallel
 from pymc_restore.mu.triangular.compiled import (
     WIDENING,
     draw_many,
@@ -26,7 +27,7 @@ from pymc_restore.mu.triangular.transport import (
 
 TAIL_SHARE = 0.04
 TAIL_DOF = 2.0
-_SLICE_WORK = 20_000_000
+_SLICE_WORK = 1_000_000
 
 
 def log_radial_constant(dof: float, radius: float, size: int) -> float:
@@ -164,9 +165,12 @@ class Mixture:
     def log_parts(self, states: Array) -> Array:
         """Return log(weight x density) for each state and component."""
         states = np.ascontiguousarray(states, dtype=float)
-        parts, scratch = np.empty((len(states), len(self.packed.heads))), make_scratch(self.packed)
-        for rows in self._slices(len(states)):
-            log_parts_many(self.packed, scratch, states[rows], parts[rows])
+        parts = np.empty((len(states), len(self.packed.heads)))
+
+        def fill(rows: slice) -> None:
+            log_parts_many(self.packed, make_scratch(self.packed), states[rows], parts[rows])
+
+        in_parallel(fill, self._slices(len(states)))
         return parts
 
     def in_bulk(self, states: Array) -> Array:

@@ -1,15 +1,36 @@
 """Run a graph as it is written, with no rewriting, compiling or caching."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
 import pytensor
+from pytensor import scalar
 from pytensor.compile.mode import Mode
 from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_restore.core.arrays import Array
+
+
+def _in_numpy(node: Any) -> Callable[..., Array] | None:
+    """Return NumPy's own form of an elementwise operation on doubles, if it has one.
+
+    PyTensor's checks cost more than the arithmetic, and some operations loop in Python.
+    """
+    if type(node.op) is not Elemwise or [x.dtype for x in node.outputs] != ["float64"]:
+        return None
+    op = node.op.scalar_op
+    if isinstance(op, scalar.Identity | scalar.Second):
+        return lambda *arrays: np.broadcast_arrays(*arrays)[-1].astype(float)
+    function = getattr(np, (getattr(op, "nfunc_spec", None) or [""])[0], None)
+    if not isinstance(function, np.ufunc):
+        return None
+    function = partial(function, dtype=float)
+    if isinstance(op, scalar.Add | scalar.Mul):  # which take any number of operands
+        return lambda first, *others: reduce(function, others, first)
+    return function
 
 
 class Interpreter:
@@ -30,11 +51,20 @@ class Interpreter:
         mode = Mode("py", None)
         return pytensor.function(self._inputs, self._outputs, mode=mode, on_unused_input="ignore")
 
+    @cached_property
+    def _direct(self) -> list[Callable[..., Array] | None]:
+        return list(map(_in_numpy, self._nodes))
+
+    @np.errstate(all="ignore")
     def _values(self, arrays: Sequence[Array]) -> dict[Any, Array]:
         values = self._fixed | dict(zip(self._inputs, arrays))
-        for node in self._nodes:
+        for node, direct in zip(self._nodes, self._direct):
+            operands = [values[x] for x in node.inputs]
+            if direct:
+                values[node.outputs[0]] = np.asarray(direct(*operands), float)
+                continue
             results: list[list[Any]] = [[None] for _ in node.outputs]
-            node.op.perform(node, [values[x] for x in node.inputs], results)
+            node.op.perform(node, operands, results)
             values |= {x: result[0] for x, result in zip(node.outputs, results)}
         return values
 
@@ -57,4 +87,4 @@ class Interpreter:
             return self._run(arrays) if self.is_flat else self._linked(*arrays)
 
     def __getstate__(self) -> dict:
-        return {name: x for name, x in vars(self).items() if name != "_linked"}
+        return {name: x for name, x in vars(self).items() if name not in ("_linked", "_direct")}

@@ -145,7 +145,13 @@ class Target:
     @cached_property
     def stable_logp(self) -> Any:
         """The log density in canonical form, rewritten for numerical stability."""
-        return rewrite_pregrad(clone_replace(self.logp))
+
+        def rewritten() -> tuple[list[Any], Any]:
+            return self.values, rewrite_pregrad(clone_replace(self.logp))
+
+        with COMPILE_LOCK:
+            values, logp = remembered(self.values, [self.logp], "stable", rewritten)
+        return clone_replace(logp, {x: own for x, own in zip(values, self.values) if x is not own})
 
     @property
     def has_gradient(self) -> bool:
