@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_restore.backends.numba.calling import evaluate, make_density
+from pymc_restore.backends.pymc.interpreter import Interpreter
 from pymc_restore.backends.pymc.model import Target
 
 SIZE = 67  # a vectorised loop, and a remainder
@@ -60,6 +61,34 @@ def test_inlined_functions_are_within_rounding_of_numpys(compiled, seed, power):
         lost = np.isfinite(extended) & (np.abs(extended) > 1e15) & (name in ("sin", "cos"))
         np.testing.assert_allclose(found[~lost], truth[~lost], 1e-15, 1e-323, err_msg=name)
         assert (np.abs(found[lost]) <= 1).all()
+
+
+@pytest.mark.parametrize("rows, inner, columns", [(7, 3, 4), (30, 2, 1)])
+def test_small_products_and_their_gradients_are_right(rows, inner, columns):
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(rows, inner)), rng.normal(size=(rows, columns))
+    with pm.Model() as model:
+        pm.Potential("fit", (y * pt.tanh(x @ pm.Flat("w", shape=(inner, columns)))).sum())
+    target, w = Target(model), rng.normal(size=(inner, columns))
+    assert target.enable_gradient() and target.native
+    gradient = np.empty((1, w.size))
+    logp = target.evaluate(w.reshape(1, -1), gradient)
+    np.testing.assert_allclose(logp, (y * np.tanh(x @ w)).sum())
+    np.testing.assert_allclose(gradient[0], (x.T @ (y / np.cosh(x @ w) ** 2)).ravel())
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["float64", "float32", "int64", "int8", "bool"]))
+def test_the_interpreter_agrees_with_pytensor(seed, dtype):
+    a, b, rng = pt.dmatrix(), pt.vector(dtype=dtype), np.random.default_rng(seed)
+    outputs = [pt.add(a, b, b), pt.mul(b, a, b), pt.second(b, a), pt.second(a, b), a.copy()]
+    outputs += [a**b, b / a, pt.maximum(a, b), pt.log(a), pt.exp(b), pt.sigmoid(a), pt.round(a)]
+    arrays = rng.normal(0, 3, (2, 5)), rng.uniform(0, 30, 5).astype(dtype)
+    interpreter = Interpreter([a, b], outputs)
+    with np.errstate(all="ignore"):
+        expected = interpreter._linked(*arrays)
+    for found, wanted in zip(interpreter(*arrays), expected):
+        rounding = 1e-6 if wanted.dtype == "float32" else 1e-14
+        np.testing.assert_allclose(found, wanted, rounding, strict=True)
 
 
 def test_a_graph_is_remembered_only_if_every_number_is_the_same():

@@ -3,6 +3,7 @@
 import multiprocessing
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import cloudpickle
@@ -13,6 +14,7 @@ from helpers import assert_same, environment, run, two_modes
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pymc_restore.core.threads import in_parallel, lending
 from pymc_restore.driver import parcels
 from pymc_restore.driver.parcels import Parcel, Shelf
 
@@ -59,6 +61,16 @@ def test_data_are_sent_once_or_when_asked_for(forgetful):
 
 def fit_on_two_cores(_):
     return run(two_modes(black_box=True), 100, cores=2)["posterior"].sizes["draw"]
+
+
+def test_lent_threads_keep_the_order_and_never_wait_for_themselves():
+    def outer(i):
+        return threading.get_ident(), in_parallel(abs, [-i, -2 * i])
+
+    with ThreadPoolExecutor(1) as pool, lending(pool):
+        threads, found = zip(*in_parallel(outer, range(3)))
+    assert found == ([0, 0], [1, 2], [2, 4]) and threading.get_ident() not in threads
+    assert in_parallel(outer, range(2))[1][0] == threading.get_ident()
 
 
 @pytest.mark.slow

@@ -15,19 +15,22 @@ from pymc_restore.core.arrays import Array
 
 
 def _in_numpy(node: Any) -> Callable[..., Array] | None:
-    """Return NumPy's own form of an elementwise operation on doubles, if it has one.
+    """Return NumPy's own form of an elementwise operation on reals, if it has one.
 
     PyTensor's checks cost more than the arithmetic, and some operations loop in Python.
+    Outside its linker, it also takes the logarithm of a small integer in half precision.
     """
-    if type(node.op) is not Elemwise or [x.dtype for x in node.outputs] != ["float64"]:
+    if type(node.op) is not Elemwise or len(node.outputs) > 1:
         return None
-    op = node.op.scalar_op
+    op, dtype = node.op.scalar_op, node.outputs[0].dtype
+    if not dtype.startswith("float"):
+        return None
     if isinstance(op, scalar.Identity | scalar.Second):
-        return lambda *arrays: np.broadcast_arrays(*arrays)[-1].astype(float)
+        return lambda *arrays: np.broadcast_arrays(*arrays)[-1].astype(dtype)
     function = getattr(np, (getattr(op, "nfunc_spec", None) or [""])[0], None)
     if not isinstance(function, np.ufunc):
         return None
-    function = partial(function, dtype=float)
+    function = partial(function, dtype=dtype)
     if isinstance(op, scalar.Add | scalar.Mul):  # which take any number of operands
         return lambda first, *others: reduce(function, others, first)
     return function
@@ -61,7 +64,7 @@ class Interpreter:
         for node, direct in zip(self._nodes, self._direct):
             operands = [values[x] for x in node.inputs]
             if direct:
-                values[node.outputs[0]] = np.asarray(direct(*operands), float)
+                values[node.outputs[0]] = np.asarray(direct(*operands), node.outputs[0].dtype)
                 continue
             results: list[list[Any]] = [[None] for _ in node.outputs]
             node.op.perform(node, operands, results)
