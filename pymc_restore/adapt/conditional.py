@@ -179,7 +179,7 @@ def explore_whitened(
         maxima=[marginal.lift(x) for x in seen.maxima],
         origin=marginal.whitening.from_model(plain.origin[None])[0][0],
         guessed=seen.guessed.renumbered(places),
-        symmetry=seen.symmetry.renumbered(places),
+        symmetry=seen.symmetry.renumbered(places).with_signs_of(plain.guessed, fitter.latents),
         whitening=marginal.whitening,
     )
     return replace(seen, particles=_whitened_particles(workers, marginal, plain, seen))

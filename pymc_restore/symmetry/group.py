@@ -61,6 +61,23 @@ class Symmetry:
                 families.append(type(x)(*parts))
         return Symmetry(tuple(families)).renumbered(np.cumsum(~dropped) - 1)
 
+    def with_signs_of(self, whole: "Symmetry", latents: Array) -> "Symmetry":
+        """Let whitened `latents` change sign with the other members, as in a `whole` group.
+
+        A Cholesky factor commutes with signs, so the copies are then alike in their skews too.
+        """
+
+        def widened(own: Family) -> Family:
+            for other in whole.families if isinstance(own, Signs) else ():
+                rows = other.members[np.isin(other.members, own.members).any(axis=1)]
+                if isinstance(other, Signs) and _by_rows(own, replace(other, members=rows)):
+                    more = rows[:, latents[rows].all(axis=0)]
+                    key = np.pad(own.key, [(0, more.shape[1]), (0, 0)])
+                    return Signs(np.hstack([own.members, more]), key, own.tuning)
+            return own
+
+        return Symmetry(tuple(map(widened, self.families)))
+
     def renumbered(self, places: Array) -> "Symmetry":
         """Return the same group on states in which each coordinate has a new place."""
         return Symmetry(
