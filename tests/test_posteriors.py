@@ -6,11 +6,12 @@ import pytest
 from helpers import assert_case, assert_evidence, assert_mean, draw, run, values
 from posteriors import awkward, builders, large
 from posteriors.simulated import BlackBox
+from scipy import stats
 
 import pymc_restore as pmr
 
 CASES = builders()
-# benchmarks/calibration.py runs every case.
+# benchmarks/known.py runs every case.
 QUICK = """aliased_period paper_cauchy banana spike_on_slab ill_scaled wall ring unknown_total
 latent_labels funnel cauchy_tails"""
 SLOW = "modes_10d variable_selection hierarchy_200d vague_prior many_modes small_mode"
@@ -27,7 +28,7 @@ def test_default_run_is_right(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
-    [lambda: large.signed_glmm(groups=150), lambda: large.shells(d=20), large.local_level],
+    [large.signed_glmm, lambda: large.shells(d=20), large.local_level],
     ids=["signed_glmm", "shells", "local_level"],
 )
 def test_mass_that_lies_far_from_any_peak(build):
@@ -48,6 +49,47 @@ def test_a_peak_on_plateaus_is_weighed(size, sds, weights, seed):
     plan = pmr.RestoreStep(model=case.model, rng=seed).plan
     assert plan.time_per_effective_draw < 2  # mu fits: local moves alone get there only by luck
     assert_case(case, run(case.model, plan=plan))
+
+
+@pytest.mark.parametrize("seed", [14, 15])
+def test_a_mixture_is_not_trusted_before_it_is_fitted_to_tours(seed):
+    """These seeds begin with a peak and a wide component, which miss the scale between them."""
+    case = awkward.spherical_modes(np.zeros((3, 5)), [0.01, 0.2, 4], [3, 3, 4], prior_sd=10)
+    plan = pmr.RestoreStep(model=case.model, rng=seed).plan
+    assert len(plan.history) > 1
+    assert_case(case, run(case.model, plan=plan))
+
+
+@pytest.fixture(scope="module")
+def bent_means():
+    """Two means that enter through parabolas, and so have two peaks each, beside a hierarchy."""
+    rng, slopes = np.random.default_rng(3), np.array([0.5, 0.3])
+    y, effects = rng.normal([9, 4], 0.3, (15, 2)), rng.normal(0, 1.2, 20)
+    with pm.Model() as model:
+        a = pm.Normal("a", 1, 3, shape=2)
+        pm.Normal("y", a**2 + slopes * a, pm.HalfNormal("sigma"), observed=y)
+        pm.Normal("g", pm.Normal("u", 0, pm.HalfNormal("tau"), shape=20), observed=effects)
+    # The likelihood is even about each vertex, so the odds are the prior's at the two roots.
+    gap = np.sqrt(y.mean(axis=0) + slopes**2 / 4)
+    low, high = (stats.norm.pdf(side * gap - slopes / 2, 1, 3) for side in (-1, 1))
+    return model, high / (low + high)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_latents_with_several_peaks_are_searched_and_not_whitened(bent_means, seed):
+    model, chances = bent_means
+    plan = pmr.RestoreStep(model=model, rng=seed).plan
+    assert plan.whitened == ("u",)
+    positive = values(run(model, plan=plan), "a") > 0
+    for j, chance in enumerate(chances):
+        assert_mean(positive[..., j], chance)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_mixture_with_normal_priors_on_its_means_keeps_every_labelling(seed):
+    case = CASES["label_switching"]()
+    assert_case(case, run(case.model, rng=seed))
 
 
 def test_a_black_box_takes_few_calls():

@@ -101,6 +101,7 @@ MOST_GRADIENTS = 1500
 HESSIANS, MOST_CURVED = 8, 1500  # whose mean a fit takes, and the most reals for that
 
 # The latents' sites, fitted at pairs of states.
+PEAK_RUNS = Allowance(1e7, 2, 16)  # of the optimiser, to see if a variable has a second peak
 FIRST_SITE_PAIRS, SITE_PASSES = 3, 25
 SITE_PAIRS = Allowance(2e8, 24, 48)
 LEAST_GAIN = 0.7  # a fall in log cost that is worth compiling a map for

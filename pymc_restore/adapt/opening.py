@@ -10,6 +10,7 @@ from pymc_restore.adapt.conditional import explore_whitened, find_latents
 from pymc_restore.adapt.exploration import Exploration, Search, reduced, temper, with_maxima
 from pymc_restore.adapt.fit import log_price
 from pymc_restore.adapt.loop import Rounds, start
+from pymc_restore.adapt.single_peaks import with_one_peak
 from pymc_restore.adapt.smc import smc_effort
 from pymc_restore.adapt.weigh import Fit
 from pymc_restore.core.arrays import Array
@@ -48,6 +49,8 @@ def _whitened(
         seen = with_maxima(workers, budget, search._replace(runs=c.BRIEF_RUNS), seen)
     plain = start(workers, budget, seen, search.rng)
     if plain.fit.efficiency > c.GOOD_EFFICIENCY:
+        return None
+    if not (candidates := with_one_peak(workers, search, seen, candidates)).any():
         return None
     if not (
         (assembly := find_latents(budget, candidates)) and _may_pay(budget, plain.fit, assembly)
