@@ -1,24 +1,36 @@
-"""Large models under a cap of 4 GB, the traffic of a Dask cluster, and one core beside two.
+"""Large models in 4 GB, a Dask cluster's traffic, one core beside two, and a first installation.
 
-    python benchmarks/machines.py [NAME ...]
+    python benchmarks/machines.py --posteriordb FOLDER
 
 It needs Linux. The cap is on the address space, as `ulimit -v` sets it.
 """
 
+import argparse
 import os
 import resource
+import shutil
+import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import psutil
 import pymc as pm
 from harness import quiet, record, timed, within
-from posteriors.gallery import GALLERY
+from posteriors.gallery import FOLDERS, GALLERY
 
 import pymc_restore as pmr
 
 RUN = dict(random_seed=1, progressbar=False)
 CAP = 4 * 2**30
+FIRST_RUN = """
+import pymc as pm, pymc_restore as pmr
+from machines import RUN, timed
+from posteriors import builders
+with builders({data!r})["ark"]().model:
+    print(timed(lambda: {call})[1])
+"""
 
 
 def normals():
@@ -77,17 +89,48 @@ def dask_traffic():
 
 
 def on_two_cores(name, report):
+    """Time second calls on one core and on two in turn, and take the medians."""
     with GALLERY[name]():
         pmr.sample(cores=2, **RUN)
-        (one, slow), (two, fast) = (timed(lambda n=n: pmr.sample(cores=n, **RUN)) for n in (1, 2))
-    report(seconds=slow, speedup=slow / fast, same_draws=same_draws(one, two))
+        runs = [timed(lambda n=n: pmr.sample(cores=n, **RUN)) for n in (1, 2) * 3]
+    slow, fast = np.median(np.reshape([seconds for _, seconds in runs], (-1, 2)), axis=0)
+    report(seconds=slow, speedup=slow / fast, same_draws=same_draws(runs[0][0], runs[1][0]))
+
+
+def from_empty_caches(call):
+    """Time a call on `ark` in a new interpreter, as the first after installing."""
+    with tempfile.TemporaryDirectory() as folder:
+        uncompiled = shutil.ignore_patterns("__pycache__")
+        shutil.copytree(Path(pmr.__file__).parent, Path(folder, "pymc_restore"), ignore=uncompiled)
+        settings = dict(
+            PYTENSOR_FLAGS=f"base_compiledir={folder}",
+            NUMBA_CACHE_DIR=folder,
+            PYTHONPATH=os.pathsep.join([folder, str(Path(__file__).resolve().parent)]),
+        )
+        code = FIRST_RUN.format(data=str(FOLDERS["posteriordb"].resolve()), call=call)
+        options = dict(cwd=folder, env=os.environ | settings, timeout=300, text=True)
+        return float(subprocess.check_output([sys.executable, "-c", code], **options).split()[-1])
+
+
+def first_install():
+    calls = "pmr.sample(**RUN)", "pm.sample(nuts_sampler='nutpie', chains=4, **RUN)"
+    return dict(zip(("seconds", "peer_seconds"), map(from_empty_caches, calls)))
+
+
+def main():
+    builders = normals, mirrored_normals, rows_with_a_scalar
+    checks = {f.__name__: lambda f=f: within(400, capped, f) for f in builders}
+    checks |= {x: lambda x=x: within(400, on_two_cores, x) for x in ("bym2", "neural_net")}
+    checks |= {"dask": dask_traffic, "first_install": first_install}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=checks, default=checks)
+    parser.add_argument("--posteriordb", type=Path, default=FOLDERS["posteriordb"])
+    args = parser.parse_args()
+    FOLDERS["posteriordb"] = args.posteriordb
+    quiet()
+    for name in args.cases:
+        record("machines", name, checks[name](), ["distributed"])
 
 
 if __name__ == "__main__":
-    quiet()
-    builders = normals, mirrored_normals, rows_with_a_scalar
-    checks = {f.__name__: lambda f=f: within(400, capped, f) for f in builders}
-    checks |= {x: lambda x=x: within(300, on_two_cores, x) for x in ("bym2", "neural_net")}
-    checks |= {"dask": dask_traffic}
-    for name in sys.argv[1:] or checks:
-        record("machines", name, checks[name](), ["distributed"])
+    main()

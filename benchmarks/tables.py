@@ -12,7 +12,12 @@ from harness import load
 from scipy import stats
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
-SURVEYS = {"generated": "Generated, new seeds", "gallery": "Gallery", "real": "Real data"}
+SURVEYS = {
+    "generated": "Generated, new seeds",
+    "gallery": "Gallery",
+    "real": "Small, real data",
+    "large": "Large",
+}
 OUTCOMES = ("good", "weak", "warned", "no answer", "silently wrong")
 
 
@@ -71,7 +76,7 @@ def by_model():
     keys = "outcome", "seconds", "ess", "peer_seconds", "peer_ess"
     lines = [
         [f"`{row['name']}`", *map(row.get, keys), ratios(row)[1], ratios(row, "warm_")[1]]
-        for suite in ("gallery", "real")
+        for suite in list(SURVEYS)[1:]
         for row in load(suite)["rows"]
     ]
     header = "Model | Outcome | Seconds | ESS | Peer's seconds | Peer's ESS | ESS/s, first | Second"
@@ -121,8 +126,8 @@ TABLES = {
         named("libraries", "pymc seconds ess peer_seconds peer_ess distance"),
     ),
     "machines": lambda: table(
-        "Case | Seconds | Resident GB | Sent MB | Speed-up on two cores | Same draws",
-        named("machines", "seconds resident_gb sent_mb speedup same_draws"),
+        "Case | Seconds | Nutpie's | Resident GB | Sent MB | Speed-up on two cores | Same draws",
+        named("machines", "seconds peer_seconds resident_gb sent_mb speedup same_draws"),
     ),
 }
 
@@ -137,7 +142,7 @@ def filled(page):
 
 def plot():
     figure, ax = plt.subplots(figsize=(5.5, 4.6), layout="constrained")
-    for (suite, title), marker in zip(SURVEYS.items(), "os^"):
+    for (suite, title), marker in zip(SURVEYS.items(), "os^D"):
         rows = [row for row in load(suite)["rows"] if ratios(row)[0] and row["peer"] == "nutpie"]
         peer, ours = ([x[f"{k}ess"] / x[f"{k}seconds"] for x in rows] for k in ("peer_", ""))
         if rows:
