@@ -1,3 +1,5 @@
+import signal
+
 import matplotlib
 import pymc as pm
 import pytest
@@ -7,6 +9,8 @@ from hypothesis import settings
 import pymc_restore as pmr
 
 matplotlib.use("Agg")
+# A shell's background job ignores Ctrl-C, and the tests that send it would never end.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

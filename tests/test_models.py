@@ -174,6 +174,7 @@ def half_prior(fill):
     return model
 
 
+@pytest.mark.slow
 def test_zero_density_on_half_the_prior():
     idata = draw(half_prior(-np.inf))
     assert_mean(values(idata, "x"), np.sqrt(2 / np.pi))

@@ -36,6 +36,7 @@ def test_mass_that_lies_far_from_any_peak(build):
     assert_case(case, run(case.model))
 
 
+@pytest.mark.slow
 def test_a_hierarchy_regenerates_almost_perfectly():
     assert pmr.RestoreStep(model=CASES["hierarchy_200d"]().model).plan.time_per_effective_draw < 1.3
 

@@ -41,7 +41,9 @@ def test_proposals(bimodal, settings):
     assert_kernel_works(bimodal, **settings)
 
 
-@pytest.mark.parametrize("kind", [pm.Metropolis, pm.Slice, pm.NUTS])
+@pytest.mark.parametrize(
+    "kind", [pm.Metropolis, *(pytest.param(x, marks=pytest.mark.slow) for x in (pm.Slice, pm.NUTS))]
+)
 def test_steps_are_tuned_frozen_and_right(bimodal, kind):
     local = kind(model=bimodal)
     assert_kernel_works(bimodal, local=local)
@@ -92,6 +94,7 @@ def test_beside_nuts_the_draws_are_right_and_the_work_bounded(compound_draws):
     assert np.diff(compound_draws["sample_stats"]["restore_calls"]).mean() < 50
 
 
+@pytest.mark.slow
 def test_beside_other_steps_regenerative_figures_refuse(compound_draws):
     for function in (pmr.ess, pmr.mcse, pmr.evidence):
         with pytest.raises(pmr.RestoreError, match="beside other steps"):

@@ -30,6 +30,7 @@ def squared_distance(idata):
     return (((b := values(idata, "b") - MEAN) @ np.linalg.inv(COVARIANCE)) * b).sum(axis=-1)
 
 
+@pytest.mark.slow
 def test_one_products_vector_may_be_computed_from_anothers():
     other = np.ascontiguousarray(DESIGN[::-1])
     with pm.Model() as model:
@@ -59,6 +60,7 @@ def test_a_small_model_is_not_batched(conjugate):
     assert Target(conjugate).batch == 1
 
 
+@pytest.mark.slow
 def test_batched_draws_are_right_and_most_calls_come_in_batches(regression, monkeypatch):
     sizes, evaluate = [], Batches.__call__
     monkeypatch.setattr(Batches, "__call__", lambda b, x: sizes.append(len(x)) or evaluate(b, x))
@@ -69,12 +71,14 @@ def test_batched_draws_are_right_and_most_calls_come_in_batches(regression, monk
     assert_evidence(idata, log_joint - stats.multivariate_normal.logpdf(MEAN, MEAN, COVARIANCE))
 
 
+@pytest.mark.slow
 def test_values_given_to_the_wrong_points_are_noticed(regression, monkeypatch):
     evaluate = Batches.__call__
     monkeypatch.setattr(Batches, "__call__", lambda b, x: np.roll(evaluate(b, x), 1))
     assert z_score(squared_distance(draw(*regression)), 6) > LIMIT
 
 
+@pytest.mark.slow
 def test_a_batched_run_is_the_same_on_any_cores_and_when_resumed(regression, tmp_path):
     model, path = regression[0], tmp_path / "run.npz"
     run(model, 110, cores=1, checkpoint=path)

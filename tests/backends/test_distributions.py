@@ -93,6 +93,7 @@ def test_point_masses_are_fine_in_data_and_parameters_but_not_imputed():
         refuse_point_masses(model)
 
 
+@pytest.mark.slow
 def test_the_remedy_for_a_point_mass_is_right():
     with pm.Model() as model:
         on = pm.Bernoulli("on", 0.5)

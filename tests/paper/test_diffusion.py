@@ -54,6 +54,7 @@ def test_logistic_regression():
         {"regeneration": stats.norm(0, 0.9)},
     ],
 )
+@pytest.mark.slow
 def test_other_dynamics_and_settings(standard, options):
     idata = diffuse(standard, **options)
     assert_mean(values(idata, "x") ** 2, 1)
