@@ -178,6 +178,22 @@ def test_a_warm_start_finds_a_mode_that_new_data_add(in_python):
     assert_evidence(idata, np.log(masses.sum()))
 
 
+@pytest.mark.slow
+def test_a_warm_start_searches_latents_that_new_data_give_a_second_peak():
+    rng = np.random.default_rng(3)
+    with pm.Model() as model:
+        a, bend = pm.Normal("a", 1, 3), pm.Data("bend", 0.0)
+        mean = bend * a**2 + (1 - bend) * a
+        pm.Normal("y", mean, 0.1, observed=4.0)
+        effects = pm.Normal("u", 0, pm.HalfNormal("tau"), shape=20)
+        pm.Normal("g", effects, observed=rng.normal(0, 1.2, 20))
+        plan = pmr.RestoreStep().plan
+        pm.set_data({"bend": 1.0})
+    assert plan.whitened == ("a", "u")
+    # The peaks are at -2 and 2, where the prior's log odds are 4 / 9.
+    assert_mean(values(run(model, warm_start=plan), "a") > 0, 1 / (1 + np.exp(-4 / 9)))
+
+
 def test_a_warm_start_needs_the_same_variables_but_not_their_priors(conjugate, bimodal):
     plan = pmr.RestoreStep(model=conjugate).plan
     with pytest.raises(ValueError, match=r"plan has \['mu'\].*model \['x\[2\]'\]"):

@@ -36,6 +36,8 @@ def with_one_peak(workers: Workers, how: Search, seen: Exploration, candidates: 
     layout, kept = workers.target.layout, candidates.copy()
     bases = [seen.particles.states[0], *(x.centre for x in seen.maxima[:1])]
     n = c.PEAK_RUNS.buys(_ITERATIONS * (workers.target.cost + 100 * layout.size))
+    if how.effort < 1 and workers.target.simple:  # a warm start, where valleys are unlikely
+        n = min(n, c.BRIEF_RUNS)
     for places in layout.places.values():
         own = np.isin(np.arange(layout.size), places) & candidates[layout.order]
         for base in bases if own.any() else ():

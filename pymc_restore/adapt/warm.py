@@ -10,6 +10,7 @@ from pymc_restore.adapt.budget import Budget
 from pymc_restore.adapt.conditional import explore_whitened, find_latents
 from pymc_restore.adapt.exploration import Search, reduced, temper, with_maxima
 from pymc_restore.adapt.loop import Rounds, start
+from pymc_restore.adapt.single_peaks import with_one_peak
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.core.workers import Workers
@@ -49,6 +50,8 @@ def open_warm(
         seen = reduced(workers, budget, how, with_maxima(workers, budget, how, seen))
     else:
         allowed = candidates & np.isin(np.arange(layout.flat_size), layout.order[latents])
+        if (with_one_peak(workers, how, seen, allowed) != allowed).any():
+            return None
         assembly = find_latents(budget, allowed) if budget.target.native else None
         found = assembly and explore_whitened(workers, budget, how, seen, assembly)
         if not (found and found.whitening and (found.whitening.layout.whitened == latents).all()):

@@ -2,7 +2,7 @@
 
 A *predictor* is linear in the latents, and the density is not linear in it: a prior's standardised
 residual, or the argument of a link. An unknown that would make one nonlinear is no latent.
-All this only shapes a map, so a wrong reading costs time and nothing else.
+All this only shapes a map, so a wrong reading cannot change the density that is sampled.
 """
 
 from typing import Any, NamedTuple
