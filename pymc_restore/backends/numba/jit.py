@@ -37,6 +37,7 @@ def _choose_compiler() -> Any:
 compiler = _choose_compiler()
 call_plugin, plugin_address = compiler.call_plugin, compiler.plugin_address
 c_function, is_on_disk, expect = compiler.c_function, compiler.is_on_disk, compiler.expect
+stored_callee = compiler.stored_callee
 
 
 def inner(function: Callable) -> Any:

@@ -10,6 +10,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from types import FunctionType
 from typing import Any
 
 import llvmlite
@@ -35,7 +36,7 @@ _MEMBERS = {
     JITCodeLibrary: (
         *("_optimize_final_module", "_finalize_final_module", "_get_module_for_linking"),
         *("enable_object_caching", "get_pointer_to_function", "has_dynamic_globals"),
-        "add_llvm_module",
+        *("add_llvm_module", "serialize_using_object_code"),
     ),
     Compiler: ("compile_extra",),
     CompileResult: ("_reduce", "_rebuild"),
@@ -141,6 +142,27 @@ def _callees_only_linked() -> Iterator[None]:
         codegen._library_class = before
 
 
+class _StoredForLinking(_OnlyForLinking):
+    """A callee that is stored as it is linked: neither optimised nor assembled."""
+
+    def _optimize_final_module(self) -> None:
+        # Numba numbers its functions within a process, so another's may have the same names.
+        for function in self._final_module.functions:
+            shared = function.linkage == binding.Linkage.linkonce_odr
+            if shared and _CALLEE_NAME.match(function.name):
+                function.linkage = binding.Linkage.private
+
+    @property
+    def has_dynamic_globals(self) -> bool:
+        variables = self._get_module_for_linking().global_variables
+        return any(x.name.startswith("numba.dynamic.globals") for x in variables)
+
+    def serialize_using_object_code(self) -> tuple[str, str, bytes]:
+        code = self._get_module_for_linking().as_bitcode()
+        self._shared_module = binding.parse_bitcode(code)  # just as a later process will have it
+        return self.name, "bitcode", code
+
+
 class _VectorisedLibrary(_PrivateCallees):
     def _optimize_final_module(self) -> None:
         inline_elementary_functions(self._final_module, self._codegen._tm_features)
@@ -169,6 +191,10 @@ class _Callee(_SelfContained):
     library = _OnlyForLinking
 
 
+class _StoredCallee(_SelfContained):
+    library = _StoredForLinking
+
+
 class _Vectorised(_SelfContained):
     library = _VectorisedLibrary
 
@@ -192,6 +218,26 @@ def entry(function: Callable, **options: Any) -> Any:
 def plugin(function: Callable, **options: Any) -> Any:
     """Compile and cache a function that is called by its address."""
     return _cached(numba.njit(function, pipeline_class=_SelfContained, **_CALLEE, **options))
+
+
+def stored_callee(function: Callable, name: str, store: Store, inline: bool) -> Any:
+    """Cache another package's function that only compiled code calls, under a unique `name`.
+
+    A loop is only vectorised if all that it calls is `inline`.
+    """
+    options = dict(getattr(function, "targetoptions", {}), nopython=True)
+    options["forceinline"] = inline or options.get("forceinline", False)
+    if options.get("inline") == "always":
+        return function
+    plain = getattr(function, "py_func", lambda *arguments: function(*arguments))
+    own = FunctionType(
+        plain.__code__, plain.__globals__, name, plain.__defaults__, plain.__closure__
+    )
+    own.__qualname__ = name
+    options |= dict(no_cpython_wrapper=True, no_cfunc_wrapper=True, pipeline_class=_StoredCallee)
+    dispatcher = numba.jit(own, locals=getattr(function, "locals", {}), **options)
+    dispatcher._cache = _Cache(store)
+    return dispatcher
 
 
 def c_function(function: Callable, signature: Any, store: Store | None, vectorised: bool) -> Any:

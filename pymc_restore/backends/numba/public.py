@@ -83,6 +83,11 @@ def call_plugin(address: int, arguments: tuple) -> None:
         raise CallFailed
 
 
+def stored_callee(function: Callable, name: str, store: Store, inline: bool) -> Any:
+    """Leave another package's function as it is."""
+    return function
+
+
 def c_function(function: Callable, signature: Any, store: Store | None, vectorised: bool) -> Any:
     """Compile a function that C could call."""
     return numba.cfunc(signature)(function)

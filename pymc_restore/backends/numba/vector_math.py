@@ -15,21 +15,22 @@ _ROUNDER = 1.5 * 2**52  # adding this leaves the nearest integer in a float's lo
 _LOG_2 = 0.6931471805599453, 2.3190468138462996e-17  # each part is the rest of those before
 _HALF_PI = 1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33
 _ROOT_HALF_BITS, _MANTISSA, _BIAS = 0x3FE6A09E667F3BCD, 52, 1023
-_NAME = re.compile(r"llvm\.(exp|log|sin|cos|tanh)\.(?:v(\d+))?f64|(log1p|tanh)")
+_NAME = re.compile(r"llvm\.(exp|log|pow|sin|cos|tanh)\.(?:v(\d+))?f64|(expm1|log1p|tanh)")
 
 
 class _Maths:
     """Emits operations on doubles, or on vectors of `lanes` of them. Numbers become constants."""
 
-    def __init__(self, module: ir.Module, name: str, lanes: int) -> None:
+    def __init__(self, module: ir.Module, name: str, lanes: int, arity: int) -> None:
         def shaped(kind: ir.Type) -> ir.Type:
             return ir.VectorType(kind, lanes) if lanes else kind
 
         self.real, self.whole = shaped(ir.DoubleType()), shaped(ir.IntType(64))
-        function = ir.Function(module, ir.FunctionType(self.real, [self.real]), name)
+        function = ir.Function(module, ir.FunctionType(self.real, [self.real] * arity), name)
         function.attributes.add("alwaysinline")
         function.linkage = "linkonce_odr"
-        self.x, self.builder = function.args[0], ir.IRBuilder(function.append_basic_block())
+        self.x, self.y = function.args[0], function.args[-1]
+        self.builder = ir.IRBuilder(function.append_basic_block())
         self._lanes, fused = lanes, f"llvm.fma.{f'v{lanes}' * bool(lanes)}f64"
         self._fma = module.globals.get(fused) or ir.Function(
             module, ir.FunctionType(self.real, [self.real] * 3), fused
@@ -61,6 +62,9 @@ class _Maths:
     def from_bits(self, bits: ir.Value) -> ir.Value:
         return self.builder.bitcast(bits, self.real)
 
+    def size(self, x: ir.Value) -> ir.Value:
+        return self.from_bits(self.and_(self.bits(x), 2**63 - 1))
+
     def series(self, x: ir.Value, terms: Sequence[Any]) -> ir.Value:
         """Sum a polynomial by Estrin's scheme, whose steps can overlap."""
         while len(terms) > 1:
@@ -77,8 +81,8 @@ class _Maths:
         return self.sub(self.bits(shifted), self.bits(_ROUNDER)), x
 
 
-def _exp(m: _Maths) -> ir.Value:
-    n, r = m.reduced(m.clip(m.x, -746.0, 710.0), _LOG_2)
+def _exp(m: _Maths, x: ir.Value | None = None) -> ir.Value:
+    n, r = m.reduced(m.clip(m.x if x is None else x, -746.0, 710.0), _LOG_2)
     result = m.fma(
         r, m.fma(r, m.series(r, [1 / math.factorial(k) for k in range(2, 14)]), 1.0), 1.0
     )
@@ -110,6 +114,17 @@ def _log1p(m: _Maths) -> ir.Value:
     return _log(m, rounded, m.fdiv(m.fsub(m.x, m.fsub(rounded, 1.0)), rounded))
 
 
+def _pow(m: _Maths) -> ir.Value:
+    """Its error is that of rounding y log(x), and so no more than the exponent's own would make."""
+    base, power = m.size(m.x), m.size(m.y)
+    log = m.where(base, "==", 1.0, 0.0, m.where(m.y, "==", 0.0, 0.0, m.fmul(m.y, _log(m, base))))
+    result, shifted = _exp(m, log), m.fadd(power, 2.0**52)
+    signed = m.from_bits(m.xor(m.bits(result), m.shl(m.bits(shifted), 63)))
+    unreal = m.where(base, "<", math.inf, math.nan, result)
+    signed = m.where(m.fsub(shifted, 2.0**52), "==", power, signed, unreal)
+    return m.where(m.x, "<", 0.0, m.where(power, ">=", 2.0**52, result, signed), result)
+
+
 def _sin(m: _Maths, quarter_turns: int = 0) -> ir.Value:
     n, r = m.reduced(m.x, _HALF_PI)
     # Beyond 1e15, where floats are a radian apart, the result is only some value in range.
@@ -126,15 +141,27 @@ def _sin(m: _Maths, quarter_turns: int = 0) -> ir.Value:
     return m.from_bits(m.xor(m.bits(size), m.shl(m.and_(n, 2), 62)))
 
 
-def _tanh(m: _Maths) -> ir.Value:
-    n, r = m.reduced(m.clip(m.fadd(m.x, m.x), -44.0, 44.0), _LOG_2)
+def _near_expm1(m: _Maths, x: ir.Value) -> ir.Value:
+    """Return exp(x) - 1 with no cancelling near zero, for `x` of moderate size."""
+    n, r = m.reduced(m.clip(x, -44.0, 44.0), _LOG_2)
     rest = m.fma(m.fmul(r, r), m.series(r, [1 / math.factorial(k) for k in range(2, 14)]), r)
     power = m.from_bits(m.shl(m.add(n, _BIAS), _MANTISSA))
-    excess = m.fma(power, rest, m.fsub(power, 1.0))  # exp(2 x) - 1, which does not cancel near zero
+    return m.fma(power, rest, m.fsub(power, 1.0))
+
+
+def _expm1(m: _Maths) -> ir.Value:
+    return m.where(m.x, ">", 44.0, _exp(m), _near_expm1(m, m.x))
+
+
+def _tanh(m: _Maths) -> ir.Value:
+    excess = _near_expm1(m, m.fadd(m.x, m.x))
     return m.fdiv(excess, m.fadd(excess, 2.0))
 
 
-_BODIES = dict(exp=_exp, log=_log, log1p=_log1p, tanh=_tanh, sin=_sin, cos=lambda m: _sin(m, 1))
+_BODIES: dict[str, Callable[[_Maths], ir.Value]] = {
+    **dict(exp=_exp, expm1=_expm1, log=_log, log1p=_log1p, pow=_pow),
+    **dict(tanh=_tanh, sin=_sin, cos=lambda m: _sin(m, 1)),
+}
 
 
 def inline_elementary_functions(module: binding.ModuleRef, features: str) -> None:
@@ -147,6 +174,6 @@ def inline_elementary_functions(module: binding.ModuleRef, features: str) -> Non
         if function.is_declaration and (match := _NAME.fullmatch(function.name)):
             name, lanes = match[1] or match[3], int(match[2] or 0)
             function.name = f"restore_{name}_{lanes}"
-            maths = _Maths(ours, function.name, lanes)
+            maths = _Maths(ours, function.name, lanes, 1 + (name == "pow"))
             maths.builder.ret(_BODIES[name](maths))
     module.link_in(binding.parse_assembly(str(ours)))

@@ -11,7 +11,6 @@ from typing import Any
 
 import numba
 import numpy as np
-import pytensor
 from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
@@ -26,7 +25,7 @@ from pymc_restore.backends.numba.jit import as_pointer, c_function
 from pymc_restore.backends.numba.store import Store, short_digest, source_digest
 from pymc_restore.backends.pymc.cost import Sizes, count_nodes
 from pymc_restore.backends.pymc.interpreter import Interpreter
-from pymc_restore.backends.pymc.to_numba import to_numba
+from pymc_restore.backends.pymc.to_numba import code_settings, to_numba
 from pymc_restore.core.arrays import Array
 
 _log = logging.getLogger("pymc_restore")
@@ -174,7 +173,7 @@ class NativeFunction:
         names = dict(__name__=__name__, np=np, as_pointer=as_pointer, graph=graph)
         names |= dict(carray=numba.carray, farray=numba.farray)
         exec(source, names)
-        recipe = graph_key, source, pytensor.config.numba__fastmath, source_digest(__name__)
+        recipe = graph_key, source, *code_settings(), source_digest(__name__)
         store = Store("model", lambda: short_digest(*recipe), [compile_folder()])
         kept = store if graph_key and self._fast else None
         self._cfunc = c_function(names["evaluate"], _SIGNATURE, kept, self._fast)
