@@ -20,7 +20,7 @@ from pymc_restore.core.workers import LANES, Workers
 from pymc_restore.errors import RestoreError
 from pymc_restore.flags import Flag
 from pymc_restore.mu.conditional.whitening import Whitening
-from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.mixture import Mixture, log_sum
 from pymc_restore.mu.triangular.component import MOST_DENSE
 from pymc_restore.symmetry.aim import Sights, aim
 from pymc_restore.symmetry.families import Angles
@@ -203,12 +203,8 @@ def temper(
 def with_maxima(workers: Workers, budget: Budget, how: Search, seen: Exploration) -> Exploration:
     """Search for maxima. Copies under the guessed symmetry count as one, if it may be used."""
     starts, rng, given, runs, may_reduce, more, effort = how
-    target, maxima, particles, guessed = (
-        budget.target,
-        Maxima(workers),
-        seen.particles,
-        seen.guessed,
-    )
+    target, particles, guessed = budget.target, seen.particles, seen.guessed
+    maxima = Maxima(workers, particles.logp.max(), float(log_sum(particles.log_mass)))
     batch, crowded = np.vstack([given, more[:runs]]), False
     with budget.optional(Flag.CUT_CLIMBS, 0.6):
         while budget.reals <= MOST_DENSE:

@@ -65,9 +65,14 @@ def describe(target: Target, point: Array, height: float, axes: Array) -> Maximu
 
 @dataclass
 class Maxima:
-    """Sorts the ends of optimiser runs into known maxima and new ones."""
+    """Sorts the ends of optimiser runs into known maxima and new ones.
+
+    `typical` is the greatest log density that SMC met in the mass, and `log_z` is its log evidence.
+    """
 
     workers: Workers
+    typical: float = np.inf
+    log_z: float = -np.inf
     found: list[Maximum] = field(default_factory=list)
     described: int = 0
 
@@ -106,6 +111,9 @@ class Maxima:
 
     def admit(self, new: Maximum) -> None:
         """Add a maximum, or give its hits to the one that it turns out to be."""
+        # Above all the mass, yet with none of it: a funnel's neck, where rounding makes many peaks.
+        empty = new.log_mass < self.log_z - c.NEGLIGIBLE - new.centre.size
+        new.converged &= not (empty and new.height > self.typical)
         old = self._owner(new.centre, new.height, new.converged)
         if old is None:
             self.found.append(new)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pytensor
 from pytensor import scalar
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.elemwise import Elemwise
@@ -27,6 +28,8 @@ def _in_numpy(node: Any) -> Callable[..., Array] | None:
         return None
     if isinstance(op, scalar.Identity | scalar.Second):
         return lambda *arrays: np.broadcast_arrays(*arrays)[-1].astype(dtype)
+    if isinstance(op, scalar.Switch):
+        return np.where
     function = getattr(np, (getattr(op, "nfunc_spec", None) or [""])[0], None)
     if not isinstance(function, np.ufunc):
         return None
@@ -34,6 +37,28 @@ def _in_numpy(node: Any) -> Callable[..., Array] | None:
     if isinstance(op, scalar.Add | scalar.Mul):  # which take any number of operands
         return lambda first, *others: reduce(function, others, first)
     return function
+
+
+def _is_flat(op: Any) -> bool:
+    if isinstance(op, OpFromGraph):
+        return all(_is_flat(x.op) for x in toposort(op.inner_outputs))
+    return not (hasattr(op, "fgraph") or hasattr(op, "n_outs"))
+
+
+def _step(node: Any) -> Callable[..., Sequence[Array]]:
+    """Return a function from a node's operands to its results."""
+    if isinstance(node.op, OpFromGraph):
+        return Interpreter(node.op.inner_inputs, node.op.inner_outputs).run
+    if direct := _in_numpy(node):
+        dtype = np.dtype(node.outputs[0].dtype)
+        return lambda *operands: (np.asarray(direct(*operands), dtype),)
+
+    def perform(*operands: Array) -> list[Array]:
+        results: list[list[Any]] = [[None] for _ in node.outputs]
+        node.op.perform(node, list(operands), results)
+        return [result[0] for result in results]
+
+    return perform
 
 
 class Interpreter:
@@ -44,10 +69,8 @@ class Interpreter:
         self._nodes = list(toposort(self._outputs, blockers=self._inputs))
         leaves = set(graph_inputs(self._outputs, self._inputs)) - set(self._inputs)
         self._fixed = {x: x.get_value() if hasattr(x, "get_value") else x.data for x in leaves}
-        # Inner graphs, and operations that choose which inputs to compute, need PyTensor's linker.
-        self.is_flat = not any(
-            hasattr(x.op, "fgraph") or hasattr(x.op, "n_outs") for x in self._nodes
-        )
+        # Loops, and operations that choose which inputs to compute, need PyTensor's linker.
+        self.is_flat = all(_is_flat(x.op) for x in self._nodes)
 
     @cached_property
     def _linked(self) -> Any:
@@ -55,23 +78,18 @@ class Interpreter:
         return pytensor.function(self._inputs, self._outputs, mode=mode, on_unused_input="ignore")
 
     @cached_property
-    def _direct(self) -> list[Callable[..., Array] | None]:
-        return list(map(_in_numpy, self._nodes))
+    def _steps(self) -> list[Callable[..., Sequence[Array]]]:
+        return list(map(_step, self._nodes))
 
     @np.errstate(all="ignore")
     def _values(self, arrays: Sequence[Array]) -> dict[Any, Array]:
         values = self._fixed | dict(zip(self._inputs, arrays))
-        for node, direct in zip(self._nodes, self._direct):
-            operands = [values[x] for x in node.inputs]
-            if direct:
-                values[node.outputs[0]] = np.asarray(direct(*operands), node.outputs[0].dtype)
-                continue
-            results: list[list[Any]] = [[None] for _ in node.outputs]
-            node.op.perform(node, operands, results)
-            values |= {x: result[0] for x, result in zip(node.outputs, results)}
+        for node, step in zip(self._nodes, self._steps):
+            values.update(zip(node.outputs, step(*map(values.__getitem__, node.inputs))))
         return values
 
-    def _run(self, arrays: Sequence[Array]) -> list[Array]:
+    def run(self, *arrays: Array) -> list[Array]:
+        """Return the outputs of a graph that `is_flat`."""
         return list(map(self._values(arrays).__getitem__, self._outputs))
 
     def size(self, *arrays: Array) -> int:
@@ -87,7 +105,7 @@ class Interpreter:
         """Return the outputs."""
         # Inner functions are made when they are first called, in the default mode.
         with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), np.errstate(all="ignore"):
-            return self._run(arrays) if self.is_flat else self._linked(*arrays)
+            return self.run(*arrays) if self.is_flat else self._linked(*arrays)
 
     def __getstate__(self) -> dict:
-        return {name: x for name, x in vars(self).items() if name not in ("_linked", "_direct")}
+        return {name: x for name, x in vars(self).items() if name not in ("_linked", "_steps")}
