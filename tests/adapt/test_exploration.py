@@ -12,7 +12,8 @@ from scipy import stats
 import pymc_restore as pmr
 from pymc_restore.adapt.budget import Budget
 from pymc_restore.adapt.exploration import Search, reduced, temper, with_maxima
-from pymc_restore.adapt.laplace import Surveyor
+from pymc_restore.adapt.laplace import Maximum, Surveyor
+from pymc_restore.adapt.maxima import Maxima
 from pymc_restore.adapt.redraw import redraw
 from pymc_restore.adapt.smc import Schedule, smc
 from pymc_restore.backends.pymc.model import Target
@@ -51,6 +52,16 @@ def test_each_maximum_is_found_once_with_its_mass(bimodal):
     assert not seen.crowded
     np.testing.assert_allclose([x.centre for x in seen.maxima], [[3, 3], [-3, -3]], atol=0.02)
     np.testing.assert_allclose([x.log_mass for x in seen.maxima], np.log([0.7, 0.3]) - 2, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    "height, log_mass, counts", [(40, -200, False), (40, -35, True), (-190, -200, True)]
+)
+def test_a_peak_above_all_the_mass_with_none_of_it_is_no_maximum(bimodal, height, log_mass, counts):
+    """A low peak, however light, is still a sign of more modes."""
+    maxima = Maxima(Workers(Target(bimodal)), typical=-25.0, log_z=-30.0)
+    maxima.admit(Maximum(np.zeros(2), height, True, np.eye(2), np.ones(2), [], log_mass))
+    assert len(maxima.found) == 1 and len(maxima.relevant()) == counts
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ import pytest
 from helpers import environment
 from hypothesis import given
 from hypothesis import strategies as st
+from pytensor.compile.builders import OpFromGraph
 from scipy import stats
 
 from pymc_restore.backends.numba.calling import evaluate, make_density
@@ -19,6 +20,7 @@ from pymc_restore.backends.pymc.model import Target
 SIZE = 67  # a vectorised loop, and a remainder
 FUNCTIONS = {
     "exp": pt.exp,
+    "expm1": pt.expm1,
     "log": pt.log,
     "log1p": pt.log1p,
     "sin": pt.sin,
@@ -63,6 +65,49 @@ def test_inlined_functions_are_within_rounding_of_numpys(compiled, seed, power):
         assert (np.abs(found[lost]) <= 1).all()
 
 
+@pytest.fixture(scope="module")
+def compiled_power():
+    with pm.Model() as model:
+        pm.Flat("x", shape=(2, SIZE))
+    (x,) = model.value_vars
+    function = Target(model).compile([x[0] ** x[1]], SIZE).native
+
+    def call(bases, exponents):
+        out = np.empty(SIZE)
+        assert function.finishes(np.append(bases, exponents), out, function.link())
+        return out
+
+    return call
+
+
+@given(st.integers(0, 2**32))
+def test_inlined_powers_are_as_exact_as_their_exponents(compiled_power, seed):
+    rng, odd = np.random.default_rng(seed), [np.inf, -np.inf, np.nan, 2, -3, 0.5, 2.0**52 + 2]
+    pairs = rng.normal(size=(2, SIZE)) * 10.0 ** rng.integers(-3, 4, (2, SIZE))
+    special = rng.choice(SPECIAL + odd, pairs.shape)
+    bases, exponents = np.where(rng.random(pairs.shape) < 0.6, special, pairs)
+    found = compiled_power(bases, exponents)
+    with np.errstate(all="ignore"):
+        truth = bases**exponents
+        rounding = 5e-16 * (2 + np.abs(np.log(np.abs(truth))).clip(max=750))
+        close = np.isfinite(truth) & (np.abs(found - truth) <= rounding * np.abs(truth) + 1e-322)
+    np.testing.assert_array_equal(found[~close], truth[~close])
+
+
+@pytest.mark.parametrize("axis", [0, -1])
+def test_the_gradient_of_a_join_is_split_where_it_was_joined(axis):
+    weights = np.random.default_rng(0).normal(size=(6, 6))
+    with pm.Model() as model:
+        shapes = [(n, 6) if axis == 0 else (6, n) for n in (1, 2, 3)]
+        parts = [pm.Flat(name, shape=shape) for name, shape in zip("abc", shapes)]
+        pm.Potential("fit", pt.sin(weights * pt.concatenate(parts, axis)).sum())
+    target, gradient = Target(model), np.empty((1, 36))
+    assert target.enable_gradient() and target.native
+    target.evaluate(np.ones((1, 36)), gradient)
+    truth = np.split(weights * np.cos(weights), [1, 3], axis)
+    np.testing.assert_allclose(gradient[0], np.concatenate(truth, axis=None))
+
+
 @pytest.mark.parametrize("rows, inner, columns", [(7, 3, 4), (30, 2, 1)])
 def test_small_products_and_their_gradients_are_right(rows, inner, columns):
     rng = np.random.default_rng(0)
@@ -82,8 +127,11 @@ def test_the_interpreter_agrees_with_pytensor(seed, dtype):
     a, b, rng = pt.dmatrix(), pt.vector(dtype=dtype), np.random.default_rng(seed)
     outputs = [pt.add(a, b, b), pt.mul(b, a, b), pt.second(b, a), pt.second(a, b), a.copy()]
     outputs += [a**b, b / a, pt.maximum(a, b), pt.log(a), pt.exp(b), pt.sigmoid(a), pt.round(a)]
+    inner = OpFromGraph([a, b], [a * b, pt.switch(a > 0, a, b)])
+    outputs += [*inner(a + 1, b), pt.switch(b, a, -np.inf), pt.logsumexp(a, axis=0)]
     arrays = rng.normal(0, 3, (2, 5)), rng.uniform(0, 30, 5).astype(dtype)
     interpreter = Interpreter([a, b], outputs)
+    assert interpreter.is_flat
     with np.errstate(all="ignore"):
         expected = interpreter._linked(*arrays)
     for found, wanted in zip(interpreter(*arrays), expected):

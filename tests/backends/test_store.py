@@ -69,6 +69,23 @@ assert_two_modes(run(two_modes(), cores=2))
 run(two_modes(), tuning_calls=3000)  # which run out inside a plugin
 print(jit.compiler.__name__)
 """
+EDITED = """
+import numpy as np, pymc as pm
+from numba.core import event
+from pymc_restore.backends.pymc.model import Target
+x = np.linspace(0.1, 1, 40)
+with pm.Model() as model:
+    mean = pm.Normal("slope") * x + {extra}
+    pm.StudentT("y", nu=4, mu=mean, sigma=pm.{prior}("sigma", 1), observed=np.sin(x))
+with event.install_recorder("numba:compile") as events:
+    target = Target(model)
+    target.enable_gradient()
+names = [e.data["dispatcher"].py_func.__name__ for _, e in events.buffer if e.is_start]
+states = np.random.default_rng(0).normal(size=(20, target.layout.size))
+gradients = np.empty_like(states)
+values = [target.evaluate(states), target.evaluate(states, gradients), gradients]
+print(sum(x.startswith("node_") for x in names), np.concatenate(values, None).tobytes().hex())
+"""
 
 
 def child(code, folder):
@@ -86,6 +103,23 @@ def test_truncated_caches_cost_only_time_and_pytensors_filters_are_kept(tmp_path
     for i, path in enumerate(files):
         path.write_bytes(path.read_bytes()[: 100 * (i % 2)])
     assert child(SMALL_RUN, tmp_path).stdout == "True [-0.919]\nTrue\n"
+
+
+@pytest.mark.slow
+def test_an_edited_model_compiles_only_what_is_new_and_rounds_as_from_an_empty_cache(tmp_path):
+    def fit(folder, prior, extra):
+        variables = environment(PYTENSOR_FLAGS=f"base_compiledir={tmp_path / folder}")
+        command = [sys.executable, "-c", EDITED.format(prior=prior, extra=extra)]
+        count, values = subprocess.check_output(command, env=variables, text=True).split()
+        return int(count), values
+
+    bend = "pm.Normal('bend') * x**2"
+    # Two processes have then numbered their functions alike.
+    fit("used", "HalfNormal", "0")
+    fit("used", "Exponential", bend)
+    few, edited = fit("used", "HalfNormal", bend)
+    many, fresh = fit("empty", "HalfNormal", bend)
+    assert edited == fresh and 0 < few < many / 2
 
 
 @pytest.mark.slow
