@@ -31,14 +31,22 @@ def _least_log_z(rounds: Rounds) -> float:
     )
 
 
-def _may_pay(budget: Budget, plain: Fit, assembly: Assembly) -> bool:
-    """Whether a map could save more than it costs, given a first fit without it."""
-    size = budget.target.layout.size
-    divergence, usual = max(plain.divergence, -np.log(plain.efficiency + 1e-9)), 30.0 * size
-    # Misfit comes from pairs of unknowns, and at best only those without a latent are left.
-    left = divergence * (1 - assembly.places.size / size) ** 2
-    saved = log_price(budget, usual, divergence) - log_price(budget, usual + assembly.cost, left)
+def _misfit(plain: Fit) -> float:
+    return max(plain.divergence, -np.log(plain.efficiency + 1e-9))
+
+
+def _pays(budget: Budget, plain: Fit, map_work: float, left: float) -> bool:
+    """Whether a map makes tours cheaper than a `plain` fit does, if some divergence is `left`."""
+    usual = 30.0 * budget.target.layout.size
+    saved = log_price(budget, usual, _misfit(plain)) - log_price(budget, usual + map_work, left)
     return saved > c.LEAST_GAIN
+
+
+def _may_pay(budget: Budget, plain: Fit, assembly: Assembly) -> bool:
+    """Whether a map is worth compiling, at its best."""
+    # Misfit comes from pairs of unknowns, and at best only those without a latent are left.
+    left = _misfit(plain) * (1 - assembly.places.size / budget.target.layout.size) ** 2
+    return _pays(budget, plain, assembly.cost, left)
 
 
 def _whitened(
@@ -65,6 +73,12 @@ def _whitened(
         rounds.fit.divergence,
         plain.fit.divergence,
     )
+    work = assembly.cost * (c.MAP_GRADIENT if budget.target.has_gradient else 1)
+    # Giving up a map means a second search, which is only worth it to be rid of a dear one.
+    dear = work > c.DEAR_MAP * budget.work()
+    if dear and not _pays(budget, plain.fit, work, rounds.fit.divergence):
+        _log.debug("The map costs more than it saves")
+        return None
     # Sites that suit only a part of the posterior can hide the rest from the search.
     return rounds if rounds.fit.log_z > _least_log_z(plain) - c.RELEVANT else None
 
