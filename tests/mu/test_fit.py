@@ -17,7 +17,7 @@ from pymc_restore.kernels.kernel import HAMILTONIAN, LocalKernel
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.component import gaussian
 from pymc_restore.mu.triangular.curvature import fit_curvature
-from pymc_restore.mu.triangular.fit import Sample
+from pymc_restore.mu.triangular.fit import Sample, fit_normal
 from pymc_restore.mu.triangular.sparse import fit_sparse, leading_parents
 
 STEPS = 400
@@ -140,3 +140,11 @@ def test_trajectories_grow_to_suit_a_poor_geometry(two_bumps):
             assert_mean(trace.states[..., j], 5)
             assert_mean((trace.states[..., j] - 5) ** 2, 1)
     assert poor.calls > 4 * good.calls
+
+
+@given(st.integers(0, 1000), st.integers(1, 5), st.integers(2, 13))
+def test_a_normal_is_fitted_to_a_few_repeated_states(seed, distinct, size):
+    rng, layout = np.random.default_rng(seed), Layout([Variable("x", (size,), "float64")])
+    states = rng.normal(size=(distinct, size))[rng.integers(distinct, size=200)]
+    normal = Mixture.single(fit_normal(states, layout), layout)
+    assert np.isfinite(normal.logpdf(np.vstack([states, normal.draw(rng, 5)]))).all()

@@ -11,6 +11,7 @@ from pymc_restore.mu.triangular.component import MOST_DENSE, Component, Row, gau
 from pymc_restore.mu.triangular.rows import RowFitter
 
 _DEGREES_OF_FREEDOM = (100.0, 30.0, 10.0, 5.0, 3.0, 1.5)
+_FLAT = 1e-12  # a conditional sd over the marginal one
 
 
 class Sample(NamedTuple):
@@ -100,6 +101,9 @@ def fit_normal(states: Array, layout: Layout, independence: float = 1.0) -> Comp
     offsets = (states - blank.loc)[:, layout.n_discrete :] / np.sqrt(n)
     correlated = 1 < offsets.shape[1] < min(n / 10, MOST_DENSE) and not layout.n_tables
     basis = np.linalg.qr(offsets, mode="r").T if correlated else None
+    # Repeated states can lie in a plane, or be one point.
+    if basis is not None and (np.abs(np.diag(basis)) < _FLAT * blank.scale[-len(basis) :]).any():
+        basis = None
     return gaussian(blank.loc, blank.scale, basis, blank.tables)
 
 
