@@ -118,4 +118,5 @@ RIVALRY = -0.4  # a correlation between integers
 RUNG_DEPTH = 4
 RUNG_PARTICLES, MOST_RUNGS = 48, 80
 RUNG_INEFFICIENCY = 1.5  # of real moves, against ones that forget their start at once
+TAILS_PER_MISFIT, MOST_TAILS = 4.0, 0.33  # shares of mu: for a unit of divergence, and in all
 BRIDGE_TAILS = 0.01  # a bridge reaches the tails by itself, and heavy ones only lengthen it

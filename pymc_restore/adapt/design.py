@@ -81,6 +81,14 @@ def _local_share(fit: Fit) -> float:
     return float(np.clip(3 * (0.92 - efficiency), c.LEAST_LOCAL_SHARE, c.MOST_LOCAL_SHARE))
 
 
+def _tail_share(fit: Fit) -> float:
+    """Return the share of mu in heavy tails, which grows with its misfit.
+
+    A fit can only learn the tails that tours have reached, and those that it lacks are pockets.
+    """
+    return float(np.clip(c.TAILS_PER_MISFIT * fit.divergence, TAIL_SHARE, c.MOST_TAILS))
+
+
 def _on_rungs(budget: Budget, plan: Plan, ladder: Ladder, reports: list[Report]) -> Plan:
     """Put a plan on a ladder, and share the calls so that neither draws nor tours fall short."""
     below, share = calls_on_rungs(budget, plan.move_calls, ladder.top)[0], c.TOP_SHARE
@@ -119,11 +127,7 @@ def design(
     """Plan a round of about so many `calls`. Direct regeneration is a bridge with no rungs."""
     target, share = budget.target, _local_share(fit)
     bridged, kind = _wants_rungs(budget, fit, reports), budget.kind
-    # A fit that is less than excellent has pockets of high weight, which heavier tails fill in.
-    tails = (
-        c.BRIDGE_TAILS if bridged else TAIL_SHARE * (1 if fit.divergence < 2 * c.GOOD_FIT else 3)
-    )
-    mu = fit.mixture(budget, tails)
+    mu = fit.mixture(budget, c.BRIDGE_TAILS if bridged else _tail_share(fit))
     starts = _starts(fit, mu, reports, bridged, rng) if starts is None else starts
     moves = calls / len(starts) / c.MOVES_OF_A_CHAIN
     depth = (
