@@ -94,19 +94,25 @@ def autocorrelation_times(chains: list[Array], own_means: bool = False) -> Array
     slow. ArviZ's takes a Python loop for each column, too slow for a thousand of them.
     """
     n, size = max(map(len, chains)), chains[0].shape[1]
-    if size > 2 * _WATCHED:  # the leading ones govern the rest, of which a sample will do
-        chains = [x[:, np.r_[:_WATCHED, _WATCHED : size : size // _WATCHED]] for x in chains]
-    whole = np.vstack(chains)
-    sds, mean = whole.std(axis=0), whole.mean(axis=0)
-    if n < 4 or not (varies := sds > 0).any():
-        return np.array([float(n) if (sds > 0).any() else 1.0])
+    # The leading ones govern the rest, of which a sample will do.
+    watched = np.r_[: min(_WATCHED, size), _WATCHED : size : max(size // _WATCHED, 1)]
+
+    def summary(x: Array) -> tuple[Array, Array, Array]:
+        own = x.T[watched]
+        return own, own.mean(axis=1), np.ptp(own, axis=1)
+
+    series, means, ranges = zip(*in_parallel(summary, chains))
+    mean = np.average(means, axis=0, weights=list(map(len, chains)))
+    spans = np.max(ranges, axis=0) + np.ptp([x[:, 0] for x in series], axis=0)
+    if n < 4 or not (varies := spans > 0).any():
+        return np.array([float(n) if (spans > 0).any() else 1.0])
     length = fft.next_fast_len(2 * n, real=True)
 
-    def spectrum(x: Array) -> Array:
-        scaled = (x - (x.mean(axis=0) if own_means else mean)).T[varies] / sds[varies, None]
-        return np.abs(fft.rfft(scaled.astype(np.float32), length)) ** 2
+    def spectrum(k: int) -> Array:
+        centred = series[k][varies] - (means[k] if own_means else mean)[varies, None]
+        return np.abs(fft.rfft((centred / spans[varies, None]).astype(np.float32), length)) ** 2
 
-    power = np.sum(in_parallel(spectrum, chains), axis=0, dtype=float)
+    power = sum(in_parallel(spectrum, range(len(chains))), np.zeros((1, 1)))
     covariance = fft.irfft(power, length).T[: n - n % 2]
     pairs = (covariance[::2] + covariance[1::2]) / (covariance[0] + 1e-300)
     pairs = np.minimum.accumulate(np.maximum(pairs, 0), axis=0)

@@ -27,7 +27,7 @@ def _in_numpy(node: Any) -> Callable[..., Array] | None:
     if not dtype.startswith("float"):
         return None
     if isinstance(op, scalar.Identity | scalar.Second):
-        return lambda *arrays: np.broadcast_arrays(*arrays)[-1].astype(dtype)
+        return lambda *arrays: np.full(np.broadcast(*arrays).shape, arrays[-1], dtype)
     if isinstance(op, scalar.Switch):
         return np.where
     function = getattr(np, (getattr(op, "nfunc_spec", None) or [""])[0], None)
