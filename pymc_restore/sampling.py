@@ -178,7 +178,7 @@ def sample(
             path.unlink(missing_ok=True)
         earlier = plan if dropped == known else None
         sum_out = sums_out(model, settings, resumed or earlier)
-        target = build_target(model, compile_kwargs, sum_out, progressbar, dropped)
+        target = build_target(model, compile_kwargs, sum_out, progressbar, dropped, cores)
         return sample_target(target, replace(request, plan=earlier, resumed=resumed))
 
     extras = read_idata_kwargs(idata_kwargs)

@@ -93,7 +93,8 @@ class Recipe:
         settings, names = self.settings, [x.name for x in values]
         alone = len(set(names)) == len(model.value_vars)
         sum_out = alone and sums_out(model, settings, plan)
-        whole = build_target(model, self.compile_kwargs, sum_out, self.progressbar, dropped)
+        how = sum_out, self.progressbar, dropped, default_cores()
+        whole = build_target(model, self.compile_kwargs, *how)
         if before and settings.local and whole.layout.signature != before.whole.layout.signature:
             raise RestoreError(
                 "New data changed the shape of a variable, and the steps in `local` were built for "

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from math import inf
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from pymc_restore.adapt.budget import refuse_size
+from pymc_restore.adapt.budget import Budget, refuse_size
+from pymc_restore.adapt.constants import SMALL
 from pymc_restore.arguments.settings import Settings, read_model
 from pymc_restore.backends.numba.collector import collector_paused
 from pymc_restore.backends.pymc.mapping import ToVariables, output_names
@@ -41,13 +43,18 @@ def build_target(
     sum_out: bool = False,
     progressbar: bool = False,
     dropped: tuple[str, ...] = (),
+    cores: int = 1,
 ) -> Target:
-    """Compile a model, after checking the options for it."""
+    """Compile a model, after checking the options for it. Tuning will have so many `cores`."""
     if not isinstance(compile_kwargs, Mapping | None):
         raise TypeError(f"`compile_kwargs` must be a dict, not {compile_kwargs!r}.")
     refuse_size(count_unknowns(model))
+    ahead = SMALL if cores > 1 else inf  # with fewer reals, most runs never need a gradient
     with collector_paused(), compiling(progressbar):
-        return Target(model, dict(compile_kwargs or {}), sum_out, dropped)
+        target = Target(model, dict(compile_kwargs or {}), sum_out, dropped, ahead)
+    if not Budget(target).starts_with_gradient:
+        target.ahead.end()  # from here on, tuning has a use for its core
+    return target
 
 
 def public_plan(tuned: Tuned, model: Any) -> Plan:

@@ -2,8 +2,7 @@
 
 import copy
 import threading
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -91,6 +90,8 @@ class FlatFunction:
         Whether native code may come from a cache, and have its mathematics inlined.
     data
         Further inputs of the graph, with their values. The code does not depend on those.
+    rewritten
+        Called between rewriting the graph and looking for its machine code.
     """
 
     def __init__(
@@ -102,6 +103,7 @@ class FlatFunction:
         compile_kwargs: dict[str, Any],
         fast: bool = True,
         data: dict[Any, Array] | None = None,
+        rewritten: Callable[[], None] = lambda: None,
     ) -> None:
         self._graph = list(values), list(outputs), layout
         self._data = data or {}
@@ -120,8 +122,12 @@ class FlatFunction:
             inputs, arrays = [*values, *self._data], list(self._data.values())
             shapes = n_out, *((v.shape, v.dtype) for v in layout.variables)
 
+            def rewrite() -> Any:
+                fgraph = self._compile(mode, list(self._data)).maker.fgraph
+                rewritten()
+                return fgraph
+
             def build(may_call_python: bool = False) -> NativeFunction | None:
-                rewrite = partial(self._rewrite, mode)
                 return compile_native(rewrite, self.sizes, fast, arrays, may_call_python)
 
             with COMPILE_LOCK:
@@ -157,9 +163,6 @@ class FlatFunction:
             outputs = graph_replace(outputs, fixed, strict=False)
         mode = mode.including("local_check_parameter_to_ninf_switch")
         return pytensor.function([flat, *data], outputs, mode=mode, **self._kwargs)
-
-    def _rewrite(self, mode: Mode) -> Any:
-        return self._compile(mode, list(self._data)).maker.fgraph
 
     def _python_function(self) -> Any:
         with COMPILE_LOCK:

@@ -1,7 +1,7 @@
 """A PyMC model, frozen and compiled."""
 
 import copy
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from pytensor.graph.replace import clone_replace
 from pymc_restore.backends.numba.calling import evaluate, make_density
 from pymc_restore.backends.numba.collector import collector_paused
 from pymc_restore.backends.numba.density import REJECTION, Density
+from pymc_restore.backends.pymc.ahead import Ahead
 from pymc_restore.backends.pymc.atoms import refuse_point_masses
 from pymc_restore.backends.pymc.batches import BATCH, FEWEST, batches_of
 from pymc_restore.backends.pymc.checks import refuse_random_density, unnormalised_variables
@@ -27,7 +28,7 @@ from pymc_restore.backends.pymc.graph import (
     freeze,
     python_mode,
 )
-from pymc_restore.backends.pymc.rewritten import remembered
+from pymc_restore.backends.pymc.rewritten import is_new, remembered
 from pymc_restore.backends.pymc.simple import is_simple
 from pymc_restore.backends.pymc.summed import sum_out_labels
 from pymc_restore.backends.pymc.support import guarded_logp, initial_point, read_layout
@@ -50,7 +51,7 @@ class Target:
     """An unnormalised log density over states, with the data as they were when it was built.
 
     With `sum_out`, any labels that can be are left out of the states. It takes none of the
-    shortcuts that were `dropped`.
+    shortcuts that were `dropped`. With more reals than `ahead`, a fork starts on the gradient.
     """
 
     symmetry: Copies | None = None
@@ -62,6 +63,7 @@ class Target:
         compile_kwargs: dict[str, Any] | None = None,
         sum_out: bool = False,
         dropped: tuple[str, ...] = (),
+        ahead: float = np.inf,
     ) -> None:
         refuse_point_masses(model)
         point = initial_point(model)
@@ -98,6 +100,10 @@ class Target:
         dims = {dim for rv in model.free_RVs for dim in model.named_vars_to_dims.get(rv.name, ())}
         lengths = {model.dim_lengths.get(dim) for dim in dims}
         (self._open_logp,), self._data = with_open_data([logp], lengths)
+        self.ahead = Ahead()
+        if self.layout.size - self.layout.n_discrete > ahead and self._may_keep_gradient:
+            with COMPILE_LOCK:
+                self.ahead = Ahead(self._compile_gradient if is_new(*self._recipe) else None)
         self._value = self._booked(self.compile([self._open_logp], 1, self._data), "value")
         self._gradient: FlatFunction | Booked | None = None
         self.gradient_tried = False
@@ -164,11 +170,15 @@ class Target:
         return max(1, int(SLICE_COST / (self.cost + 20 * self.layout.size)))
 
     def compile(
-        self, outputs: list[Any], n_out: int, data: dict[Any, Array] | None = None
+        self,
+        outputs: list[Any],
+        n_out: int,
+        data: dict[Any, Array] | None = None,
+        rewritten: Callable[[], None] = lambda: None,
     ) -> FlatFunction:
         """Compile functions of the value variables in the same way as the density."""
         outputs = lowered(outputs, self._model_values, self.values)
-        options = self._compile_kwargs, FAST_CODE not in self.dropped, data
+        options = self._compile_kwargs, FAST_CODE not in self.dropped, data, rewritten
         return FlatFunction(self.values, outputs, self.layout, n_out, *options)
 
     def _booked(self, function: FlatFunction, label: str) -> FlatFunction | Booked:
@@ -177,16 +187,24 @@ class Target:
         added = label == "value" and bool(self._boxes) and are_terms(self.logp)
         return Booked(function, self.book, self._boxes, label, added)
 
+    @property
+    def _may_keep_gradient(self) -> bool:
+        return not (self._compile_kwargs or FAST_CODE in self.dropped)
+
+    @property
+    def _recipe(self) -> tuple[list[Any], list[Any], tuple]:
+        """All that the gradient's code depends on."""
+        shapes = tuple(v.shape for v in self.layout.variables), self.layout.flat_limit.tobytes()
+        return [*self.values, *self._data], [self._open_logp], shapes
+
     def enable_gradient(self) -> bool:
         """Compile the gradient if there is one. It takes longer than many whole runs."""
         if self.gradient_tried:
             return self.has_gradient
         self.gradient_tried = True
-        if self.native and not (self._compile_kwargs or FAST_CODE in self.dropped):
-            shapes = tuple(v.shape for v in self.layout.variables), self.layout.flat_limit.tobytes()
+        if self.native and self._may_keep_gradient:
             with COMPILE_LOCK:
-                graph = [*self.values, *self._data], [self._open_logp]
-                gradient = remembered(*graph, shapes, self._compile_gradient)
+                gradient = remembered(*self._recipe, self._compile_gradient)
             gradient = gradient and gradient.with_data(list(self._data.values()))
         else:
             gradient = self._compile_gradient()
@@ -209,7 +227,9 @@ class Target:
             return None
         parts = [found.get(x, pt.zeros(v.size)) for x, v in zip(self.values, self.layout.variables)]
         with collector_paused():
-            return self.compile([logp, *parts], 1 + self.layout.flat_size, self._data)
+            return self.compile(
+                [logp, *parts], 1 + self.layout.flat_size, self._data, self.ahead.wait
+            )
 
     def with_extras(self, extras: list[Any]) -> "Target":
         """Return a target that leaves two more scalars in `Density.out[1:]` at each call."""

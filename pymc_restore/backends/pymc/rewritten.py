@@ -49,17 +49,28 @@ def _structure(inputs: Sequence[Any], outputs: Sequence[Any]) -> tuple[Hashable,
     return (tuple(x.type for x in inputs), tuple(steps), tuple(map(place, outputs))), size
 
 
+def _key(inputs: Sequence[Any], outputs: Sequence[Any], purpose: Hashable) -> tuple | None:
+    settings = (getattr(pytensor.config, name) for name in (*_SETTINGS, "numba__fastmath"))
+    try:
+        structure, size = _structure(inputs, outputs)
+        hash(key := (size, purpose, *settings, structure))
+    except (_Unknown, TypeError):  # not every operation can be hashed
+        return None
+    return key
+
+
+def is_new(inputs: Sequence[Any], outputs: Sequence[Any], purpose: Hashable) -> bool:
+    """Whether a graph could be remembered, and is not."""
+    return (key := _key(inputs, outputs, purpose)) is not None and key not in _recent
+
+
 def remembered(
     inputs: Sequence[Any], outputs: Sequence[Any], purpose: Hashable, build: Callable[[], T]
 ) -> T:
     """Return `build()`, or what it gave for an equal graph and purpose."""
-    settings = (getattr(pytensor.config, name) for name in (*_SETTINGS, "numba__fastmath"))
-    try:
-        structure, size = _structure(inputs, outputs)
-        key = size, purpose, *settings, structure
-        built = _recent.pop(key, None)
-    except (_Unknown, TypeError):  # not every operation can be hashed
+    if (key := _key(inputs, outputs, purpose)) is None:
         return build()
+    built = _recent.pop(key, None)
     _recent[key] = built = build() if built is None else built
     while len(_recent) > _KEPT or sum(key[0] for key in _recent) > _MOST_BYTES:
         _recent.popitem(last=False)
