@@ -1,5 +1,6 @@
 """Inputs that invite a confident wrong answer get the right one, or a refusal."""
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -48,7 +49,10 @@ def test_a_permutation_that_mu_never_draws_is_sampled_locally():
     with pytest.warns(pmr.RestoreWarning, match="local sampler"):
         idata = run(model)
     chances = np.exp(-0.2 * np.arange(n))
-    assert_mean(values(idata, "order")[..., 0], np.arange(n) @ chances / chances.sum())
+    first = values(idata, "order")[..., 0]
+    assert_mean(first, np.arange(n) @ chances / chances.sum())
+    # Rounds that spend every call on mu cannot tell how far apart to space the draws.
+    assert az.ess(first.astype(float)) > 1000
 
 
 @pytest.mark.slow

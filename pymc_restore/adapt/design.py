@@ -81,6 +81,15 @@ def _local_share(fit: Fit) -> float:
     return float(np.clip(3 * (0.92 - efficiency), c.LEAST_LOCAL_SHARE, c.MOST_LOCAL_SHARE))
 
 
+def _log_z(fit: Fit, reports: list[Report]) -> float:
+    """Return the best guess at the log evidence, at which calls are shared as intended.
+
+    The pool cannot show how much of mu is impossible. If all its draws are, only a round can.
+    """
+    left = [x for x in reports if x.total("tour")]
+    return left[-1].log_z if left and not np.isfinite(fit.log_ratios).any() else fit.log_z
+
+
 def _tail_share(fit: Fit) -> float:
     """Return the share of mu in heavy tails, which grows with its misfit.
 
@@ -162,7 +171,7 @@ def design(
             replace(kernel, step=kernel.first_step(1) * shortening),
             move_calls / shortening,
         )
-    rates = Rates(fit.log_z, share / move_calls, False)
+    rates = Rates(_log_z(fit, reports), share / move_calls, False)
     process = Process(mu, kernel, rates, symmetry=seen.symmetry, batched=target.batch > 1)
     process = replace(process, whitening=seen.whitening)
     plan = Plan(process, starts, share + min(10 * fit.efficiency, 1), move_calls)

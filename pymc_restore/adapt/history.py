@@ -26,7 +26,7 @@ class Row(NamedTuple):
 def row_of(fit: Fit, report: Report) -> Row:
     """Summarise a round, and the mu that it ran with."""
     process = report.plan.process
-    log_z = process.rates.log_c - np.log(report.tour_rate) if report.touring < np.inf else np.nan
+    log_z = report.log_z if report.touring < np.inf else np.nan
     return Row(
         int(report.total("calls")),
         len(fit.components),

@@ -78,6 +78,11 @@ class Report:
         return max(self.total("tour"), 1) / self.time
 
     @property
+    def log_z(self) -> float:
+        """The log evidence that the rate of tours implies."""
+        return self.plan.process.rates.log_c - float(np.log(self.tour_rate))
+
+    @property
     def tallies(self) -> Array:
         """What the chains added up on each rung."""
         return np.sum([chain.tallies for chain in self.chains], axis=0)

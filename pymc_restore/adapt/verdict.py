@@ -80,12 +80,11 @@ def best_report(budget: Budget, reports: list[Report]) -> Report:
     if not (usable := [x for x in reports[-3:] if regenerates(budget, x)]):
         return last
 
-    def log_z(report: Report) -> tuple[float, float]:
-        error = np.sqrt(report.touring / report.time)
-        return report.plan.process.rates.log_c - np.log(report.tour_rate), error
+    def error(report: Report) -> float:
+        return float(np.sqrt(report.touring / report.time))
 
-    least = max(value - 3 * error for value, error in map(log_z, usable))
-    whole = [x for x in usable if log_z(x)[0] + 3 * log_z(x)[1] > least]
+    least = max(x.log_z - 3 * error(x) for x in usable)
+    whole = [x for x in usable if x.log_z + 3 * error(x) > least]
     return min(whole, key=lambda x: x.cost / np.sqrt(x.total("calls")))
 
 
@@ -106,7 +105,8 @@ def _anchored(budget: Budget, fit: Fit) -> Mixture:
 def _local_only(budget: Budget, fit: Fit, report: Report) -> Pace:
     """Return the pace of a process that hardly regenerates, and so is its local kernel."""
     process, moves = report.plan.process, max(report.total("local_moves"), 1)
-    calls = report.plan.move_calls if process.ladder.top else report.total("calls") / moves
+    local_calls = max(report.total("calls") - report.total("tour"), 1)
+    calls = report.plan.move_calls if process.ladder.top else local_calls / moves
     mixing = min(report.mixing * moves / report.time, moves)  # in moves
     # C is so low that some draws of mu live to make a local move, or no chain could begin.
     lasting = np.quantile(np.fmax(fit.log_ratios, fit.log_z - 1e6), 0.9, method="higher")
