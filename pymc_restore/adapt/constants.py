@@ -98,6 +98,7 @@ MOST_NEW_COMPONENTS = 4
 LEAST_MASS = 1e-5
 EVEN_SHARE = 0.01  # of mu's weight, in case a light component is underrated
 MOST_GRADIENTS = 1500
+SHARPENING_STATES = 400  # whose values correct a fit to draws
 HESSIANS, MOST_CURVED = 8, 1500  # whose mean a fit takes, and the most reals for that
 
 # The latents' sites, fitted at pairs of states.

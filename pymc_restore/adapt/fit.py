@@ -44,6 +44,17 @@ def soft_mean(log_ratios: Array, weights: Array, power: float) -> float:
     return float(middle + log_sum(leaning + np.log(weights + 1e-300)) / power)
 
 
+def _ranked(ratios: list[Array], weights: Array, power: float) -> Array:
+    """Return each fit's divergence, plus a constant, from its log(p / fit) at held-out states.
+
+    The mean takes a tail that those lack for wasted mass, so between close fits the variance tells.
+    """
+    means = np.array([soft_mean(x, weights, power) for x in ratios])
+    close = means < means.min() + c.STALLED
+    halves = np.array([weights @ (x - weights @ x) ** 2 / 2 for x in ratios])
+    return np.where(close, means.min() + np.minimum(halves - halves[close].min(), c.STALLED), means)
+
+
 def log_price(budget: Budget, mu_work: float, divergence: float) -> float:
     """Return the log work of an effective tour, plus a constant: the one cost of a mu."""
     return float(np.log(budget.work(mu=mu_work)) + c.PRICE_OF_MISFIT * np.log1p(max(divergence, 0)))
@@ -119,7 +130,9 @@ class Fitter:
         latents, marginal = self.layout.whitened, self._marginal
         if not latents.all():
             marginal.budget.spent = 0.0
-            fits = marginal._candidates(replace(pool, states=pool.states[:, ~latents]), None)
+            logp = pool.logp + (pool.states[:, latents] ** 2).sum(axis=1) / 2
+            others = replace(pool, states=pool.states[:, ~latents], logp=logp)
+            fits = marginal._candidates(others, None)
             yield from [lifted(x, latents) for x in fits]
             self.budget.spent += marginal.budget.spent
         if not self.budget.target.has_gradient:
@@ -134,6 +147,9 @@ class Fitter:
         fits = list(self._to_gradients(pool)) if by_gradients else []
         if pool.n_effective > enough_to_fit(self.layout) / 4:
             fits += self._to_draws(pool, old, not fits)
+        if fits and self.budget.reals <= c.SMALL:  # values foretell a tail that no tour has reached
+            rows = pool.resample(self.rng, c.SHARPENING_STATES)
+            fits += self._to_values(fits[-1], pool.states[rows], pool.logp[rows])
         return fits
 
     def _to_values(self, old: Component, states: Array, logp: Array) -> Iterator[Component]:
@@ -161,7 +177,7 @@ class Fitter:
             mixtures = [Mixture.single(fit, self.layout, TAIL_SHARE) for fit in fits]
             ratios = [np.fmin(held.logp - x.logpdf(held.states), 1e30) for x in mixtures]
         power = np.median([tilt(x, held.weights) for x in ratios])
-        means = np.array([soft_mean(x, held.weights, power) for x in ratios])
+        means = _ranked(ratios, held.weights, power)
         least = _spread(ratios[means.argmin()], held.weights) ** 2 / 2  # its divergence, if normal
 
         def price(k: int, least: float) -> float:
