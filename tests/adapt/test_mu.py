@@ -3,17 +3,19 @@
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import LIMIT
+from helpers import LIMIT, interpreted
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_restore.adapt.budget import Budget
+from pymc_restore.adapt.fit import Fitter
 from pymc_restore.adapt.grow import adapt_mu
 from pymc_restore.adapt.pool import Pool, autocorrelation_times
 from pymc_restore.adapt.weigh import Fit, bennett, weigh
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.workers import Workers
+from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.component import gaussian
 
 SIZE = 6
@@ -104,3 +106,19 @@ def test_chains_that_disagree_are_slow_whatever_their_lengths():
     chains = [rng.normal(centre, 1, (n, 1)) for centre, n in ((-3, 200), (3, 350))]
     assert autocorrelation_times(chains, own_means=True)[0] < 1.5
     assert autocorrelation_times(chains)[0] > 100
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_refit_covers_a_tail_that_the_pool_lacks(seed):
+    """The log of a half-normal scale has an exponential tail, and the pool has none of it."""
+    with pm.Model() as model:
+        pm.HalfNormal("scale")
+    # Compiled, this density is so cheap that no warp would be worth its cost.
+    target, rng = interpreted(model), np.random.default_rng(seed)
+    states = np.log(stats.halfnorm.ppf(rng.uniform(0.08, 1, (400, 1))))
+    fitter = Fitter(Workers(target), Budget(target), rng, 1e9, None)
+    old = gaussian(np.zeros(1), np.full(1, 0.7), None, [])
+    fit = fitter.refit(old, Pool.of(states, target.evaluate(states)))[0]
+    tail = np.log(stats.halfnorm.ppf([[0.02], [0.005]]))
+    # The evidence is one, so this is the log length of a tour from there, over the mean.
+    assert (target.evaluate(tail) - Mixture.single(fit, target.layout).logpdf(tail)).max() < 1.5
