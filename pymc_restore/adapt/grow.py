@@ -195,6 +195,19 @@ def _balanced(budget: Budget, fit: Fit, may_drop: bool = False) -> Fit:
     return replace(fit, components=components, weights=weights, divergence=divergence)
 
 
+def _with_spoilt_undone(old: Fit, new: Fit) -> Fit | None:
+    """Put back the components that lost their mass in a refit, if any did.
+
+    One short walk in a light mode is both fitted and held out, so nothing else shows an overfit.
+    """
+    components, weights = list(new.components), new.weights.copy()
+    shrunk = np.flatnonzero(weights[: old.weights.size] < old.weights * np.exp(-c.POCKET))
+    spoilt = [k for k in shrunk if components[k] is not old.components[k]]
+    for k in spoilt:
+        components[k], weights[k] = old.components[k], old.weights[k]
+    return replace(new, components=components, weights=weights) if spoilt else None
+
+
 def adapt_mu(
     workers: Workers,
     budget: Budget,
@@ -208,19 +221,24 @@ def adapt_mu(
 
     Components are added to a fair fit, and to a poor one if it `may_grow`.
     """
-    fitter = Fitter(workers, budget, rng, work, fit.sparsity)
+    fitter, old = Fitter(workers, budget, rng, work, fit.sparsity), fit
+
+    def settled(fit: Fit) -> Fit:
+        fit = weigh(workers, budget, fit, rng, n)
+        if not fit.drifting and (undone := _with_spoilt_undone(old, fit)):
+            fit = weigh(workers, budget, undone, rng, n)
+        return _balanced(budget, fit, may_drop=True)
+
     fit, gain = _refitted(fitter, fit)
     fair, grown = fit.divergence < 2 * c.POCKET, fit
     if not fit.drifting and (fair or (may_grow and gain < 2 * c.STALLED)):
         grown = _boosted(fitter, fit)
-    grown = _balanced(budget, weigh(workers, budget, grown, rng, n), may_drop=True)
+    grown = settled(grown)
     # A poor fit gains from a further component only if that takes in a mode of its own.
     if (
         not fair
         and len(grown.components) > len(fit.components)
         and grown.divergence > fit.divergence / 2
     ):
-        grown = _balanced(
-            budget, weigh(workers, budget, replace(fit, pool=grown.pool), rng, n), may_drop=True
-        )
+        grown = settled(replace(fit, pool=grown.pool))
     return replace(grown, stalled=gain < c.STALLED, sparsity=fitter.sparsity)
