@@ -81,12 +81,12 @@ def test_a_component_is_dropped_only_if_it_covers_no_mass_of_its_own(light, kept
 def test_a_refit_that_collapses_does_not_cost_a_light_mode_its_component(monkeypatch):
     """The fit to one short walk can be a spike, and a wide component then answers for the walk."""
     target, rng = two_bumps(0.05), np.random.default_rng(1)
-    light = normal(-5, 1.2)
+    light = normal(-5, 2.0)
     monkeypatch.setattr(
         Fitter, "refit", lambda _, old, *__: (normal(-4.5, 0.01) if old is light else old, 1.0)
     )
     weights = np.array([0.05, 0.9, 0.05])
-    fit = Fit([light, normal(5), normal(0, 20)], weights, pool_of(target, 12, 1900))
+    fit = Fit([light, normal(5), normal(0, 20)], weights, pool_of(target, 100, 1900))
     fit = adapt_mu(Workers(target), Budget(target), fit, rng, 1e9, 1000, may_grow=False)
     assert any(x is light for x in fit.components)
     assert abs(fit.pool.weights @ (fit.pool.states[:, 0] < 0) - 0.05) < LIMIT * 0.05 / np.sqrt(100)
