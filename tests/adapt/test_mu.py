@@ -81,7 +81,7 @@ def test_a_component_is_dropped_only_if_it_covers_no_mass_of_its_own(light, kept
 def test_a_refit_that_collapses_does_not_cost_a_light_mode_its_component(monkeypatch):
     """The fit to one short walk can be a spike, and a wide component then answers for the walk."""
     target, rng = two_bumps(0.05), np.random.default_rng(1)
-    light = normal(-5, 2.0)
+    light = normal(-5, 1.3)
     monkeypatch.setattr(
         Fitter, "refit", lambda _, old, *__: (normal(-4.5, 0.01) if old is light else old, 1.0)
     )
