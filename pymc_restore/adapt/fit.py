@@ -147,7 +147,7 @@ class Fitter:
         fits = list(self._to_gradients(pool)) if by_gradients else []
         if pool.n_effective > enough_to_fit(self.layout) / 4:
             fits += self._to_draws(pool, old, not fits)
-        if fits and self.budget.reals <= c.SMALL:  # values foretell a tail that no tour has reached
+        if fits and self.layout.size <= c.SMALL:  # values foretell a tail that no tour has reached
             rows = pool.resample(self.rng, c.SHARPENING_STATES)
             fits += self._to_values(fits[-1], pool.states[rows], pool.logp[rows])
         return fits
