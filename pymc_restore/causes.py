@@ -11,6 +11,8 @@ BESIDE_OTHER_STEPS = (
     "there is no regenerative ESS, MCSE or evidence. Use ArviZ's diagnostics, or give RestoreStep "
     "every variable and pass the other steps as `local=`."
 )
+CUT_SHORT = "The search for modes was cut short"
+SEARCH_CUTS = Flag.CUT_POPULATION | Flag.CUT_CLIMBS | Flag.CUT_CHECKS
 _MOST_NAMES = 5
 _CUTS = {
     Flag.CUT_POPULATION: "some of the SMC from the prior",
@@ -114,6 +116,8 @@ def _coverage(flags: int, traits: Traits, seen: Symptoms, searched: bool) -> lis
             "The regeneration distribution misses a mode, which is too rarely visited to weigh"
         )
         advice = "Widen it, or leave `regeneration` unset."
+        if not by_hand:
+            advice = "`initvals` led to it: give that point to `RestoreStep` in `start_points`."
         return [Cause("a mode that mu misses", _says(finding, signs, advice))]
     if flags & Flag.FUNNEL or (seen.divergences and traits.centred):
         return [_narrow(flags, traits, seen, signs)]
@@ -148,8 +152,8 @@ def find_causes(
     """
     seen, causes = seen or Symptoms(), []
     if skipped := [text for flag, text in _CUTS.items() if flags & flag]:
-        searched_all = not flags & (Flag.CUT_POPULATION | Flag.CUT_CLIMBS | Flag.CUT_CHECKS)
-        risk = "Sampling may be slow" if searched_all else "A mode may be missing"
+        searched_all = not flags & SEARCH_CUTS
+        risk = "Sampling may be slow" if searched_all else f"{CUT_SHORT}, so a mode may be missing"
         advice = f"{risk}: raise the limit, or leave it unset."
         text = _says(
             "To stay within `tuning_calls` or `tuning_seconds`, tuning skipped", skipped, advice
@@ -171,6 +175,13 @@ def find_causes(
         )
         causes.append(Cause("missing modes", text))
         seen = seen._replace(heavy_tail="", disagreement="")
+    if traits.lost:
+        text = (
+            f"The search found a mode at {'; and at '.join(traits.lost)}, but the plan could not "
+            "be made to cover it, so the draws may lack it. Tune again with another `rng`, or "
+            "sample each mode under a constraint and `compare` their evidences."
+        )
+        causes.append(Cause("a lost mode", text))
     if traits.frozen:
         text = (
             f"No local move changes {listed(traits.frozen)}, so the run may hold only the values "

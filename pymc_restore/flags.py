@@ -45,3 +45,4 @@ class Traits(NamedTuple):
     needed_calls: float = 0.0  # of a run with enough tours, if that was beyond the default bound
     frozen: tuple[str, ...] = ()  # integers that no local move changes
     dropped: tuple[str, ...] = ()  # shortcuts, and no variables
+    lost: tuple[str, ...] = ()  # where modes lie that were found, but that the plan lacks

@@ -30,6 +30,7 @@ from pymc_restore.flags import Flag
 from pymc_restore.output.stats import constant_stats
 from pymc_restore.output.step_stats import StepStats
 from pymc_restore.planning.binding import Binding, Recipe
+from pymc_restore.planning.lost import lost_place
 from pymc_restore.planning.plans import check_plan, public_plan
 from pymc_restore.process.feed import Feed
 
@@ -43,6 +44,10 @@ _OTHER_MODEL = (
     "This RestoreStep was built for another model than the one that is being sampled, which may be "
     "a library's copy of it. Build `RestoreStep()` outside any `with` block and without `model=`: "
     "it then binds to whichever model is sampled."
+)
+_LACKS = (
+    "This chain's initial point leads to a mode at {}, which the plan lacks, and so do the draws. "
+    "Give the point to `RestoreStep` in `start_points`."
 )
 
 
@@ -81,10 +86,11 @@ class RestoreStep(BlockedStep):
     exponential_clocks : bool, default False
         Hold each state for a random time, as in the paper, and not for the mean of that time.
     search_starts : int, optional
-        Number of optimiser runs in the search for modes. By default, more if it finds more.
+        Optimiser runs to add to the usual search for modes.
     start_points : list of dict, optional
-        More starts for the search, in the form of `initvals`. `pm.sample`'s own `initvals` have no
-        effect on a step that samples every variable, since each chain starts from mu.
+        More starts for the search, in the form of `initvals`. A variable's `initval` is one too.
+        `pm.sample`'s own `initvals` come after tuning, so the run can only say if they lead to
+        mass that the plan lacks.
     tuning_calls : int, optional
         The most density calls that tuning may make; for a `black_box`, calls of its function. A
         warning says what it had to skip.
@@ -94,8 +100,8 @@ class RestoreStep(BlockedStep):
     plan : Plan, optional
         The `.plan` of an earlier step for the same model and data. Nothing is then tuned.
     warm_start : Plan, optional
-        A plan of the same variables, for other data or other priors. Tuning starts from it, with a
-        shorter search for modes.
+        A plan of the same variables, for other data or other priors. It saves fitting, and its
+        modes are added to the starts of the whole search.
     progressbar : bool, default True
         Show progress if tuning takes more than a second.
     compile_kwargs : dict, optional
@@ -234,6 +240,10 @@ class RestoreStep(BlockedStep):
     def _restart(self, rng: np.random.Generator, tune: int | None, draws: int | None) -> None:
         self.rng, self.tune, self._feed = rng, True, None
         self._draws, self._stats.divergences = draws, 0
+        self._lacks: str | None = (
+            None  # where the chain's first point shows mass that the plan lacks
+        )
+        self._has_said = False
         self._monitor = Monitor(self._plan.log_c, self._tuned.flags, draws, self._tuned.traits)
         # Tuning is over before the chain starts, so its calls need only cover the warm-up.
         self._warmup_pace = min(1.0, max(self._tuned.pace.warmup, 5) / (tune or _PYMC_TUNE))
@@ -284,6 +294,8 @@ class RestoreStep(BlockedStep):
     def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
         """Advance the process by the time between draws, and return its state and stats."""
         feed = self._running_feed()
+        if self._lacks is None:
+            self._lacks = "" if self._compound else lost_place(self._plan, self._target, point)
         if self._compound:
             values, x, record = feed.next_given(point, self._interval, self.tune)
         elif self.tune:
@@ -294,6 +306,10 @@ class RestoreStep(BlockedStep):
         stats: dict[str, Any] = self._stats.of(record, *feed.batch)
         stats["restore_ess"] = np.nan if self._compound else self._monitor.ess
         stats["warning"] = None
+        if self._lacks:
+            stats["restore_flags"] |= Flag.MU_MISSES_MODE.value
+            if not (self.tune or self._has_said):
+                self._has_said, problems = True, [*problems, _LACKS.format(self._lacks)]
         if problems:
             stats["warning"] = SamplerWarning(WarningType.CONVERGENCE, " ".join(problems), "warn")
         return point | values, [stats]

@@ -16,7 +16,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 LAYERS = [
     {"__init__", "step", "sampling", "marginal"},
     *({name} for name in ("paper", "planning", "arguments", "driver", "diagnostics", "output")),
-    *({name} for name in ("modes", "adapt", "process", "kernels", "mu", "symmetry", "backends")),
+    *({name} for name in ("modes", "adapt", "search", "budget", "process", "kernels")),
+    *({name} for name in ("mu", "symmetry", "backends")),
     {"core"},
     {"_compat", "_version", "causes", "display", "errors", "flags", "progress"},
 ]

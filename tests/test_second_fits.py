@@ -143,13 +143,12 @@ def test_components_can_be_unpacked(bimodal_step, hierarchy_plan):
         np.testing.assert_allclose(again.logpdf(states), mixture.logpdf(states))
 
 
-def tuning_calls(idata):
-    return idata["posterior"].attrs["restore_tuning_calls"]
-
-
-def test_a_warm_start_is_short_and_agrees_with_a_cold_one(hierarchy_plan):
-    warm, cold = (run(hierarchy(12), warm_start=x) for x in (hierarchy_plan, None))
-    assert tuning_calls(warm) < tuning_calls(cold) / 4
+def test_a_warm_start_saves_rounds_and_agrees_with_a_cold_one(hierarchy_plan):
+    plans = [
+        pmr.RestoreStep(model=hierarchy(12), warm_start=x).plan for x in (hierarchy_plan, None)
+    ]
+    warm, cold = (run(hierarchy(12), plan=x) for x in plans)
+    assert plans[0].history["calls"].sum() < plans[1].history["calls"].sum() / 2
     one, other = pmr.evidence(warm), pmr.evidence(cold)
     assert abs(one.log_evidence - other.log_evidence) < 4 * np.hypot(one.se, other.se)
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore.adapt import constants as c
-from pymc_restore.adapt.budget import Budget
 from pymc_restore.adapt.kernel import warm_up
 from pymc_restore.adapt.rounds import Plan
 from pymc_restore.adapt.warmup import Moves, move_states
 from pymc_restore.adapt.weigh import Fit, shares_of
 from pymc_restore.backends.pymc.cost import INTERPRETED_COST
+from pymc_restore.budget import constants as c
+from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.core.workers import Workers

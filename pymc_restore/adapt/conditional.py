@@ -9,25 +9,20 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from scipy import special
 
-from pymc_restore.adapt import constants as c
-from pymc_restore.adapt.budget import Budget
-from pymc_restore.adapt.exploration import (
-    Exploration,
-    Search,
-    described_again,
-    reduced,
-    with_maxima,
-)
-from pymc_restore.adapt.laplace import Maximum
+from pymc_restore.adapt.exploration import Exploration, reduced, with_maxima
 from pymc_restore.adapt.sites import SiteFitter
 from pymc_restore.adapt.smc import Particles
 from pymc_restore.backends.pymc.latents import read_latents
 from pymc_restore.backends.pymc.linear_forms import TooDense
+from pymc_restore.budget import constants as c
+from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import LANES, Workers
 from pymc_restore.mu.conditional.system import Assembly
 from pymc_restore.mu.conditional.whitening import Whitening
-from pymc_restore.mu.triangular.component import Component, lifted
+from pymc_restore.mu.triangular.component import Component
+from pymc_restore.search.laplace import Maximum
+from pymc_restore.search.whole import Search, described_again
 
 
 @dataclass
@@ -39,8 +34,7 @@ class MarginalMaximum(Maximum):
     def component(self) -> Component:
         """Return the normal approximation as a component of mu."""
         assert self.latents is not None
-        own = replace(self, centre=self.centre[~self.latents], widths=self.widths[~self.latents])
-        return lifted(Maximum.component(own), self.latents)
+        return Maximum.component(replace(self, centre=self.centre * ~self.latents))
 
 
 def find_latents(budget: Budget, allowed: Array) -> Assembly | None:
@@ -97,12 +91,14 @@ class _Marginal:
 
     def refit(self, maxima: list[Maximum], n: int, passes: int) -> None:
         """Fit the sites again at `n` draws from near the maxima."""
-        rng, first = self.fitter.rng, self.workers.target.layout.n_discrete
+        rng, layout = self.fitter.rng, self.workers.target.layout
         masses = special.softmax([x.log_mass for x in maxima])
         chosen = [maxima[k] for k in rng.choice(len(maxima), n, p=masses)]
         centres = np.array([x.centre for x in chosen])
-        states = centres.copy()
-        states[:, first:] += [0.7 * rng.standard_normal(len(x.axes)) @ x.axes for x in chosen]
+        scores = (
+            0.7 * rng.standard_normal(centres.shape) * (np.arange(layout.size) >= layout.n_discrete)
+        )
+        states = centres + np.vstack([x.offsets(z[None]) for x, z in zip(chosen, scores)])
         least = np.array([x.height for x in chosen]) - states.shape[1] - c.POCKET
         states = np.where((self.workers.evaluate(states) > least)[:, None], states, centres)
         means = self.whitening.to_model(self.whole(states) * ~self.latents)[0]
@@ -115,22 +111,51 @@ class _Marginal:
         log_mass = found.log_mass + (self._held**2 + np.log(2 * np.pi)).sum() / 2
         centre = self.whole(found.centre[None])[0]
         changes = dict(centre=centre, widths=widths, log_mass=log_mass, latents=self.latents)
+        changes["dense"] = np.flatnonzero(~self.latents)[found.dense]
         return MarginalMaximum(**{f.name: getattr(found, f.name) for f in fields(found)} | changes)
 
 
-def _tops(seen: Exploration) -> Array:
-    return np.array([x.centre for x in seen.maxima if x.converged]).reshape(-1, seen.origin.size)
+def _tops(seen: Exploration, size: int) -> Array:
+    tops = [x.centre for x in seen.heavy(c.NEGLIGIBLE) if x.converged]
+    return np.array(tops).reshape(-1, size)
+
+
+def _moved_maxima(workers: Workers, plain: Exploration, seen: Exploration) -> list[Maximum]:
+    """Carry over the maxima that may hold mass, each with its own normal in the new coordinates."""
+    assert seen.whitening
+    latents, moved = seen.whitening.layout.whitened, []
+    for x in plain.heavy(c.RELEVANT, doubted=True)[: c.CROWD * (not plain.crowded)]:
+        # A copy in which only latents change is a mode of its own for the map.
+        states = np.vstack([x.centre, *plain.guessed.neighbours(x.centre[None])])
+        states = seen.symmetry.fold(seen.whitening.from_model(states)[0])
+        with workers.target.reduced(seen.symmetry), workers.target.whitened(seen.whitening):
+            heights = workers.evaluate(states)
+        x = replace(
+            x, dense=x.dense[:0], axes=x.axes[:0, :0], widths=np.where(latents, 1, x.widths)
+        )
+        row = (states[:, latents] ** 2).sum(axis=1).argmax()
+        moved.append(replace(x, centre=states[row], height=heights[row]))
+    return moved
+
+
+def unserved(seen: Exploration) -> Array:
+    """Return a mask of the flat vector: the latent variables that a mode has far from their map."""
+    assert seen.whitening
+    layout = seen.whitening.layout
+    found = np.zeros(layout.flat_size, bool)
+    for x in seen.unwhitened:
+        for own in (places[layout.whitened[places]] for places in layout.places.values()):
+            found[layout.order[own]] |= (
+                x.converged and x.centre[own] @ x.centre[own] > c.UNSERVED + 2 * own.size
+            )
+    return found
 
 
 def _whitened_particles(
     workers: Workers, marginal: _Marginal, plain: Exploration, seen: Exploration
 ) -> Particles:
-    """Carry over the particles and joint maxima that could stand for mass.
-
-    The latents may have a second mode, which a search with them held cannot find.
-    """
-    tops = _tops(plain)
-    particles = plain.particles.joined(tops, np.zeros(len(tops)))
+    """Carry over the particles that could stand for mass."""
+    particles = plain.particles
     states = seen.symmetry.fold(marginal.whitening.from_model(particles.states)[0])
     states = np.vstack([states, *(x.centre for x in seen.maxima[:1])])
     with workers.target.reduced(seen.symmetry), workers.target.whitened(marginal.whitening):
@@ -146,32 +171,30 @@ def _whitened_particles(
 def explore_whitened(
     workers: Workers, budget: Budget, how: Search, plain: Exploration, assembly: Assembly
 ) -> Exploration | None:
-    """Fit a map, and search the marginal density that it gives, after a `plain` first look."""
+    """Fit a map, and search the marginal density that it gives, after a `plain` search."""
     with budget.compiling("the map of the latents"):
         if not assembly.latents.compiles():
             return None
-    fitter, tops = SiteFitter(budget.target, assembly, how.rng), _tops(plain)
+    fitter, tops = SiteFitter(budget.target, assembly, how.rng), _tops(plain, plain.origin.size)
     marginal, others = _Marginal(workers, budget, fitter, plain.guessed.moved), ~fitter.latents
-    warm = how.effort < 1  # then the particles are earlier draws, and so at the mass already
-    marginal.begin([*tops[:1], plain.particles.states[0], *[plain.origin] * (not warm)])
-    more = np.vstack([tops[:LANES], how.more])[:, others]
-    more = more[np.argsort(-np.fmax(marginal.workers.evaluate(more), -np.inf), kind="stable")]
-    how = how._replace(starts=how.starts.without(~others), given=how.given[:, others], more=more)
-    particles = Particles.of(more, marginal.workers.evaluate(more), how.starts.spread)
+    marginal.begin([*tops[:1], plain.particles.states[0], plain.origin])
+    states = np.vstack([tops[:LANES], plain.particles.states, how.drawn])[:, others]
+    how = how.knowing(tops[: LANES if plain.crowded else c.CROWD]).without(~others)
+    particles = Particles.of(
+        states, np.fmax(marginal.workers.evaluate(states), -np.inf), how.starts.spread
+    )
     if not particles.logp[0] > -np.inf:
         return None
-    guessed = plain.guessed.without(~others)
-    seen = replace(plain, particles=particles, guessed=guessed)
+    seen = replace(plain, particles=particles, guessed=plain.guessed.without(~others))
     # Sites that were fitted far from the mass would mislead a long search, so a brief one is first.
-    brief = c.BRIEF_RUNS, c.FIRST_SITE_PAIRS, c.SITE_PASSES
-    stages = brief, (how.runs, fitter.pairs(how.effort), 3)
-    for runs, pairs, passes in stages[fitter.is_exact or warm :]:
-        seen = with_maxima(marginal.workers, marginal.budget, how._replace(runs=runs), seen)
+    stages = (False, c.FIRST_SITE_PAIRS, c.SITE_PASSES), (True, fitter.pairs, 3)
+    for complete, pairs, passes in stages[fitter.is_exact :]:
+        own = how if complete else how._replace(drawn=how.drawn[:0])
+        seen = with_maxima(marginal.workers, marginal.budget, own, seen, complete)
         if seen.maxima and not fitter.is_exact:
             marginal.refit(seen.maxima, pairs, passes)
-            maxima = described_again(marginal.workers, seen.maxima, how.starts.spread)
-            seen = replace(seen, maxima=maxima)
-            how = how._replace(more=np.vstack([*(x.centre for x in maxima[:1]), more]))
+            seen = replace(seen, maxima=described_again(marginal.workers, how, seen.maxima))
+            how = how.knowing(_tops(seen, others.sum())[:1])
     seen = reduced(marginal.workers, marginal.budget, how, seen)
     places = np.flatnonzero(others)
     seen = replace(
@@ -182,4 +205,5 @@ def explore_whitened(
         symmetry=seen.symmetry.renumbered(places).with_signs_of(plain.guessed, fitter.latents),
         whitening=marginal.whitening,
     )
-    return replace(seen, particles=_whitened_particles(workers, marginal, plain, seen))
+    particles = _whitened_particles(workers, marginal, plain, seen)
+    return replace(seen, particles=particles, unwhitened=_moved_maxima(workers, plain, seen))

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_restore.adapt import constants as c
-from pymc_restore.adapt.budget import Budget
 from pymc_restore.adapt.exploration import Exploration
 from pymc_restore.adapt.kernel import find_rivals, measure_stiffness, warm_up
 from pymc_restore.adapt.ladder import adapt_rungs, calls_on_rungs, place_rungs
 from pymc_restore.adapt.rounds import Plan, Report
 from pymc_restore.adapt.weigh import Fit, shares_of
+from pymc_restore.budget import constants as c
+from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
 from pymc_restore.kernels.kernel import DEEPEST, HAMILTONIAN, LocalKernel

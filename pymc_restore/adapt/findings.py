@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_restore.adapt import constants as c
-from pymc_restore.adapt.budget import Budget
 from pymc_restore.adapt.exploration import Exploration
 from pymc_restore.adapt.warmup import Moves, move_states
 from pymc_restore.adapt.weigh import Fit
 from pymc_restore.backends.numba.calling import evaluate, infinite_density
 from pymc_restore.backends.numba.density import INFINITIES
+from pymc_restore.budget import constants as c
+from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
 from pymc_restore.mu.mixture import log_sum

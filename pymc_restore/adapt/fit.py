@@ -7,10 +7,10 @@ from itertools import islice
 
 import numpy as np
 
-from pymc_restore.adapt import constants as c
-from pymc_restore.adapt.budget import Budget
 from pymc_restore.adapt.pool import Pool
 from pymc_restore.adapt.sparsity import mean_curvature, read_sparsity
+from pymc_restore.budget import constants as c
+from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
 from pymc_restore.mu.mixture import TAIL_SHARE, Mixture, log_sum

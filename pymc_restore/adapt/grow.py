@@ -9,14 +9,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.cluster.vq import kmeans2
 
-from pymc_restore.adapt import constants as c
-from pymc_restore.adapt.budget import Budget
 from pymc_restore.adapt.exploration import Exploration
 from pymc_restore.adapt.fit import Fitter, log_price, share_of, soft_mean, tilt
 from pymc_restore.adapt.pool import Pool
-from pymc_restore.adapt.smc import Particles
 from pymc_restore.adapt.weigh import Fit, shares_of, weigh
 from pymc_restore.backends.pymc.in_python import seen_states
+from pymc_restore.budget import constants as c
+from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.core.workers import Workers
@@ -36,24 +35,12 @@ def _spanning(pool: Pool, widths: Array, layout: Layout) -> Component:
     return gaussian(blank.loc, np.hypot(blank.scale, widths) / np.sqrt(2), None, blank.tables)
 
 
-def _basins(particles: Particles) -> Array:
-    """Give each particle to the nearest of the optimiser's ends among them, if those are few.
-
-    In many dimensions, one component over two modes fits both too poorly to weigh them.
-    """
-    scaled = particles.states / particles.widths
-    ends = scaled[particles.log_mass == -np.inf]
-    if not 1 < len(ends) <= c.MOST_NEW_COMPONENTS:
-        return np.zeros(len(scaled))
-    return np.linalg.norm(scaled[:, None] - ends, axis=2).argmin(axis=1)
-
-
 def first_fit(
     workers: Workers, budget: Budget, seen: Exploration, rng: np.random.Generator, n: int
 ) -> Fit:
     """Give each maximum its normal approximation, and the particles that those miss one more."""
     layout, particles = budget.target.layout, seen.particles
-    pool, maxima = Pool.of(particles.states, particles.logp), seen.maxima
+    pool, maxima = Pool.of(particles.states, particles.logp), seen.heavy(c.NEGLIGIBLE)
     if seen.crowded:  # a few modes of many would only make the others hard to reach
         least = (
             max(log_sum(particles.log_mass), log_sum(np.array([x.log_mass for x in maxima]))) - 0.5
@@ -65,17 +52,16 @@ def first_fit(
     if maxima:
         log_mu = Mixture.of(components, weights, layout).logpdf(pool.states)
         missed = ~(pool.logp - log_mu < log_sum(log_masses) + c.POCKET)
-    basins, total = np.zeros(len(pool)) if maxima else _basins(particles), max(weights.sum(), 1)
-    for own in (missed & (basins == basin) for basin in np.unique(basins[missed])):
-        components.append(_spanning(pool.part(own), particles.widths, layout))
-        weights = np.append(weights, own.mean() * total)
+    if missed.any():
+        components.append(_spanning(pool.part(missed), particles.widths, layout))
+        weights = np.append(weights, missed.mean() * max(weights.sum(), 1))
     if seen.earlier:
         components += components_of(seen.earlier.packed)
         weights = np.append(weights, seen.earlier.weights * weights.sum())
     # The particles may have yet to reach the mass, so they show little of where it is.
     pool = replace(pool, worth=np.full(len(pool), 0.3))
     fit = weigh(workers, budget, Fit(components, weights + 1e-300, pool), rng, n)
-    return _balanced(budget, replace(fit, weights=fit.weights + c.LEAST_MASS), bool(seen.earlier))
+    return balanced(budget, replace(fit, weights=fit.weights + c.LEAST_MASS), bool(seen.earlier))
 
 
 def _refitted(fitter: Fitter, fit: Fit) -> tuple[Fit, float]:
@@ -153,7 +139,7 @@ def _boosted(fitter: Fitter, fit: Fit) -> Fit:
     return replace(fit, components=components, weights=np.array(weights))
 
 
-def _balanced(budget: Budget, fit: Fit, may_drop: bool = False) -> Fit:
+def balanced(budget: Budget, fit: Fit, may_drop: bool = False) -> Fit:
     """Choose the weights, and any components to do without, that make tours cheapest."""
     pool, layout = fit.pool, budget.target.layout
     weights = fit.weights / fit.weights.sum()
@@ -227,7 +213,7 @@ def adapt_mu(
         fit = weigh(workers, budget, fit, rng, n)
         if not fit.drifting and (undone := _with_spoilt_undone(old, fit)):
             fit = weigh(workers, budget, undone, rng, n)
-        return _balanced(budget, fit, may_drop=True)
+        return balanced(budget, fit, may_drop=True)
 
     fit, gain = _refitted(fitter, fit)
     fair, grown = fit.divergence < 2 * c.POCKET, fit

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pymc_restore.adapt.laplace import Maximum, Surveyor
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.errors import RestoreError
+from pymc_restore.search.laplace import LocalShape, Maximum
 
 _ESCAPED = 300.0
 _FEW = 8
@@ -24,12 +24,12 @@ def _improper(layout: Layout, involved: Array) -> RestoreError:
 def _flat_direction(target: Target, peak: Maximum) -> Array | None:
     """Say which reals lie along a ray from the peak whose mass does not shrink with distance."""
     layout = target.layout
-    first, surveyor = layout.n_discrete, Surveyor(target, peak.centre, peak.height)
+    first, shape = layout.n_discrete, LocalShape(target, peak.centre)
     if not peak.axes.size:
         return None
     if (unbounded := ~np.isfinite(peak.widths[first:])).any():
         return unbounded
-    conditional, _ = surveyor.rescale(np.diag(peak.widths[first:]))
+    conditional, _ = shape.rescale(np.diag(peak.widths[first:]))
     # Along a flat ridge only rounding error curves the density.
     ridge = peak.widths[first:] > 0.1 * np.diag(conditional) / np.sqrt(target.precision)
     if ridge.any():
@@ -39,7 +39,7 @@ def _flat_direction(target: Target, peak: Maximum) -> Array | None:
     rays = np.vstack([rays, -rays])
     for distance in (1e3, 1e5, 1e7):
         try:
-            rays = rays[surveyor.at(distance * rays) + np.log(distance) > -1]
+            rays = rays[shape.at(distance * rays) + np.log(distance) > -1]
         except Exception:  # a model that fails this far out has no mass there
             return None
     if not len(rays):
@@ -55,10 +55,14 @@ def refuse_flat_directions(
 
     A maximum alone proves nothing: the optimiser may have ended deep in a funnel.
     """
-    if maxima and _flat_direction(target, maxima[0]) is None:
+    if (
+        maxima
+        and maxima[0].dense.size == spread.size
+        and _flat_direction(target, maxima[0]) is None
+    ):
         return
-    surveyor = Surveyor(target, typical, target.evaluate(typical[None])[0])
-    there = surveyor.maximum(surveyor.principal_axes(np.diag(spread)), converged=False)
+    shape = LocalShape(target, typical)
+    there = shape.maximum(shape.principal_axes(np.diag(spread)), converged=False)
     if (involved := _flat_direction(target, there)) is not None:
         raise _improper(target.layout, np.pad(involved, (target.layout.n_discrete, 0)))
 

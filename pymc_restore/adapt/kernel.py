@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_restore.adapt import constants as c
 from pymc_restore.adapt.pool import Pool
 from pymc_restore.adapt.warmup import Moves, move_states
+from pymc_restore.budget import constants as c
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.core.workers import Workers

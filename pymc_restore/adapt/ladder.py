@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import special
 
-from pymc_restore.adapt import constants as c
-from pymc_restore.adapt.budget import Budget
 from pymc_restore.adapt.smc import Schedule, smc
+from pymc_restore.budget import constants as c
+from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
 from pymc_restore.kernels.kernel import LocalKernel

@@ -8,15 +8,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pymc_restore.adapt import constants as c
-from pymc_restore.adapt.budget import Budget
+from pymc_restore.adapt.account import Account, claims_of
 from pymc_restore.adapt.design import design
 from pymc_restore.adapt.exploration import Exploration
 from pymc_restore.adapt.grow import adapt_mu, first_fit
 from pymc_restore.adapt.history import Row, describe, row_of
 from pymc_restore.adapt.rounds import Report, pooled, run_round
-from pymc_restore.adapt.verdict import is_worth_adapting
+from pymc_restore.adapt.verdict import best_report, is_worth_adapting
 from pymc_restore.adapt.weigh import Fit
+from pymc_restore.budget import constants as c
+from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
 from pymc_restore.flags import Flag
@@ -28,10 +29,23 @@ class Rounds:
 
     seen: Exploration
     fit: Fit
+    account: Account
     reports: list[Report] = field(default_factory=list)
     history: list[Row] = field(default_factory=list)
+    usable_from: int = 0  # the reports before this one had a mu that lacked a mode
     share: float = 1.0  # of the usual work, for the first round
     enough: float = 0.0  # calls for an effective tour, below which there is no more to learn
+
+    def best(self, budget: Budget) -> Report | None:
+        """Return the best round whose mu has every mode that the latest one has."""
+        owed = len(self.account.owed(self.fit, self.fit.mixture(budget)))
+        whole = [
+            x
+            for x in self.reports[self.usable_from :][-3:]
+            if x is self.reports[-1]
+            or len(self.account.owed(self.fit, x.plan.process.mixture)) <= owed
+        ]
+        return best_report(budget, whole) if whole else None
 
     def add(self, budget: Budget, report: Report, rng: np.random.Generator) -> None:
         """Record a round, and add its draws to the pool."""
@@ -62,7 +76,11 @@ def start(workers: Workers, budget: Budget, seen: Exploration, rng: np.random.Ge
         if seen.crowded and fit.divergence > c.BRIDGEABLE:
             seen = replace(seen, crowded=False)
             fit = first_fit(workers, budget, seen, rng, n)
-    return Rounds(seen, fit)
+        claims = claims_of(seen.maxima) + claims_of(seen.unwhitened)
+        for claim in claims if seen.crowded else ():  # among many, only a large one matters
+            claim.doubt, claim.rivals = 0.0, np.inf
+        least = c.UNSEEN_MASS if seen.crowded else c.LIGHT
+        return Rounds(seen, fit, Account(claims, budget.target.layout, least))
 
 
 def _first_starts(
@@ -76,7 +94,9 @@ def _first_starts(
         return np.vstack([pool.states[pool.resample(rng, c.CHAINS)], missed])
     jittered = seen.symmetry.fold(seen.origin[None].copy())
     jittered[:, first:] += rng.uniform(-1, 1, jittered[:, first:].shape)
-    centres = [x.centre for x in seen.maxima[: c.MOST_CHAINS // 2 * (not seen.crowded)]]
+    centres = [
+        x.centre for x in seen.heavy(c.NEGLIGIBLE)[: c.MOST_CHAINS // 2 * (not seen.crowded)]
+    ]
     most = c.FIRST_CHAINS.buys(budget.work(budget.kind)) if seen.whitening else None
     states = np.vstack(
         [*centres, seen.particles.states[:most], jittered[np.isfinite(workers.evaluate(jittered))]]
@@ -84,10 +104,38 @@ def _first_starts(
     return states[np.arange(max(len(states), c.CHAINS)) % len(states)]
 
 
+def _goes_on(budget: Budget, rounds: Rounds, calls: float, began: float) -> bool:
+    """Whether to adapt for a round of so many `calls`, after one that `began` at some time."""
+    last = rounds.reports[-1]
+    if last.calls * last.touring < rounds.enough < np.inf:
+        return False
+    if not is_worth_adapting(budget, rounds.fit, rounds.reports, calls):
+        return False
+    if budget.elapsed + 2 * (budget.elapsed - began) > budget.seconds:
+        return False
+    if calls / 4 > budget.calls_left:
+        budget.cuts.add(Flag.CUT_FIT)
+    return calls / 4 <= budget.calls_left
+
+
+def _mend(
+    workers: Workers, budget: Budget, rounds: Rounds, calls: float, rng: np.random.Generator
+) -> bool:
+    """Give mu any mode that it lacks, and say if there was one."""
+    before, n = rounds.fit, _draws_to_weigh(budget, calls, len(rounds.fit.components) + 1)
+    if not budget.is_late():
+        with budget.optional(Flag.CUT_FIT, 0.5):
+            rounds.fit = rounds.account.mended(workers, budget, before, rng, n)
+    if rounds.fit is not before:
+        rounds.usable_from = len(rounds.reports)
+    return rounds.fit is not before
+
+
 def run(workers: Workers, budget: Budget, rounds: Rounds, rng: np.random.Generator) -> None:
     """Run, assess and adapt, until a further round would cost more than it saves."""
-    starts: Array | None = _first_starts(workers, budget, rounds, rng)
     calls = float(c.FIRST_ROUND.buys(budget.work() / rounds.share))
+    _mend(workers, budget, rounds, calls, rng)
+    starts: Array | None = _first_starts(workers, budget, rounds, rng)
     while True:
         began = budget.elapsed
         plan = design(workers, budget, rounds.seen, rounds.fit, rounds.reports, calls, rng, starts)
@@ -96,18 +144,14 @@ def run(workers: Workers, budget: Budget, rounds: Rounds, rng: np.random.Generat
         report = run_round(workers, budget, plan, min(calls, 0.6 * budget.calls_left), rng)
         rounds.add(budget, report, rng)
         calls, starts = (1 if rounds.fit.drifting else 2) * calls, None
-        if report.calls * report.touring < rounds.enough < np.inf:
+        if goes_on := _goes_on(budget, rounds, calls, began):
+            if budget.gradient_is_due(calls * report.work, report.cost) and not rungs:
+                budget.compile_gradient()
+            n = _draws_to_weigh(budget, calls, len(rounds.fit.components))
+            # On a bridge, a few sharp components would make the rest of the mass hard to reach.
+            may_grow = not (rungs or rounds.seen.crowded)
+            rounds.fit = adapt_mu(
+                workers, budget, rounds.fit, rng, calls * report.work, n, may_grow
+            )
+        if not (_mend(workers, budget, rounds, calls, rng) or goes_on):
             return
-        if not is_worth_adapting(budget, rounds.fit, rounds.reports, calls):
-            return
-        if budget.elapsed + 2 * (budget.elapsed - began) > budget.seconds:
-            return
-        if calls / 4 > budget.calls_left:
-            budget.cuts.add(Flag.CUT_FIT)
-            return
-        if budget.gradient_is_due(calls * report.work, report.cost) and not rungs:
-            budget.compile_gradient()
-        n = _draws_to_weigh(budget, calls, len(rounds.fit.components))
-        # On a bridge, a few sharp components would make the rest of the mass hard to reach.
-        may_grow = not (rungs or rounds.seen.crowded)
-        rounds.fit = adapt_mu(workers, budget, rounds.fit, rng, calls * report.work, n, may_grow)

@@ -1,26 +1,43 @@
 """Explore, and open the loop in the coordinates in which tours look cheapest."""
 
 import logging
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.adapt import constants as c
-from pymc_restore.adapt.budget import Budget
-from pymc_restore.adapt.conditional import explore_whitened, find_latents
-from pymc_restore.adapt.exploration import Exploration, Search, reduced, temper, with_maxima
+from pymc_restore.adapt.conditional import explore_whitened, find_latents, unserved
+from pymc_restore.adapt.exploration import Exploration, folded, reduced, temper, with_maxima
 from pymc_restore.adapt.fit import log_price
 from pymc_restore.adapt.loop import Rounds, start
-from pymc_restore.adapt.single_peaks import with_one_peak
-from pymc_restore.adapt.smc import smc_effort
+from pymc_restore.adapt.smc import smc_effort, smc_from_prior
 from pymc_restore.adapt.weigh import Fit
+from pymc_restore.budget import constants as c
+from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
 from pymc_restore.core.workers import Workers
 from pymc_restore.flags import Flag
 from pymc_restore.mu.conditional.system import Assembly
 from pymc_restore.mu.mixture import log_sum
-from pymc_restore.mu.triangular.component import MOST_DENSE
+from pymc_restore.process.chain import Process
+from pymc_restore.search.whole import Search
 
 _log = logging.getLogger("pymc_restore")
+
+
+class Earlier(NamedTuple):
+    """The process of a plan for other data or priors, with its modes' `peaks` as model states."""
+
+    process: Process
+    peaks: Array
+    calls_per_tour: float  # for an effective one
+
+    def suits(self, layout: Layout) -> bool:
+        """Whether its mu is over the states of a layout, whitened or not."""
+        packed, tables = self.process.mixture.packed, slice(layout.n_tables)
+        cells = np.column_stack([layout.upper - layout.lower + 1, layout.lower])[tables]
+        return packed.spans.shape[1] == layout.size and np.array_equal(packed.cells[:, 1:], cells)
 
 
 def _least_log_z(rounds: Rounds) -> float:
@@ -50,22 +67,23 @@ def _may_pay(budget: Budget, plain: Fit, assembly: Assembly) -> bool:
 
 
 def _whitened(
-    workers: Workers, budget: Budget, search: Search, seen: Exploration, candidates: Array
+    workers: Workers,
+    budget: Budget,
+    search: Search,
+    seen: Exploration,
+    plain: Rounds,
+    candidates: Array,
 ) -> Rounds | None:
-    """Open the loop with whitened latents, if a first fit without them shows that it would pay."""
-    if budget.reals <= MOST_DENSE:
-        seen = with_maxima(workers, budget, search._replace(runs=c.BRIEF_RUNS), seen)
-    plain = start(workers, budget, seen, search.rng)
-    if plain.fit.efficiency > c.GOOD_EFFICIENCY:
-        return None
-    if not (candidates := with_one_peak(workers, search, seen, candidates)).any():
-        return None
-    if not (
-        (assembly := find_latents(budget, candidates)) and _may_pay(budget, plain.fit, assembly)
-    ):
+    """Open the loop with whitened latents, if a `plain` first fit shows that it would pay."""
+    assembly = find_latents(budget, candidates)
+    if not (assembly and _may_pay(budget, plain.fit, assembly)):
         return None
     if not (found := explore_whitened(workers, budget, search, seen, assembly)):
         return None
+    if (left_out := unserved(found)).any():
+        _log.debug("One map does not serve every mode of %d latents", left_out.sum())
+        rest = candidates & ~left_out
+        return _whitened(workers, budget, search, seen, plain, rest) if rest.any() else None
     rounds = start(workers, budget, found, search.rng)
     _log.debug(
         "Whitened %d latents: divergence %.2g, from %.2g",
@@ -74,32 +92,71 @@ def _whitened(
         plain.fit.divergence,
     )
     work = assembly.cost * (c.MAP_GRADIENT if budget.target.has_gradient else 1)
-    # Giving up a map means a second search, which is only worth it to be rid of a dear one.
     dear = work > c.DEAR_MAP * budget.work()
     if dear and not _pays(budget, plain.fit, work, rounds.fit.divergence):
         _log.debug("The map costs more than it saves")
         return None
-    # Sites that suit only a part of the posterior can hide the rest from the search.
     return rounds if rounds.fit.log_z > _least_log_z(plain) - c.RELEVANT else None
 
 
-def open_loop(workers: Workers, budget: Budget, search: Search, candidates: Array) -> Rounds:
-    """Return the loop's state before its first round. Some `candidates` may be latents."""
-    size = budget.target.layout.size
-    hopeful = search.may_reduce and budget.target.native and candidates.any()
-    # Latents that are whitened need no search, so the first look is as for the others alone.
-    first, whole = (smc_effort(budget, n) for n in (size - hopeful * candidates.sum(), size))
-    light = 2 * first < whole
-    # With a generator of its own, a look that comes to nothing changes nothing.
-    (own,) = search.rng.spawn(1)
-    seen, how = temper(
-        workers, budget, search._replace(rng=own) if light else search, first if light else whole
-    )
-    if hopeful:
+def _cold(
+    workers: Workers, budget: Budget, search: Search, seen: Exploration, candidates: Array
+) -> Rounds:
+    plain = start(workers, budget, reduced(workers, budget, search, seen), search.rng)
+    if plain.fit.efficiency > c.GOOD_EFFICIENCY:
+        return plain
+    if search.may_reduce and budget.target.native and candidates.any():
         with budget.optional(Flag.CUT_FIT, 0.7):
-            if rounds := _whitened(workers, budget, how._replace(rng=own), seen, candidates):
+            if rounds := _whitened(workers, budget, search, seen, plain, candidates):
                 return rounds
-    if light:
-        seen, how = temper(workers, budget, search, whole)
-    seen = reduced(workers, budget, how, with_maxima(workers, budget, how, seen))
-    return start(workers, budget, seen, search.rng)
+    # Where no normal fits, the first round depends on the particles, and many unknowns need more.
+    effort = smc_effort(budget.target.layout.size)
+    if budget.target.native and effort > 2 and plain.fit.divergence > c.LARGE_DIVERGENCE:
+        with budget.optional(Flag.CUT_FIT, 0.2), np.errstate(over="ignore", invalid="ignore"):
+            if particles := smc_from_prior(workers, budget, search.starts, search.rng, effort):
+                particles = folded(workers, search, particles, plain.seen.symmetry)
+                return start(workers, budget, replace(plain.seen, particles=particles), search.rng)
+    return plain
+
+
+def _warm(
+    workers: Workers, budget: Budget, search: Search, seen: Exploration, earlier: Earlier
+) -> Rounds | None:
+    """Open the loop with an earlier mu beside the maxima, unless it turns out to be no help."""
+    latents, layout = earlier.process.mixture.packed.whitened > 0, budget.target.layout
+    if not latents.any():
+        seen = reduced(workers, budget, search, seen)
+    else:
+        allowed = np.isin(np.arange(layout.flat_size), layout.order[latents])
+        assembly = find_latents(budget, allowed) if budget.target.native else None
+        found = (
+            assembly
+            and search.may_reduce
+            and explore_whitened(workers, budget, search, seen, assembly)
+        )
+        if not (found and found.whitening and (found.whitening.layout.whitened == latents).all()):
+            return None
+        if unserved(seen := found).any():
+            return None
+    rounds = start(workers, budget, replace(seen, earlier=earlier.process.mixture), search.rng)
+    if rounds.fit.efficiency < c.FAIR_EFFICIENCY / earlier.calls_per_tour:
+        return None
+    return replace(rounds, share=c.WARM_ROUND, enough=c.WARM_SLACK * earlier.calls_per_tour)
+
+
+def open_loop(
+    workers: Workers, budget: Budget, search: Search, candidates: Array, earlier: Earlier | None
+) -> Rounds:
+    """Return the loop's state before its first round. Some `candidates` may be latents.
+
+    The search is in the model's own coordinates, and an `earlier` plan only adds to its starts.
+    """
+    earlier = earlier if earlier and earlier.suits(budget.target.layout) else None
+    if earlier:
+        search = search.knowing(earlier.peaks)
+        if earlier.process.needs_gradient:
+            budget.compile_gradient()
+    seen, search = temper(workers, budget, search)
+    seen = with_maxima(workers, budget, search, seen)
+    warm = _warm(workers, budget, search, seen, earlier) if earlier else None
+    return warm or _cold(workers, budget, search, seen, candidates)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-from pymc_restore.adapt import constants as c
+from pymc_restore.budget import constants as c
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.threads import in_parallel
 from pymc_restore.mu.triangular.fit import Sample

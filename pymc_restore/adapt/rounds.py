@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.adapt import constants as c
-from pymc_restore.adapt.budget import Budget
 from pymc_restore.adapt.improper import refuse_escape
 from pymc_restore.adapt.pool import Pool, autocorrelation_times
 from pymc_restore.adapt.weigh import most_draws
 from pymc_restore.backends.pymc.model import Target
+from pymc_restore.budget import constants as c
+from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
 from pymc_restore.process.chain import Chain, Process

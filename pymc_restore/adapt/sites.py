@@ -6,9 +6,9 @@ inference (Khan and Lin, arXiv:1703.04265). A normal term's site is exact.
 
 import numpy as np
 
-from pymc_restore.adapt import constants as c
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.backends.pymc.predictors import CURVED, LINEAR
+from pymc_restore.budget import constants as c
 from pymc_restore.core.arrays import Array
 from pymc_restore.mu.conditional.system import Assembly, Sites
 from pymc_restore.mu.conditional.whitening import Whitening
@@ -125,6 +125,7 @@ class SiteFitter:
                 break
         return last
 
-    def pairs(self, effort: float) -> int:
-        """Return how many pairs of states the last fits may take, at a share of the work."""
-        return c.SITE_PAIRS.buys((2e6 + 600 * self.assembly.latents.kinds.size) / effort)
+    @property
+    def pairs(self) -> int:
+        """How many pairs of states the last fits may take."""
+        return c.SITE_PAIRS.buys(2e6 + 600 * self.assembly.latents.kinds.size)

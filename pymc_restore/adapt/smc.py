@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.adapt import constants as c
-from pymc_restore.adapt.budget import Budget
 from pymc_restore.adapt.warmup import Moves, move_states
 from pymc_restore.backends.pymc.prior import Starts
+from pymc_restore.budget import constants as c
+from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.meter import OutOfCalls
 from pymc_restore.core.workers import Workers
@@ -57,10 +57,9 @@ class Particles:
         return replace(self, states=states, logp=logp, log_mass=log_mass)
 
 
-def smc_effort(budget: Budget, size: int) -> float:
+def smc_effort(size: int) -> float:
     """Return the share of the usual work for so many unknowns. The optimiser serves few well."""
-    simple = budget.target.simple and size < 100
-    return float(np.clip(size / 20, 0.15, 4) * (c.SIMPLE_EFFORT if simple else 1))
+    return float(np.clip(size / 20, 0.15, 4))
 
 
 def smc_from_prior(

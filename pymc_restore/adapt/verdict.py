@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_restore.adapt import constants as c
-from pymc_restore.adapt.budget import Budget
 from pymc_restore.adapt.design import bridge_calls, is_in_reach
 from pymc_restore.adapt.ladder import reweigh
 from pymc_restore.adapt.rounds import Plan, Report
 from pymc_restore.adapt.weigh import Fit
 from pymc_restore.backends.pymc.cost import INTERPRETED_COST
+from pymc_restore.budget import constants as c
+from pymc_restore.budget.budget import Budget
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.fit import smooth_table
 from pymc_restore.process.chain import Process

@@ -19,7 +19,7 @@ from pymc_restore.backends.pymc.cost import INTERPRETED_COST
 from pymc_restore.backends.pymc.graph import COMPILE_LOCK, FlatFunction, freeze
 from pymc_restore.backends.pymc.mapping import from_variables
 from pymc_restore.backends.pymc.model import Target
-from pymc_restore.backends.pymc.prior import RandomGraph, prior_sampler
+from pymc_restore.backends.pymc.prior import RandomGraph, flat_draws, prior_graph
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.errors import RestoreError
@@ -175,7 +175,8 @@ def _from_prior(target: Target, model: Any) -> _Distribution:
             f"The prior cannot be the regeneration distribution: for {names}, PyMC's prior density "
             "is not that of its prior draws. Leave `regeneration` unset to have one learned."
         )
-    draw, density = prior_sampler(model, many=True), _compile(target, model.varlogp)
+    draw = partial(flat_draws, prior_graph(model, many=True))
+    density = _compile(target, model.varlogp)
     return _checked(_Distribution(target.layout, draw, density), target.layout)
 
 

@@ -11,11 +11,11 @@ from pymc.model import modelcontext
 from pymc.util import get_untransformed_name
 
 from pymc_restore.adapt.choices import Choices
-from pymc_restore.adapt.constants import FEWEST_CALLS, MU_PROBES
-from pymc_restore.adapt.warm import Earlier
+from pymc_restore.adapt.opening import Earlier
 from pymc_restore.arguments.kernels import Steps, is_compiled_proposal, proposal_kernel
 from pymc_restore.arguments.regeneration import read_regeneration
 from pymc_restore.backends.pymc.model import Target
+from pymc_restore.budget.constants import FEWEST_CALLS
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout, Variable
 from pymc_restore.core.workers import default_cores
@@ -168,10 +168,13 @@ class Settings:
         copies = np.flatnonzero((copy_of >= 0) & (copy_of != np.arange(copy_of.size)))
         peaks = np.delete(tuned.modes.flat, copies, axis=0)[:, layout.order]
         tours = min((row.calls_per_tour for row in tuned.history[-3:]), default=np.inf)
-        return Earlier(tuned.pace.process, peaks, tuned.fingerprint.states[:MU_PROBES], tours)
+        return Earlier(tuned.pace.process, peaks, tours)
 
-    def start_states(self, target: Target, model: Any) -> Array:
-        """Convert `start_points`. Variables that a point leaves out take their initial values."""
+    def start_states(self, target: Target, model: Any) -> tuple[Array, Array]:
+        """Return `start_points` and any `initval` as states, with masks of what each one names.
+
+        Variables that a point leaves out take their initial values.
+        """
         points = (
             [self.start_points] if isinstance(self.start_points, Mapping) else self.start_points
         )
@@ -179,8 +182,22 @@ class Settings:
             points = []
         if not isinstance(points, list | tuple) or not all(isinstance(p, Mapping) for p in points):
             raise TypeError('`start_points` must be a list of dicts, such as [{"x": 1.0}].')
-        layout, states = target.layout, []
-        known = [x.name for x in (*model.free_RVs, *model.value_vars)]
+        layout, states, named = target.layout, [], []
+        known = {
+            x.name: value.name
+            for value in model.value_vars
+            for x in (value, model.values_to_rvs[value])
+        }
+
+        def mask(keys: Any) -> Array:
+            flat = np.zeros(layout.flat_size, bool)
+            for key in keys:
+                flat[layout.slices[known[getattr(key, "name", key)]]] = True
+            return flat[layout.order]
+
+        initvals = model.rvs_to_initial_values.items()
+        if chosen := [rv for rv, x in initvals if x is not None and not isinstance(x, str)]:
+            states, named = [target.initial[layout.order]], [mask(chosen)]
         for point in points:
             if unknown := [key for key in point if getattr(key, "name", key) not in known]:
                 raise ValueError(f"`start_points` names {unknown}, which are not free variables.")
@@ -198,4 +215,5 @@ class Settings:
                     f"The start point {point} has the wrong shape, or is outside the support."
                 )
             states.append(flat[layout.order])
-        return np.array(states).reshape(-1, layout.size)
+            named.append(mask(point))
+        return np.reshape(states, (-1, layout.size)), np.array(named, bool).reshape(-1, layout.size)

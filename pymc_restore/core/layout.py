@@ -106,15 +106,21 @@ class Layout:
         layout.whitened = latents
         return layout
 
-    def without(self, reals: Array) -> "Layout":
-        """Return a layout whose states lack some real coordinates, given as a mask."""
+    def without(self, dropped: Array) -> "Layout":
+        """Return a layout whose states lack some coordinates, given as a mask."""
         part = copy.copy(self)
         for name in ("order", "lower", "upper", "limit"):
-            setattr(part, name, getattr(self, name)[~reals])
+            setattr(part, name, getattr(self, name)[~dropped])
         part.whitened = Layout.whitened
-        part.size, kept = part.order.size, np.cumsum(~reals) - 1
-        part.sampled = tuple(v for v in self.sampled if not reals[self.places[v.name]].any())
-        part.places = {v.name: kept[self.places[v.name]] for v in part.sampled}
+        part.size, kept = part.order.size, np.cumsum(~dropped) - 1
+        part.n_tables = int((~dropped[: self.n_tables]).sum())
+        part.n_discrete = int((~dropped[: self.n_discrete]).sum())
+        part.sampled = tuple(v for v in self.sampled if not dropped[self.places[v.name]].all())
+        whole = {v.name: self.places[v.name] for v in part.sampled}
+        part.places = {
+            name: kept[own[~dropped[own]] if dropped[own].any() else own]
+            for name, own in whole.items()
+        }
         return part
 
     @property

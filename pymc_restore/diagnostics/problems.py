@@ -11,6 +11,7 @@ from pymc_restore._compat import arviz_convergence
 from pymc_restore.causes import (
     ASPECTS,
     BESIDE_OTHER_STEPS,
+    CUT_SHORT,
     DRAWS,
     EVIDENCE,
     WEIGHTS,
@@ -79,8 +80,14 @@ class Diagnosis:
             closing += f"the longest is {self.longest_share:.2%} of the run."
         return closing
 
+    def _shown(self) -> dict[str, str]:
+        shown = {name.capitalize(): text for name, text in self.verdicts.items()}
+        if any(CUT_SHORT in problem for problem in self.problems):
+            shown[WEIGHTS.capitalize()] += f": {CUT_SHORT.lower()}"
+        return shown
+
     def __repr__(self) -> str:
-        lines = [f"{name.capitalize() + ':':14}{text}" for name, text in self.verdicts.items()]
+        lines = [f"{name + ':':14}{text}" for name, text in self._shown().items()]
         for title, items in ("Problem: ", self.problems), ("Note: ", self.notes):
             lines += [
                 textwrap.fill(title + item, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
@@ -89,7 +96,7 @@ class Diagnosis:
         return "\n".join(filter(None, [*lines, self._closing()]))
 
     def _repr_html_(self) -> str:
-        verdicts = html_rows({name.capitalize(): text for name, text in self.verdicts.items()})
+        verdicts = html_rows(self._shown())
         lists = html_list("Problems", self.problems) + html_list("Notes", self.notes)
         return f"{verdicts}{lists}<p>{self._closing()}</p>"
 

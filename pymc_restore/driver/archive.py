@@ -88,6 +88,7 @@ class StoredPlan:
     whitening: StoredWhitening | None = None
     frozen: tuple[str, ...] = ()
     dropped: tuple[str, ...] = ()
+    lost: tuple[str, ...] = ()
 
     def _groups(self) -> dict[str, dict[str, Any]]:
         process, fingerprint = self.pace.process, self.fingerprint
@@ -123,6 +124,7 @@ class StoredPlan:
             "signature": self.fingerprint.signature,
         }
         plain = "flags", "failing", "tuning_calls", "history", "needed_calls", "frozen", "dropped"
+        header["lost"] = self.lost
         return Archive(header | {name: getattr(self, name) for name in plain}, self._groups())
 
     @classmethod
@@ -151,6 +153,7 @@ class StoredPlan:
             whitening,
             tuple(header.get("frozen", ())),
             tuple(header.get("dropped", ())),
+            tuple(header.get("lost", ())),
         )
 
 

@@ -53,7 +53,8 @@ class Remote(Workers):
     def _pack(self, item: Any) -> Any:
         key: Any
         if isinstance(item, Target):
-            key = item.has_gradient, item.symmetry, item.whitening, item.layout.size
+            held = item.layout.order.tobytes(), item.initial.tobytes()
+            key = item.has_gradient, item.symmetry, item.whitening, held
             thread_safe = item.native
         elif isinstance(item, Process):
             key, thread_safe = id(item), item.kernel.python is None

@@ -39,12 +39,14 @@ class Tuned:
         whitening = StoredWhitening.of(own, self.fingerprint.states) if own else self.unbuilt
         parts = self.pace, self.flags, self.modes, self.fingerprint, self.labels, traits.failing
         more = self.calls, self.history, traits.needed_calls, whitening
-        return StoredPlan(*parts, *more, traits.frozen, traits.dropped)
+        return StoredPlan(*parts, *more, traits.frozen, traits.dropped, traits.lost)
 
     @classmethod
     def of(cls, stored: StoredPlan, layout: Layout) -> "Tuned":
         """Return a plan that was read. It lacks the traits that only a model can give."""
-        traits = Traits((), (), stored.failing, stored.needed_calls, stored.frozen, stored.dropped)
+        traits = Traits(
+            (), (), stored.failing, stored.needed_calls, stored.frozen, stored.dropped, stored.lost
+        )
         parts = stored.pace, stored.flags, stored.modes, stored.fingerprint, layout, stored.labels
         return cls(*parts, traits, stored.tuning_calls, stored.history, stored.whitening)
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.adapt import constants as c
-from pymc_restore.adapt.budget import Budget
 from pymc_restore.adapt.exploration import Exploration
 from pymc_restore.adapt.weigh import Fit, shares_of
+from pymc_restore.budget import constants as c
+from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.flags import Flag

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.adapt.barrier import lowest_between
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.mu.triangular.component import Component
+from pymc_restore.search.barrier import lowest_between
 
 _NEIGHBOURS, _LINES = 4, 4  # of each part, and between two parts
 _SLIGHT_DIP = 1.0  # in log density, below a typical state

@@ -13,8 +13,6 @@ import numpy as np
 import pymc as pm
 import pytensor
 
-from pymc_restore.adapt.maxima import terrain
-from pymc_restore.adapt.optimiser import optimise, optimise_many
 from pymc_restore.backends.numba.jit import expect, is_on_disk
 from pymc_restore.backends.pymc.graph import python_mode
 from pymc_restore.backends.pymc.model import Target
@@ -23,6 +21,9 @@ from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.component import gaussian
 from pymc_restore.process.chain import Chain, Process
 from pymc_restore.process.jump import Rates, advance
+from pymc_restore.search.blur import Blur
+from pymc_restore.search.maxima import problem_of
+from pymc_restore.search.optimiser import optimise, optimise_many
 
 _PATIENCE = 60.0  # seconds
 
@@ -34,7 +35,7 @@ def fill_cache() -> None:
     with pm.Model() as model:
         pm.Flat("x")
     target = Target(model, {"mode": python_mode()})
-    optimise(target, terrain(target, np.ones((1, 1)), []), np.zeros((1, 1)))
+    optimise(target, problem_of(target, Blur.of([], np.ones(1)), np.ones((1, 1))), np.zeros((1, 1)))
     mixture = Mixture.single(gaussian(np.zeros(1), np.ones(1), None, []), target.layout)
     process = Process(mixture, LocalKernel(), Rates(0.0, 1.0, False))
     Chain(target, process, np.random.default_rng(0), with_moves=False).run(0, 1.0)

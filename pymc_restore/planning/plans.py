@@ -7,13 +7,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from pymc_restore.adapt.budget import Budget, refuse_size
-from pymc_restore.adapt.constants import SMALL
 from pymc_restore.arguments.settings import Settings, read_model
 from pymc_restore.backends.numba.collector import collector_paused
 from pymc_restore.backends.pymc.mapping import ToVariables, output_names
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.backends.pymc.support import count_unknowns
+from pymc_restore.budget.budget import Budget, refuse_size
+from pymc_restore.budget.constants import SMALL
+from pymc_restore.core.layout import Layout
 from pymc_restore.driver.checkpoint import load
 from pymc_restore.driver.plan import Plan, require_plan, unwrap
 from pymc_restore.driver.plan_file import read_plan
@@ -57,12 +58,17 @@ def build_target(
     return target
 
 
-def public_plan(tuned: Tuned, model: Any) -> Plan:
-    """Return the view of a plan that users get."""
+def to_variables(model: Any, layout: Layout) -> ToVariables:
+    """Return the map from flat vectors to the variables that users know."""
     names, shown = [rv.name for rv in model.free_RVs], output_names(model)
     if not set(names) <= set(shown):  # variables that PyMC hides are known by their deterministics
         names = shown
-    return Plan(tuned, ToVariables(model, tuned.layout, names))
+    return ToVariables(model, layout, names)
+
+
+def public_plan(tuned: Tuned, model: Any) -> Plan:
+    """Return the view of a plan that users get."""
+    return Plan(tuned, to_variables(model, tuned.layout))
 
 
 def check_plan(plan: Any, settings: Settings) -> None:

@@ -7,28 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore.adapt import constants as c
 from pymc_restore.adapt import loop
-from pymc_restore.adapt.budget import Budget, refuse_size
 from pymc_restore.adapt.choices import Choices, block_pace, coverage_flags, with_choices
 from pymc_restore.adapt.design import bridge_calls
-from pymc_restore.adapt.exploration import Search
 from pymc_restore.adapt.findings import failing_variables, frozen_integers, has_nans, is_unfinished
 from pymc_restore.adapt.opening import open_loop
 from pymc_restore.adapt.repeatable import refuse_random_function
 from pymc_restore.adapt.rounds import Plan, Report, run_round
-from pymc_restore.adapt.verdict import best_report, guessed_pace, pace_of
-from pymc_restore.adapt.warm import open_warm
+from pymc_restore.adapt.verdict import guessed_pace, pace_of
 from pymc_restore.arguments.kernels import Steps
 from pymc_restore.arguments.settings import DEFAULT_SEED, Settings
 from pymc_restore.backends.numba.jit import is_on_disk
 from pymc_restore.backends.pymc.fingerprint import Fingerprint
 from pymc_restore.backends.pymc.in_python import telling_states
 from pymc_restore.backends.pymc.latents import candidates
-from pymc_restore.backends.pymc.likeliest import likeliest
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.backends.pymc.prior import Starts
+from pymc_restore.backends.pymc.structure import Structure
 from pymc_restore.backends.pymc.traits import model_traits
+from pymc_restore.budget import constants as c
+from pymc_restore.budget.budget import Budget, refuse_size
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.meter import OutOfCalls
 from pymc_restore.core.workers import Workers
@@ -37,11 +35,14 @@ from pymc_restore.errors import RestoreError
 from pymc_restore.flags import COORDINATES, Flag, Traits
 from pymc_restore.kernels.kernel import LocalKernel
 from pymc_restore.modes.grouping import Modes, group_modes
+from pymc_restore.planning.lost import place_of
+from pymc_restore.planning.plans import to_variables
 from pymc_restore.planning.reach import check_reach
 from pymc_restore.process.chain import Process
 from pymc_restore.process.jump import Rates, advance
 from pymc_restore.process.pace import Pace
 from pymc_restore.progress import TuningBar
+from pymc_restore.search.whole import Search
 
 
 @dataclass
@@ -91,14 +92,12 @@ def learn(
     """Explore the workers' target, and run the loop on it."""
     target = budget.target
     refuse_size(target.layout.size)  # shapes that depend on data are known only now
-    given, earlier = settings.start_states(target, model), settings.earlier(target.layout)
-    starts = Starts(model, target.layout, target.initial, rng)
+    (given, named), earlier = settings.start_states(target, model), settings.earlier(target.layout)
+    starts, more_runs = Starts(model, target.layout, target.initial, rng), settings.search_starts
     search = Search(
-        starts, rng, given, settings.search_starts, may_reduce, likeliest(model, target)
+        starts, Structure(target), rng, given, named, given[:0], more_runs or 0, may_reduce
     )
-    latents = candidates(model, target.layout)
-    rounds = earlier and open_warm(workers, budget, search, latents, earlier)
-    rounds = rounds or open_loop(workers, budget, search, latents)
+    rounds = open_loop(workers, budget, search, candidates(model, target.layout), earlier)
     with target.reduced(rounds.seen.symmetry), target.whitened(rounds.seen.whitening):
         try:
             with budget.optional(Flag.CUT_PILOTS, 0.9):
@@ -159,7 +158,7 @@ def _pace(
     rng: np.random.Generator,
 ) -> tuple[Pace, int]:
     """Return the process to sample with, and the flags that it earns."""
-    report = best_report(budget, rounds.reports) if rounds.reports else None
+    report = rounds.best(budget)
     plan = report.plan if report else _untried(budget, rounds)
     if choices.kernel or choices.exponential or not choices.automatic:
         calls, report = max(report.total("calls") if report else 0, c.FIRST_ROUND.fewest), None
@@ -174,6 +173,16 @@ def _pace(
         return guessed_pace(budget, rounds.fit, plan), 0
     pace = pace_of(budget, rounds.fit, report, choices.automatic)
     return pace, Flag.WEAK_REGENERATION * (not pace.regenerates)
+
+
+def _lost_modes(model: Any, target: Target, rounds: loop.Rounds, process: Process) -> tuple:
+    """Say where any heavy maxima lie that a process was not made to reach."""
+    fit, whitening = rounds.fit, rounds.seen.whitening
+    owed = rounds.account.owed(fit, process.mixture)
+    states = [x.state for x in owed if x.likely(fit.log_z) > c.EVEN_SHARE][:3]
+    if whitening and states:
+        states = whitening.to_model(np.array(states))[0]
+    return tuple(place_of(to_variables(model, target.layout), target, x) for x in states)
 
 
 def make_plan(
@@ -239,7 +248,7 @@ def make_plan(
         )
         with budget.optional(Flag.CUT_CHECKS):
             check_reach(sampled, tuned)
-    needed = 0.0
+    needed, lost = 0.0, () if compound else _lost_modes(model, target, rounds, pace.process)
     if choices.automatic and more & Flag.WEAK_REGENERATION:
         last = rounds.reports[-1]
         needed = c.FEWEST_TOURS * min(bridge_calls(budget, fit, last), last.calls * last.touring)
@@ -247,6 +256,8 @@ def make_plan(
         tuned,
         flags=tuned.flags | Flag.BY_HAND * (not choices.automatic) | sum(budget.cuts),
         calls=target.meter.spent - start,
-        traits=learned_traits(model, budget, rounds)._replace(needed_calls=needed, frozen=frozen),
+        traits=learned_traits(model, budget, rounds)._replace(
+            needed_calls=needed, frozen=frozen, lost=lost
+        ),
         history=tuple(rounds.history),
     )

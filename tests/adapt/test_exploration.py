@@ -5,35 +5,39 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from helpers import LIMIT, assert_evidence, assert_mean, run, values
-from posteriors import large
+from posteriors import hidden, large
 from posteriors.simulated import BlackBox
 from scipy import stats
 
 import pymc_restore as pmr
-from pymc_restore.adapt.budget import Budget
-from pymc_restore.adapt.exploration import Search, reduced, temper, with_maxima
-from pymc_restore.adapt.laplace import Maximum, Surveyor
-from pymc_restore.adapt.maxima import Maxima
-from pymc_restore.adapt.redraw import redraw
+from pymc_restore.adapt.exploration import reduced, temper, with_maxima
 from pymc_restore.adapt.smc import Schedule, smc
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.backends.pymc.prior import Starts
-from pymc_restore.backends.pymc.simple import is_simple
+from pymc_restore.backends.pymc.structure import Structure
+from pymc_restore.budget.budget import Budget
 from pymc_restore.core.workers import Workers
 from pymc_restore.kernels.kernel import LocalKernel
 from pymc_restore.mu.triangular.component import gaussian
+from pymc_restore.search.blur import Blur
+from pymc_restore.search.laplace import LocalShape, Maximum
+from pymc_restore.search.maxima import Maxima
+from pymc_restore.search.redraw import redraw
+from pymc_restore.search.whole import Search
 from pymc_restore.symmetry.group import TRIVIAL
 
 
 def explored(model, seed=0):
     target, rng = Target(model), np.random.default_rng(seed)
-    starts, given = (
+    starts, none = (
         Starts(model, target.layout, target.initial, rng),
         np.empty((0, target.layout.size)),
     )
     workers, budget = Workers(target), Budget(target)
-    seen, search = temper(workers, budget, Search(starts, rng, given), 0.15)
-    return reduced(workers, budget, search, with_maxima(workers, budget, search, seen))
+    seen, how = temper(
+        workers, budget, Search(starts, Structure(target), rng, none, none > 0, none)
+    )
+    return reduced(workers, budget, how, with_maxima(workers, budget, how, seen))
 
 
 def test_smc_follows_mass_and_not_height(bimodal):
@@ -59,8 +63,10 @@ def test_each_maximum_is_found_once_with_its_mass(bimodal):
 )
 def test_a_peak_above_all_the_mass_with_none_of_it_is_no_maximum(bimodal, height, log_mass, counts):
     """A low peak, however light, is still a sign of more modes."""
-    maxima = Maxima(Workers(Target(bimodal)), typical=-25.0, log_z=-30.0)
-    maxima.admit(Maximum(np.zeros(2), height, True, np.eye(2), np.ones(2), [], log_mass))
+    maxima = Maxima(Workers(Target(bimodal)), Blur.of([], np.ones(2)), typical=-25.0, log_z=-30.0)
+    maxima.admit(
+        Maximum(np.zeros(2), height, True, np.arange(2), np.eye(2), np.ones(2), [], log_mass)
+    )
     assert len(maxima.found) == 1 and len(maxima.relevant()) == counts
 
 
@@ -98,8 +104,7 @@ def test_redrawing_one_component_finds_a_needle_that_the_prior_would_not():
         pm.Potential("needles", needles.sum() - 50 * (place[2] + 1) ** 2 * (place[2] < 0))
     target, rng = Target(model), np.random.default_rng(0)
     centre = np.array([0.3, -0.8, -1, 0, 0, 0])
-    surveyor = Surveyor(target, centre, target.evaluate(centre[None])[0])
-    peak = surveyor.maximum(np.diag([0.001, 0.001, 0.1, 1, 1, 1]), True)
+    peak = LocalShape(target, centre).maximum(np.diag([0.001, 0.001, 0.1, 1, 1, 1]), True)
     starts = Starts(model, target.layout, target.initial, rng)
     peak.widths[2] = 0.005
     found = redraw(target, [peak], np.zeros(60, int), starts, TRIVIAL, 0, 300)
@@ -108,20 +113,21 @@ def test_redrawing_one_component_finds_a_needle_that_the_prior_would_not():
     assert target.evaluate(starts.draw(rng, 18_000)).max() < target.evaluate(best[None])[0] - 10
 
 
-@pytest.mark.parametrize(
-    ("observe", "simple"),
-    [
-        (lambda x: pm.Poisson("y", pm.math.exp(np.sin([[1, 2.0]]) @ x), observed=[1]), True),
-        (lambda x: pm.Normal("y", x[0] * x[[0, 1]], pm.HalfCauchy("s", 1), observed=[1, 2]), True),
-        (lambda x: pm.Normal("y", pm.math.sin(x), observed=[1, 2]), False),
-        (lambda x: pm.Normal("y", pm.math.switch(x > 0, 1, 0), observed=[1, 2]), False),
-        (lambda x: pm.Cauchy("y", x, 0.01, observed=[1, 2]), False),
-        (lambda x: pm.NormalMixture("y", [0.5, 0.5], x, 1, observed=[1, 2]), False),
-        (lambda x: pm.NormalMixture("spiked", [0.5, 0.5], 0, [0.01, 1]), False),
-        (lambda x: pm.Potential("own", x.sum()), False),
-    ],
-)
-def test_only_models_without_narrow_basins_get_the_short_search(observe, simple):
+def test_a_funnel_has_one_maximum_with_about_its_mass():
+    """Its density rises without bound towards a scale of zero."""
     with pm.Model() as model:
-        observe(pm.Normal("x", shape=2))
-    assert is_simple(model) == simple
+        truth = hidden.schools(np.random.default_rng(0))
+    (found,) = explored(model).heavy(8)
+    assert found.converged and -2 < found.centre[0] < 0 and abs(found.log_mass - truth) < 5
+
+
+def test_the_maxima_of_separate_parts_multiply():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a", 0.5, 2) ** 2, 0.1, observed=4.0)
+        pm.Normal("z", pm.Normal("b", 1, 2) ** 2, 0.1, observed=1.0)
+        pm.Normal("others", shape=400)
+    maxima = explored(model).maxima
+    peaks = np.array([(2, 1), (2, -1), (-2, 1), (-2, -1)])
+    np.testing.assert_allclose([x.centre[:2] for x in maxima], peaks, atol=0.02)
+    masses = stats.norm.logpdf(peaks, [0.5, 1], 2).sum(1) - np.log(4 * 2)
+    np.testing.assert_allclose([x.log_mass for x in maxima], masses, atol=0.1)

@@ -18,10 +18,10 @@ from posteriors import awkward, traps
 from scipy import stats
 
 import pymc_restore as pmr
-from pymc_restore.adapt import constants
 from pymc_restore.backends.numba import private, vector_math
 from pymc_restore.backends.pymc import batches, graph, latent_labels, native, summed
 from pymc_restore.backends.pymc.model import Target
+from pymc_restore.budget import constants
 from pymc_restore.flags import SHORTCUTS
 from pymc_restore.mu.conditional.whitening import Whitening
 

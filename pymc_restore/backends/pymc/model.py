@@ -29,9 +29,8 @@ from pymc_restore.backends.pymc.graph import (
     python_mode,
 )
 from pymc_restore.backends.pymc.rewritten import is_new, remembered
-from pymc_restore.backends.pymc.simple import is_simple
 from pymc_restore.backends.pymc.summed import sum_out_labels
-from pymc_restore.backends.pymc.support import guarded_logp, initial_point, read_layout
+from pymc_restore.backends.pymc.support import guarded_logp, initial_point, log_factors, read_layout
 from pymc_restore.backends.pymc.terms import Terms, compile_terms
 from pymc_restore.backends.python.black_box import are_terms, separable_boxes
 from pymc_restore.backends.python.booked import Booked
@@ -72,7 +71,9 @@ class Target:
         self.layout = read_layout(model, point)
         self._model_values, self.values = list(model.value_vars), stand_ins(model.value_vars)
         self.initial = self.layout.flatten(point)
-        (logp,) = lowered([guarded_logp(model, self.layout, point)], model.value_vars, self.values)
+        factors = log_factors(model)
+        logp = guarded_logp(model, factors, self.layout, point)
+        logp, *self.factors = lowered([logp, *factors], model.value_vars, self.values)
         refuse_random_density(logp)
         self.dropped, plain_logp = dropped, logp
         if (
@@ -85,7 +86,6 @@ class Target:
                 summed.layout,
             )
         self.unnormalised = unnormalised_variables(model)
-        self.simple = is_simple(model)
         self.data = DataWatch(logp)
         (self.logp,) = freeze([logp])
         self.plain_logp = self.logp if plain_logp is logp else freeze([plain_logp])[0]
@@ -270,15 +270,17 @@ class Target:
 
         Where the map is exact, that is their marginal density times a constant.
         """
-        latents, marginal = whitening.layout.whitened, copy.copy(self)
-        marginal.whitening, marginal.symmetry, marginal.initial = (
-            whitening,
-            None,
-            self.initial.copy(),
-        )
-        marginal.initial[self.layout.order[latents]] = held
-        marginal.layout = self.layout.without(latents)
+        marginal = self.given(whitening.layout.whitened, held)
+        marginal.whitening = whitening
         return marginal
+
+    def given(self, held: Array, values: Array) -> "Target":
+        """Return the density of the other coordinates, with a mask of them `held` at `values`."""
+        rest = copy.copy(self)
+        rest.symmetry, rest.initial = None, self.initial.copy()
+        rest.initial[self.layout.order[held]] = values
+        rest.layout = self.layout.without(held)
+        return rest
 
     def density(
         self, symmetry: Copies | None = None, whitening: Coordinates | None = None

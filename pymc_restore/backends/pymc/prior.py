@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
 
@@ -14,11 +14,17 @@ from pymc.pytensorf import find_rng_nodes, replace_rng_nodes
 from pymc_restore.backends.pymc.checks import is_proper
 from pymc_restore.backends.pymc.dims import lowered
 from pymc_restore.backends.pymc.graph import COMPILE_LOCK, freeze
+from pymc_restore.backends.pymc.interpreter import Interpreter
 from pymc_restore.backends.pymc.per_model import once_per_model
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 
 _JOINT_DRAWS = 64
+
+
+def _seed(outputs: list[Any], rng: np.random.Generator) -> None:
+    for generator in find_rng_nodes(outputs):
+        generator.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)
 
 
 class RandomGraph:
@@ -28,7 +34,7 @@ class RandomGraph:
     """
 
     def __init__(self, outputs: list[Any], many: bool, frozen: bool = True) -> None:
-        outputs = replace_rng_nodes(freeze(outputs) if frozen else lowered(outputs))
+        self.outputs = outputs = replace_rng_nodes(freeze(outputs) if frozen else lowered(outputs))
         if many:
             with suppress(Exception), warnings.catch_warnings():  # numba lacks some distributions
                 warnings.simplefilter("ignore")
@@ -40,15 +46,19 @@ class RandomGraph:
     def __call__(self, rng: np.random.Generator, n: int) -> list[list[Array]]:
         """Evaluate the outputs `n` times."""
         with COMPILE_LOCK, np.errstate(all="ignore"):
-            for generator in find_rng_nodes(self._function.maker.fgraph.outputs):
-                generator.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)
+            _seed(self._function.maker.fgraph.outputs, rng)
             return [self._function() for _ in range(n)]
 
+    def given(self, rng: np.random.Generator, held: dict[int, Array]) -> list[Array]:
+        """Draw the other outputs, with those at some indices `held` at values."""
+        others = [x for i, x in enumerate(self.outputs) if i not in held]
+        with COMPILE_LOCK:
+            _seed(self.outputs, rng)
+            return Interpreter([self.outputs[i] for i in held], others)(*held.values())
 
-def prior_sampler(
-    model: Any, many: bool, frozen: bool = True
-) -> Callable[[np.random.Generator, int], Array]:
-    """Return `draw(rng, n)`, which gives flat vectors. Flat priors stay at their initial value."""
+
+def prior_graph(model: Any, many: bool, frozen: bool = True) -> RandomGraph:
+    """Return the prior of the value variables. Flat priors stay at their initial value."""
     initvals = model.rvs_to_initial_values
     with COMPILE_LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -60,12 +70,12 @@ def prior_sampler(
             },
             return_transformed=True,
         )
-        graph = RandomGraph(outputs, many, frozen)
+        return RandomGraph(outputs, many, frozen)
 
-    def draw(rng: np.random.Generator, n: int) -> Array:
-        return np.array([np.concatenate(x, axis=None) for x in graph(rng, n)], dtype=float)
 
-    return draw
+def flat_draws(graph: RandomGraph, rng: np.random.Generator, n: int) -> Array:
+    """Return `n` draws of a prior's graph, as flat vectors."""
+    return np.array([np.concatenate(x, axis=None) for x in graph(rng, n)], dtype=float)
 
 
 class Starts:
@@ -79,26 +89,43 @@ class Starts:
         self.layout = layout
         self.initial = initial[layout.order]
         draws = np.full((_JOINT_DRAWS, layout.size), np.nan)
-        try:
-            draw = once_per_model(model, "prior", lambda: prior_sampler(model, False, frozen=False))
-            draws[:] = draw(rng, _JOINT_DRAWS)[:, layout.order]
-        except Exception:  # a prior with no random method, or one whose parameters overflow
-            pass
+        self._graph: RandomGraph | None = None
+        with suppress(Exception):  # a prior with no random method, or one whose parameters overflow
+            graph = once_per_model(model, "prior", lambda: prior_graph(model, False, frozen=False))
+            draws[:], self._graph = flat_draws(graph, rng, _JOINT_DRAWS)[:, layout.order], graph
         missing = ~(np.abs(draws) < layout.limit)
         layout.allow(np.median(np.abs(draws), axis=0))
         missing[:, layout.n_discrete :] |= (draws == draws[0]).all(axis=0)[layout.n_discrete :]
         self._wide = missing.all(axis=0)
         self._draws = np.where(missing, self.initial + rng.normal(size=draws.shape), draws)
-        low, high = np.quantile(self._draws, [0.16, 0.84], axis=0)
+        low, self.median, high = np.quantile(self._draws, [0.16, 0.5, 0.84], axis=0)
         self.spread: Array = np.where(high > low, (high - low) / 2, 0.5)
+        # About as far from the median as the prior has mass. One that cannot be drawn has no end.
+        self.reach: Array = np.maximum(2 * np.abs(self._draws - self.median).max(axis=0), 1e-300)
+        self.reach[self._wide] *= np.where(layout.limit < 1e3, 2, 200)[self._wide]
 
-    def without(self, reals: Array) -> "Starts":
-        """Return starts that lack some real coordinates, given as a mask."""
+    def __getstate__(self) -> dict:
+        return vars(self) | {"_graph": None}  # workers only recombine the draws
+
+    def without(self, dropped: Array) -> "Starts":
+        """Return starts that lack some coordinates, given as a mask."""
         part = copy.copy(self)
-        part.layout = self.layout.without(reals)
-        for name in ("initial", "spread", "_wide", "_draws"):
-            setattr(part, name, getattr(self, name)[..., ~reals])
+        part.layout, part._graph = self.layout.without(dropped), self._graph
+        for name in ("initial", "median", "spread", "reach", "_wide", "_draws"):
+            setattr(part, name, getattr(self, name)[..., ~dropped])
         return part
+
+    def redrawn(self, flat: Array, names: Collection[str], rng: np.random.Generator) -> Array:
+        """Return a state with some variables drawn given the others, if the prior can do that."""
+        layout, new = self.layout, flat.copy()
+        point = enumerate(layout.to_point(flat).items())
+        held = {i: value for i, (name, value) in point if name not in names}
+        if self._graph and names:
+            with suppress(Exception):  # parameters that are out of their range
+                slices = (where for name, where in layout.slices.items() if name in names)
+                for where, value in zip(slices, self._graph.given(rng, held)):
+                    new[where] = np.ravel(value)
+        return np.where(np.abs(new) < layout.flat_limit, new, flat)[layout.order]
 
     def draw(self, rng: np.random.Generator, n: int) -> Array:
         """Return `n` states."""

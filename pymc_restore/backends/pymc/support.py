@@ -93,13 +93,18 @@ def read_layout(model: Any, point: dict[str, Array]) -> Layout:
     return Layout(variables)
 
 
-def guarded_logp(model: Any, layout: Layout, point: dict[str, Array]) -> Any:
+def log_factors(model: Any) -> list[Any]:
+    """Return the terms of the log density, each summed: the free variables' come first."""
+    return once_per_model(model, "logp", lambda: [plain(x).sum() for x in model.logp(sum=False)])
+
+
+def guarded_logp(model: Any, factors: list[Any], layout: Layout, point: dict[str, Array]) -> Any:
     """Return the model's log density, made safe for integers outside their prior's support.
 
     A model may use such an integer as an index. Where its own density is zero, the rest of the
     model sees its value at `point` instead.
     """
-    logp = once_per_model(model, "logp", model.logp)
+    logp = pt.add(*factors) if len(factors) > 1 else factors[0]
     for value, variable in reversed(list(zip(model.value_vars, layout.variables))):
         if variable.discrete and not np.isfinite([variable.upper - variable.lower]).all():
             possible = model.logp(model.values_to_rvs[value]) > -np.inf

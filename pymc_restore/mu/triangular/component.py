@@ -85,23 +85,29 @@ def trimmed(linear: Array, sd: float, negligible: float = 1e-8) -> Array:
 
 
 def gaussian(
-    centre: Array, widths: Array, basis: Array | None, tables: list[Array], negligible: float = 1e-8
+    centre: Array,
+    widths: Array,
+    basis: Array | None,
+    tables: list[Array],
+    negligible: float = 1e-8,
+    places: Array | None = None,
 ) -> Component:
-    """Return a normal component. `basis @ basis.T` is the covariance of the last coordinates.
+    """Return a normal component. `basis @ basis.T` is the covariance at some rising `places`.
 
-    The others are independent, with standard deviations `widths`. `negligible` is for `trimmed`.
+    Those are the last by default. The others are independent, with standard deviations `widths`.
+    `negligible` is for `trimmed`.
     """
     scale, rows = widths.astype(float), [Row() for _ in centre]
     if basis is not None and basis.size:
-        first = centre.size - len(basis)
-        scale[first:] = np.linalg.norm(basis, axis=1)
+        places = np.arange(centre.size - len(basis), centre.size) if places is None else places
+        scale[places] = np.linalg.norm(basis, axis=1)
         # QR finds the Cholesky factor without squaring the condition number.
-        factor = np.linalg.qr((basis / scale[first:, None]).T, mode="r").T
+        factor = np.linalg.qr((basis / scale[places, None]).T, mode="r").T
         sds = np.diag(factor)
         inverse = linalg.solve_triangular(factor, np.eye(len(basis)), lower=True)
         for j, sd in enumerate(sds):
-            linear = np.concatenate([np.zeros(first), -sd * inverse[j, :j]])
-            rows[first + j] = Row(
+            linear = np.bincount(places[:j], -sd * inverse[j, :j]).astype(float)
+            rows[places[j]] = Row(
                 trimmed(linear, abs(sd), negligible), log_sd=float(np.log(abs(sd)))
             )
     return Component(centre.copy(), scale, rows, tables)

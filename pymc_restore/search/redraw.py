@@ -6,11 +6,11 @@ but one part are right already, and a single call shows whether the last one is 
 
 import numpy as np
 
-from pymc_restore.adapt.laplace import Maximum
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.backends.pymc.prior import Starts, snap
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
+from pymc_restore.search.laplace import Maximum
 from pymc_restore.symmetry.group import Symmetry
 
 _CHUNK_VALUES = 100_000
@@ -59,10 +59,10 @@ def _redraws(
 def _surprises(target: Target, known: list[Maximum], symmetry: Symmetry, states: Array) -> Array:
     """Rank states, lowest first: the highest that no maximum explains, then the least explained."""
     top, first = max(x.height for x in known), target.layout.n_discrete
-    reduced = symmetry.fold(states)[:, first:]  # only to predict: a symmetry may fail at a spike
+    reduced = symmetry.fold(states)  # only to predict: a symmetry may fail at a spike
     predicted = np.full(len(states), np.inf)
     for x in known:
-        offsets = (reduced - x.centre[first:]) @ x.whitener
+        offsets = x.standardised(reduced)[:, first:]
         predicted = np.fmin(predicted, top - x.height + np.einsum("ij,ij->i", offsets, offsets) / 2)
     drops = np.fmin(top - target.evaluate(states), np.inf)
     ratios = np.fmin((drops + _SLACK) / (predicted + _SLACK), np.inf)

@@ -51,26 +51,34 @@ ISLANDS = 32
 SMC_STAGES = 20
 SPACING = 0.8  # between stages and between rungs, in sds of the log weight: about 0.3 rejections
 SMC_DEPTH = 3  # doublings of a trajectory
-FEASIBLE_STARTS = Allowance(5e8, 500, 100_000)
+FEASIBLE_STARTS = Allowance(5e8, 3000, 100_000)  # draws, while none has positive density
+FEASIBLE_WANTED, FEASIBLE_PATIENCE = 40, 10  # draws that have; and times that many tries for them
 SYMMETRY_GUESSES = Allowance(2e7, 40, 800)
 
 # The search for local maxima. It spends `SEARCH_WORK` for each that it knows.
 SEARCH_WORK = 3e8
 PLACES_SEARCHED = 8.0  # by that work: widths of a maximum in the prior's width
-FEWEST_RUNS, BRIEF_RUNS = 32, 4  # of the optimiser: in a search, and in a first look
+FEWEST_RUNS = Allowance(1.5e9, 8, 32)  # of the optimiser
+TURN_RUNS = Allowance(1e8, 2, 12)  # for each variable and move
+SCAN_POINTS = Allowance(2.5e8, 128, 8192)  # for each variable
+TURNED_MAXIMA = Allowance(4e9, 2, 6)
+ALTERNATIVES = 12  # terms of mixtures that are tried alone
 MOST_SEARCH = Allowance(8e9, 500_000, 5e6)  # calls
-SIMPLE_EFFORT = 0.1  # on a model that can have no narrow basins, until a second maximum turns up
 SEEN_ENOUGH, SELDOM = 3, 0.005  # runs that reached a maximum: their number, and their share
 RELEVANT = 8.0  # log mass below the heaviest
 NEGLIGIBLE = 18.0  # the same, allowing for how wrong an approximation can be
 CROWD, MOST_MAXIMA = 40, 300  # relevant maxima: seen, and estimated to exist
 MOST_LANDMARKS = CROWD  # maxima that screening knows; any others would pass for new ones
 RUN_OVERHEAD = 4e5
-LOW_SCALE = 6.0  # below its initial value, on the log scale
 UNSEEN_MASS = 0.05  # in maxima that were reached just once, above which a run is flagged
 
-# A warm start takes these shares of the usual work, and may end with tours twice as dear.
-WARM_EFFORT, WARM_ROUND, WARM_SLACK = 0.1, 0.25, 2.0
+# Accounting for the maxima.
+LIGHT = 1e-3  # a share of the mass that mu may lack
+MOST_DOUBTED = 3  # maxima that seem light, and are measured in case they are not
+MENDING_DRAWS = Allowance(1e8, 20, 80)  # of each chain
+
+# A warm start's first round has this share of the usual work. It may end with tours twice as dear.
+WARM_ROUND, WARM_SLACK = 0.25, 2.0
 
 # Rounds.
 CHAINS, MOST_CHAINS = 8, 64
@@ -102,7 +110,7 @@ SHARPENING_STATES = 400  # whose values correct a fit to draws
 HESSIANS, MOST_CURVED = 8, 1500  # whose mean a fit takes, and the most reals for that
 
 # The latents' sites, fitted at pairs of states.
-PEAK_RUNS = Allowance(1e7, 2, 16)  # of the optimiser, to see if a variable has a second peak
+UNSERVED = 25.0  # a mode's sum of squared whitened latents, beyond twice their number
 FIRST_SITE_PAIRS, SITE_PASSES = 3, 25
 SITE_PAIRS = Allowance(2e8, 24, 48)
 LEAST_GAIN = 0.7  # a fall in log cost that is worth compiling a map for

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_restore.adapt import constants as c
 from pymc_restore.backends.pymc.model import Target
+from pymc_restore.budget import constants as c
 from pymc_restore.core.meter import OutOfCalls
 from pymc_restore.errors import RestoreError
 from pymc_restore.flags import Flag
@@ -87,7 +87,7 @@ class Budget:
     @property
     def starts_with_gradient(self) -> bool:
         """Whether a gradient saves more than it costs. A walk's work grows with reals squared."""
-        searching = self.reals * self.target.cost * c.FEWEST_RUNS * 500
+        searching = self.reals * self.target.cost * c.FEWEST_RUNS.most * 500
         walking = c.COMPILING_WORK * (self.reals / c.SMALL) ** 2
         return max(searching, walking) > self.compiling_work
 

@@ -1,22 +1,25 @@
 """The distinct local maxima that optimiser runs have reached."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pymc_restore.adapt import constants as c
-from pymc_restore.adapt.barrier import lowest_between
-from pymc_restore.adapt.laplace import Maximum, Surveyor
-from pymc_restore.adapt.optimiser import CONVERGED, DEAD, Runs, Terrain, optimise
 from pymc_restore.backends.pymc.model import Target
+from pymc_restore.budget import constants as c
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import LANES, Workers
+from pymc_restore.search.barrier import lowest_between
+from pymc_restore.search.blur import Blur
+from pymc_restore.search.laplace import LocalShape, Maximum
+from pymc_restore.search.optimiser import CONVERGED, DEAD, Problem, Runs, optimise
 
 _ABYSS = 1e7  # this far below the best, rounding error alone can stop the optimiser
 _LEVEL = 0.05  # a change in log density that counts as none
+AT_RANDOM, AIMED = -1, -2
 
 
-def terrain(target: Target, axes: Array, known: list[Maximum]) -> Terrain:
+def problem_of(target: Target, blur: Blur, axes: Array, known: Sequence[Maximum] = ()) -> Problem:
     """Prepare optimiser runs along some axes, which end when they reach a known maximum."""
     size = axes.shape[1]
     if len(axes) > 1 and size**2 > 2500 + target.cost:
@@ -24,11 +27,12 @@ def terrain(target: Target, axes: Array, known: list[Maximum]) -> Terrain:
     centres = np.array([x.centre for x in known]).reshape(-1, target.layout.size)
     # Where each step is many calls to Python, runs are short, and only the best go further.
     thrifty = not (target.native or target.has_gradient or target.layout.n_discrete)
-    return Terrain(
-        np.array(axes, order="C"),
+    return Problem(
+        axes,
+        blur,
         centres,
         np.array([x.widths for x in known]).reshape(centres.shape),
-        np.array([x.height for x in known], dtype=float),
+        np.array([x.objective for x in known], dtype=float),
         target.has_gradient,
         target.precision,
         1e-5 if target.native else 1e-3,  # a numerical solver's output is rough
@@ -37,28 +41,35 @@ def terrain(target: Target, axes: Array, known: list[Maximum]) -> Terrain:
     )
 
 
-def _ran_away(surveyor: Surveyor) -> bool:
-    overflowed = (np.abs(surveyor.centre) > surveyor.target.layout.limit).any()
-    return bool(overflowed or surveyor.is_singular())
+def _ran_away(shape: LocalShape) -> bool:
+    overflowed = (np.abs(shape.centre) > shape.target.layout.limit).any()
+    return bool(overflowed or not np.isfinite(shape.height) or shape.is_singular())
 
 
-def describe(target: Target, point: Array, height: float, axes: Array) -> Maximum | None:
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")
+def describe(target: Target, blur: Blur, point: Array, axes: Array) -> Maximum | None:
     """Measure the shape and optimise along it, in turn. Gives None in a singularity."""
-    converged, surveyor = True, Surveyor(target, point, height)
+
+    def advanced(point: Array, iterations: int) -> tuple[Runs, LocalShape]:
+        problem = problem_of(target, blur, axes)._replace(axes=axes, iterations=iterations)
+        run = optimise(
+            target, problem._replace(restarts=problem.restarts * bool(iterations)), point
+        )
+        return run, LocalShape(target, run.points[0], blur.applied(target, run.log_factors[0]))
+
+    converged, (run, shape) = True, advanced(point[None], 0)
     for _ in range(6 if axes.size else 0):
-        if _ran_away(surveyor):
+        if _ran_away(shape):
             return None
-        axes = surveyor.principal_axes(axes)
-        whitened = terrain(target, axes, [])._replace(axes=np.array(axes, order="C"), iterations=40)
-        run = optimise(target, whitened, surveyor.centre[None])
-        gain = run.heights[0] - surveyor.height
-        surveyor = Surveyor(target, run.points[0], run.heights[0])
-        converged = gain < _LEVEL and run.ends[0] == CONVERGED and surveyor.is_top(axes)
-        if gain < _LEVEL:
+        axes, before = shape.principal_axes(axes), run.objectives[0]
+        run, shape = advanced(run.points, 40 if len(axes) > 1 else 200)
+        settled = run.objectives[0] < before + _LEVEL + 0.1 * blur.counts.sum() ** 0.5
+        converged = settled and run.ends[0] == CONVERGED and shape.is_top(axes)
+        if settled:
             break
-    if not converged and _ran_away(surveyor):
+    if not converged and _ran_away(shape):
         return None
-    found = surveyor.maximum(axes, converged)
+    found = replace(shape.maximum(axes, converged), objective=run.objectives[0])
     bounded = (found.widths < np.maximum(target.layout.limit, 1e100)).all()
     return found if np.isfinite(found.log_mass) and bounded else None
 
@@ -67,10 +78,11 @@ def describe(target: Target, point: Array, height: float, axes: Array) -> Maximu
 class Maxima:
     """Sorts the ends of optimiser runs into known maxima and new ones.
 
-    `typical` is the greatest log density that SMC met in the mass, and `log_z` is its log evidence.
+    `typical` is the greatest log density that SMC met in the mass, and `log_z` about the log mass.
     """
 
     workers: Workers
+    blur: Blur
     typical: float = np.inf
     log_z: float = -np.inf
     found: list[Maximum] = field(default_factory=list)
@@ -92,19 +104,21 @@ class Maxima:
         unseen = (hits <= 1).sum() ** 2 / (2 * (hits == 2).sum() + 2)
         return len(hits) >= c.CROWD and len(hits) + unseen > c.MOST_MAXIMA
 
-    def _owner(self, point: Array, height: float, converged: bool) -> Maximum | None:
+    def _owner(self, point: Array, objective: float, converged: bool) -> Maximum | None:
         """Return the maximum that a point belongs to, if no barrier lies between them."""
         if not self.found:
             return None
+        target = self.workers.target
         centres, widths = np.array([(x.centre, x.widths) for x in self.found]).swapaxes(0, 1)
         distances = (np.abs(centres - point) / (widths + 1e-200)).max(axis=1)
         for k in np.argsort(distances)[:2]:
-            old, gap = self.found[k], abs(height - self.found[k].height)
+            old, gap = self.found[k], abs(objective - self.found[k].objective)
             if distances[k] < 1.7 and gap < 1:
                 return old
             # True maxima of different heights are distinct, even if the line misses the barrier.
             if distances[k] < 1e100 and (gap < _LEVEL or not (converged and old.converged)):
-                lowest = lowest_between(self.workers.target, point[None], old.centre[None])[0]
+                lowest = lowest_between(target, point[None], old.centre[None])[0]
+                height = target.evaluate(point[None])[0]
                 if lowest > min(height, old.height) - _LEVEL:
                     return old
         return None
@@ -114,45 +128,53 @@ class Maxima:
         # Above all the mass, yet with none of it: a funnel's neck, where rounding makes many peaks.
         empty = new.log_mass < self.log_z - c.NEGLIGIBLE - new.centre.size
         new.converged &= not (empty and new.height > self.typical)
-        old = self._owner(new.centre, new.height, new.converged)
+        old = self._owner(new.centre, new.objective, new.converged)
         if old is None:
             self.found.append(new)
             return
         old.hits = new.hits = old.hits + new.hits
         # A run that slid down a funnel is higher than the maximum, but holds less mass.
-        if new.height > old.height + _LEVEL and (new.converged or new.log_mass > old.log_mass):
+        if new.objective > old.objective + _LEVEL and (
+            new.converged or new.log_mass > old.log_mass
+        ):
             self.found[[x is old for x in self.found].index(True)] = new
 
-    def add(self, runs: Runs, parents: Array, axes: Array, most_new: int) -> None:
+    def add(self, runs: Runs, origins: Array, axes: Array, most_new: int) -> None:
         """Count the runs that reached known maxima, and describe the highest of the others.
 
-        A run back to the maximum that it was redrawn from is no independent find.
+        A run's origin is `AT_RANDOM`, `AIMED`, or the maximum that it was redrawn from. A run back
+        to that is no independent find, and one that was aimed is no lucky one.
         """
-        for k in runs.ends[(runs.ends >= 0) & (runs.ends != parents)]:
-            self.found[k].hits += 1
-        alive = (runs.ends != DEAD) & (np.abs(runs.points) < self.workers.target.layout.reach).all(
-            axis=1
-        )
-        best = max([runs.heights[alive].max(initial=-np.inf), *(x.height for x in self.found)])
-        loose = np.flatnonzero(alive & (runs.ends < 0) & (runs.heights > best - abs(best) - _ABYSS))
-        loose = loose[np.argsort(-runs.heights[loose], kind="stable")]
+        worth = np.where(origins == AIMED, c.SEEN_ENOUGH, runs.ends != origins)
+        for k, hits in zip(runs.ends[runs.ends >= 0], worth[runs.ends >= 0]):
+            self.found[k].hits += int(hits)
+        inside = (np.abs(runs.points) < self.workers.target.layout.reach).all(axis=1)
+        alive, values = (runs.ends != DEAD) & inside, runs.objectives
+        best = max([values[alive].max(initial=-np.inf), *(x.objective for x in self.found)])
+        loose = np.flatnonzero(alive & (runs.ends < 0) & (values > best - abs(best) - _ABYSS))
+        loose = loose[np.argsort(-values[loose], kind="stable")]
         converged = runs.ends[loose] == CONVERGED
-        self._describe_new(runs, loose[converged], axes, most_new)
+        self._describe_new(runs, loose[converged], worth.clip(1), axes, most_new)
         # These ended at a wall or a kink, or were cut short, or were sliding down a funnel.
-        self._describe_new(runs, loose[~converged], axes, max(most_new // 4, 1))
+        self._describe_new(runs, loose[~converged], worth.clip(1), axes, max(most_new // 4, 1))
 
-    def _describe_new(self, runs: Runs, rows: Array, axes: Array, most: int) -> None:
+    def _describe_new(self, runs: Runs, rows: Array, worth: Array, axes: Array, most: int) -> None:
         queue, last = rows[: 8 * most].tolist(), self.described + most
         while queue and self.described < last:
-            batch: list[tuple] = []
+            batch: list[int] = []
             while queue and len(batch) < min(LANES, len(self.found) // 2 + 1):
                 i = queue.pop(0)
-                point, height = runs.points[i], runs.heights[i]
-                owner = self._owner(point, height, runs.ends[i] == CONVERGED)
-                if owner and height < owner.height + 0.5:
-                    owner.hits += 1
+                owner = self._owner(runs.points[i], runs.objectives[i], runs.ends[i] == CONVERGED)
+                if owner and runs.objectives[i] < owner.objective + 0.5:
+                    owner.hits += int(worth[i])
                 else:
-                    batch.append((point, height, axes))
-            for new in filter(None, self.workers.map(describe, batch)):
-                self.admit(new)
-            self.described += len(batch)
+                    batch.append(i)
+            self.describe_all(runs.points[batch], worth[batch], axes)
+
+    def describe_all(self, points: Array, hits: Sequence[int] | Array, axes: Array) -> None:
+        """Admit the maximum that is near each point, with so many hits."""
+        tasks = [(self.blur, point, axes) for point in points]
+        for new, count in zip(self.workers.map(describe, tasks), hits):
+            if new:
+                self.admit(replace(new, hits=int(count)))
+        self.described += len(tasks)

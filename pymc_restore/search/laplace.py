@@ -7,55 +7,91 @@ import numpy as np
 
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
-from pymc_restore.mu.triangular.component import Component, gaussian
+from pymc_restore.mu.triangular.component import MOST_DENSE, Component, gaussian
 from pymc_restore.mu.triangular.fit import smooth_table
+from pymc_restore.search.blur import Blurred
 
 _CHUNK_VALUES = 2_000_000
 _HESSIAN_WORK = 5e9
+_PROBES, _PROBE_PASSES, _NUDGE = 8, 6, 1e-3
+_TRIAL_DRAWS = 8
 
 
 @dataclass
 class Maximum:
     """A local maximum with its normal approximation.
 
-    `axes` has a row for each principal direction of the reals, one standard deviation long.
-    `widths` are the marginal standard deviations, and zero for tables.
+    `axes` has a row for each principal direction of the `dense` coordinates, one standard deviation
+    long. Any others are independent. `widths` are the marginal standard deviations, and zero for
+    tables. The true log mass may be about `doubt` above the approximation's.
     """
 
     centre: Array
     height: float
     converged: bool
+    dense: Array
     axes: Array
     widths: Array
     tables: list[Array]
     log_mass: float
+    doubt: float = 0.0
+    objective: float = np.nan  # of the optimiser: the height, unless the density was blurred
     hits: int = 1
 
     @cached_property
-    def whitener(self) -> Array:
-        """The matrix that turns a row of offsets into standard deviations along the axes."""
+    def _whitener(self) -> Array:
         return np.linalg.inv(self.axes)
+
+    def standardised(self, states: Array) -> Array:
+        """Return the offsets of some states in standard deviations, and zero for tables."""
+        offsets = states - self.centre
+        scores = offsets / np.where(self.widths > 0, self.widths, np.inf)
+        scores[:, self.dense] = offsets[:, self.dense] @ self._whitener
+        return scores
+
+    def offsets(self, scores: Array) -> Array:
+        """Return the offsets from the centre that have some standard scores."""
+        offsets = scores * self.widths
+        offsets[:, self.dense] = scores[:, self.dense] @ self.axes
+        return offsets
+
+    def steps(self, first: int) -> Array:
+        """Return axes for the optimiser, over the coordinates from `first` on."""
+        whole = self.dense.size == self.centre.size - first > 1
+        return self.axes if whole else self.widths[None, first:]
 
     def component(self) -> Component:
         """Return the normal approximation as a component of mu."""
         widths = np.where(self.widths > 0, self.widths, 1.0)
-        return gaussian(self.centre, widths, self.axes.T, self.tables)
+        return gaussian(self.centre, widths, self.axes.T, self.tables, places=self.dense)
 
 
-class Surveyor:
-    """Measures a target around one point."""
+class LocalShape:
+    """Measures a target around one point, or a `blurred` form of it.
 
-    def __init__(self, target: Target, centre: Array, height: float) -> None:
-        self.target, self.centre, self.height = target, centre, height
-        self.first = target.layout.n_discrete
-        self.noise = target.precision * abs(height)
+    Axes over the reals are a row for each direction, or a single row of scales.
+    """
+
+    def __init__(
+        self, target: Target, centre: Array, blurred: Target | Blurred | None = None
+    ) -> None:
+        self.target, self.centre, self._measured = target, centre, blurred or target
+        self.first, self.height = target.layout.n_discrete, self._measured.evaluate(centre[None])[0]
+        self.noise = target.precision * abs(self.height)
 
     def at(self, moves: Array, first: int | None = None) -> Array:
         """Return the change in log density for moves of the coordinates from `first` on."""
         first = self.first if first is None else first
         states = np.tile(self.centre, (len(moves), 1))
         states[:, first : first + moves.shape[1]] += moves
-        return np.fmax(self.target.evaluate(states), -np.inf) - self.height
+        return np.fmax(self._measured.evaluate(states), -np.inf) - self.height
+
+    def _gradients(self, moves: Array) -> Array:
+        states = np.tile(self.centre, (len(moves), 1))
+        states[:, self.first :] += moves
+        gradients = np.empty_like(states)
+        gradients[~np.isfinite(self._measured.evaluate(states, gradients))] = np.nan
+        return gradients[:, self.first :]
 
     def is_singular(self) -> bool:
         """Whether the density here is as narrow as rounding error, as deep in a funnel's neck.
@@ -67,7 +103,7 @@ class Surveyor:
         return bool(reals.size and self.at(np.array([jolt, -jolt])).max() < -1 - 100 * self.noise)
 
     def is_top(self, axes: Array) -> bool:
-        """Whether the density is lower a little way along every axis."""
+        """Whether the density is lower a little way along every axis, or along the one row."""
         return bool((self.at(0.3 * np.vstack([axes, -axes])) < 0.02 + 100 * self.noise).all())
 
     def rescale(self, axes: Array, first: int | None = None, least: float = 0.0) -> tuple:
@@ -113,18 +149,31 @@ class Surveyor:
         return hessian, gradient
 
     def _derivatives_from_gradients(self, axes: Array, shift: Array, step: float) -> tuple:
-        states = np.tile(self.centre, (2 * len(axes), 1))
-        states[:, self.first :] += shift + step * np.vstack([axes, -axes])
-        gradients = np.empty_like(states)
-        gradients[~np.isfinite(self.target.evaluate(states, gradients))] = np.nan
-        up, down = np.split(gradients[:, self.first :] @ axes.T, 2)
+        up, down = np.split(self._gradients(shift + step * np.vstack([axes, -axes])) @ axes.T, 2)
         hessian = (up - down) / (2 * step)
         return (hessian + hessian.T) / 2, (up + down).mean(axis=0) / 2
 
+    def conditional_widths(self, scales: Array) -> Array:
+        """Return each real's width with the others held, from a guess at those.
+
+        For many, a few gradients in random directions show the size of each row of the Hessian.
+        """
+        if scales.size <= MOST_DENSE or not self.target.has_gradient:
+            return np.diag(self.rescale(np.diag(scales))[0])
+        rng, step = np.random.default_rng(0), max(_NUDGE, np.sqrt(1e5 * self.noise))
+        for _ in range(_PROBE_PASSES):
+            moves = step * scales * rng.choice([-1.0, 1.0], (_PROBES, scales.size))
+            there = self._gradients(np.vstack([0 * scales, moves]))
+            sizes = np.sqrt(np.mean((there[1:] - there[0]) ** 2, axis=0)) * scales / step
+            scales = scales / np.sqrt(np.nan_to_num(sizes, nan=1e2).clip(1e-2, 1e8))
+        return scales
+
     def principal_axes(self, axes: Array) -> Array:
-        """Turn any axes into those of the local normal approximation."""
-        size, target = len(axes), self.target
-        axes, sides = self.rescale(axes)
+        """Turn any axes into those of the local normal approximation: independent ones, if many."""
+        size, target = axes.shape[1], self.target
+        if size > MOST_DENSE:
+            return self.conditional_widths(axes[0])[None]
+        axes, sides = self.rescale(np.diag(axes[0]) if len(axes) == 1 else axes)
         by_gradient = target.has_gradient and size > 3
         calls = 6 * size if by_gradient else size**2
         if size < 2 or calls > max(_HESSIAN_WORK / target.cost, 1000):
@@ -166,9 +215,22 @@ class Surveyor:
         steps, _ = self.rescale(np.eye(self.first - n_tables), n_tables, least=1.0)
         integer_widths = np.diag(steps)
         widths = np.concatenate([np.zeros(n_tables), integer_widths, np.linalg.norm(axes, axis=0)])
-        tables, log_volume = self.tables()
-        log_volume += np.log(integer_widths).sum() + np.linalg.slogdet(axes)[1]
-        log_volume += (widths.size - n_tables) / 2 * np.log(2 * np.pi)
-        return Maximum(
-            self.centre, self.height, converged, axes, widths, tables, self.height + log_volume
-        )
+        tables, log_mass = self.tables()
+        dense = np.arange(self.first, widths.size)
+        if not len(axes) == dense.size > 0:
+            dense, axes = dense[:0], np.empty((0, 0))
+        height = self.target.evaluate(self.centre[None])[0]
+        log_mass += np.log(np.delete(widths, dense)[n_tables:]).sum() + np.linalg.slogdet(axes)[1]
+        log_mass += height + (widths.size - n_tables) / 2 * np.log(2 * np.pi)
+        found = Maximum(self.centre, height, converged, dense, axes, widths, tables, log_mass)
+        found.doubt = _doubt(self.target, found)
+        return found
+
+
+def _doubt(target: Target, found: Maximum) -> float:
+    """Measure how far the density is from its normal approximation, at a few draws of that."""
+    scores = np.random.default_rng(0).standard_normal((_TRIAL_DRAWS, found.centre.size))
+    scores[:, : target.layout.n_discrete] = 0
+    drops = found.height - np.fmax(target.evaluate(found.centre + found.offsets(scores)), -np.inf)
+    # A maximum away from the mass, as in a hierarchy, is out by about one for each coordinate.
+    return float(min(np.median(np.abs(drops - (scores**2).sum(axis=1) / 2)), found.centre.size))

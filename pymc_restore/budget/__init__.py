@@ -1,0 +1,1 @@
+"""What tuning may spend, and the numbers that steer it."""

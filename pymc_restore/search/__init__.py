@@ -1,0 +1,1 @@
+"""The one search for maxima. Start at `whole.py`."""

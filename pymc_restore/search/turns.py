@@ -1,0 +1,109 @@
+"""From a known maximum, each variable has a turn at leading the optimiser somewhere else.
+
+So 400 rates cost one turn, and the moves are the same however a variable is named or used.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_restore.backends.pymc.guides import Guide
+from pymc_restore.backends.pymc.prior import Starts, snap
+from pymc_restore.backends.pymc.structure import Structure
+from pymc_restore.core.arrays import Array
+from pymc_restore.core.workers import Workers
+from pymc_restore.search.laplace import Maximum
+from pymc_restore.search.scan import other_peaks, scan
+
+_MOST_SCANNED = 8  # of a variable's coordinates, in one turn
+_STRAIN = 1e5  # a fall in log density, up to which the other variables are asked to make up for one
+
+
+class Move(NamedTuple):
+    """Some starts. A first run from each keeps the `held` coordinates, or follows a `guide`."""
+
+    states: Array
+    held: Array | None = None
+    guide: Guide | None = None
+
+
+@dataclass(frozen=True)
+class Turns:
+    """Makes the moves on the workers' target."""
+
+    workers: Workers
+    starts: Starts
+    structure: Structure
+    rng: np.random.Generator
+
+    @property
+    def names(self) -> list[str]:
+        """The variables that have a turn."""
+        return [name for name, own in self.starts.layout.places.items() if own.size]
+
+    def _mask(self, names: set[str]) -> Array:
+        layout = self.starts.layout
+        mask = np.zeros(layout.size, bool)
+        for name in names & layout.places.keys():
+            mask[layout.places[name]] = True
+        return mask
+
+    def redraws(self, known: Maximum, name: str, n: int) -> Iterator[Move]:
+        """Draw a variable from its prior, and its descendants given that. This finds a branch."""
+        target, below = self.workers.target, self.structure.descendants(name)
+        own, drawn = self._mask({name}), self._mask({name} | below)
+        draws = self.starts.draw(self.rng, 4 * n)
+        # A few draws should still span the prior.
+        draws = draws[
+            np.argsort(draws[:, own].mean(axis=1))[np.linspace(0, 4 * n - 1, n, dtype=int)]
+        ]
+        states = np.where(drawn, self.rng.permutation(draws), known.centre)
+        flats = target.layout.to_flat(states, target.initial)
+        states = snap(
+            target.layout, np.array([self.starts.redrawn(x, below, self.rng) for x in flats])
+        )
+        # Left free at once, a noise may grow to excuse the draw before that can fit the data.
+        yield Move(states[::2], ~drawn)
+        yield Move(states[1::2])
+
+    def scans(self, known: Maximum, name: str, points: int, n: int, strain: bool) -> Iterator[Move]:
+        """Hold a variable at the `n` highest other peaks of its scans. This finds a needle.
+
+        With `strain`, also hold a scalar far out on each side, as a noise that is too small.
+        """
+        layout, precision = self.starts.layout, self.workers.target.precision
+        places = self.rng.permutation(layout.places[name].ravel())[:_MOST_SCANNED]
+        # Not the maximum itself, where a height of exactly zero would hide its place.
+        scores = self.rng.standard_normal((1, layout.size))
+        scores[:, : layout.n_discrete] = 0
+        states = known.centre + [[1], [-1]] * known.offsets(scores)
+        states = np.where(np.isfinite(self.workers.evaluate(states))[:, None], states, known.centre)
+        each, shift = max(points // (2 * places.size), 24), self.rng.random() / 2
+        tasks = [(x, j, each, shift + k / 2) for j in places for k, x in enumerate(states)]
+        found = self.workers.map(scan, [(self.starts, known, *task) for task in tasks])
+        peaks, ends = [], []
+        for (state, j, *_), (values, logp) in zip(tasks, found):
+            level = logp[np.abs(values - known.centre[j]).argmin()]
+            rows = other_peaks(values, logp, known.centre[j], precision)
+            level = level if level > -np.inf else known.height
+            peaks += [(logp[i] - level, state, j, values[i]) for i in rows]
+            ends = [(0.0, state, j, x) for x in values[logp > level - _STRAIN]]
+        peaks.sort(key=lambda peak: -peak[0])
+        strained = ends[:1] + ends[-1:] if strain and places.size == 1 else []
+        for _, state, j, value in peaks[:n] + strained:
+            held = np.arange(layout.size) == j
+            yield Move(np.where(held, value, state)[None], held)
+
+    def weakenings(self, known: Maximum) -> Iterator[Move]:
+        """Take away each variable's prior, and then all. This finds data that conflict with one."""
+        guides = [x for name, x in self.structure.weakened.items() if name in self.names]
+        for guide in guides + ([sum(guides[1:], guides[0])] if len(guides) > 1 else []):
+            yield Move(known.centre[None], guide=guide)
+
+    def alternatives(self, known: Maximum, n: int) -> Iterator[Move]:
+        """Maximise `n` terms of mixtures alone. This finds a precise one beside a loose one."""
+        guides = [x for x in self.structure.alternatives if x.names.intersection(self.names)]
+        for k in self.rng.permutation(len(guides))[:n]:
+            yield Move(known.centre[None], guide=guides[k])
