@@ -14,8 +14,8 @@ import xarray as xr
 PYMC_MAJOR = int(pymc.__version__.split(".")[0])
 ARVIZ_MAJOR = int(arviz.__version__.split(".")[0])
 
-# PyMC 5 has the LKJ normalising constant with the wrong sign.
-LKJ_IS_NORMALISED = PYMC_MAJOR >= 6
+# Earlier versions have the LKJ normalising constant with the wrong sign.
+LKJ_IS_NORMALISED = (PYMC_MAJOR, int(pymc.__version__.split(".")[1])) >= (6, 4)
 
 # ArviZ 0 stores a single observation as a vector.
 SCALAR_OBSERVATION_NDIM = int(ARVIZ_MAJOR == 0)

@@ -16,7 +16,7 @@ def to_precision(value: float, error: float) -> str:
     if not (0 < error < math.inf and math.isfinite(value)):
         return f"{value:.6g}"
     decimals = 1 - math.floor(math.log10(float(f"{error:.2g}")))
-    if decimals > _MOST_DECIMALS:
+    if abs(decimals) > _MOST_DECIMALS:
         spare = math.floor(math.log10(max(abs(value), error))) + decimals
         return f"{value:.{min(spare, 15)}e}"
     return f"{value:z.{max(decimals, 0)}f}"

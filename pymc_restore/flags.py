@@ -1,6 +1,7 @@
 """What is known of a run before its first draw. It is all stored among the sampler stats."""
 
 import enum
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 
@@ -46,3 +47,24 @@ class Traits(NamedTuple):
     frozen: tuple[str, ...] = ()  # integers that no local move changes
     dropped: tuple[str, ...] = ()  # shortcuts, and no variables
     lost: tuple[str, ...] = ()  # where modes lie that were found, but that the plan lacks
+
+
+@dataclass(frozen=True)
+class Normalisation:
+    """What turns the integral of a run's density into the evidence. Tuples hold names."""
+
+    log_prior: float = 0.0  # the log of the prior's own integral
+    prior_se: float = 0.0
+    rounding: float = 0.0  # a further error, from single precision
+    unnormalised: tuple[str, ...] = ()  # terms that no such integral corrects
+    unintegrated: tuple[str, ...] = ()  # priors whose integral is in doubt
+    flat: dict[str, float] = field(default_factory=dict)  # improper priors; equal numbers cancel
+    constraint: tuple[str, ...] = ()  # potentials that were read as a part of the prior
+    observation: tuple[str, ...] = ()  # constraints that were read as data
+    unchecked: tuple[str, ...] = ()  # potentials that may hold data
+    icar: tuple[str, ...] = ()  # centred on an unknown sigma
+
+    @property
+    def se(self) -> float:
+        """The error that joins the tours' own."""
+        return (self.prior_se**2 + self.rounding**2) ** 0.5

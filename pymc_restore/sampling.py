@@ -18,6 +18,8 @@ from pymc_restore.output.memory import check_ess, check_size
 from pymc_restore.output.results import read_idata_kwargs
 from pymc_restore.planning.audited import without_failed_shortcuts
 from pymc_restore.planning.head_start import start_compiling
+from pymc_restore.planning.no_unknowns import output_without_unknowns
+from pymc_restore.planning.normalise import normalise_plan
 from pymc_restore.planning.plans import build_target, check_plan, dropped_by, sums_out
 from pymc_restore.planning.whole_run import Request, sample_target
 
@@ -160,6 +162,8 @@ def sample(
         warm_start,
     )
     check_plan(plan, settings)
+    if not model.free_RVs and (model.observed_RVs or model.potentials):
+        return output_without_unknowns(model, chains or 4, draws)
     asked = dict(
         chains=chains,
         keep_path=keep_path or None,
@@ -179,7 +183,9 @@ def sample(
         earlier = plan if dropped == known else None
         sum_out = sums_out(model, settings, resumed or earlier)
         target = build_target(model, compile_kwargs, sum_out, progressbar, dropped, cores)
-        return sample_target(target, replace(request, plan=earlier, resumed=resumed))
+        return sample_target(
+            target, replace(request, plan=earlier, resumed=resumed), normalise_plan
+        )
 
     extras = read_idata_kwargs(idata_kwargs)
     work = max_seconds, max_calls, cores, executor, progressbar, seed, tuning_seed, asked, path

@@ -31,6 +31,7 @@ from pymc_restore.output.stats import constant_stats
 from pymc_restore.output.step_stats import StepStats
 from pymc_restore.planning.binding import Binding, Recipe
 from pymc_restore.planning.lost import lost_place
+from pymc_restore.planning.normalise import normalise_plan
 from pymc_restore.planning.plans import check_plan, public_plan
 from pymc_restore.process.feed import Feed
 
@@ -188,9 +189,8 @@ class RestoreStep(BlockedStep):
         self._bound = bound = self._recipe.bind(model, plan, self._binds_late, self._bound)
         self._target, self._tuned = bound.target, (tuned := bound.tuned)
         self._plan, self._compound = public_plan(tuned, model), bool(tuned.flags & Flag.COMPOUND)
-        constants = constant_stats(
-            self._plan.log_c, tuned.flags, bound.target.unnormalised, tuned.traits, tuned.calls
-        )
+        prior = normalise_plan(model, bound.target, tuned)
+        constants = constant_stats(self._plan.log_c, tuned.flags, prior, tuned.traits, tuned.calls)
         self._stats = StepStats(bound.target, tuned.labels, constants, not self._compound)
         self._interval = tuned.pace.step_interval()
         self._batch = int(np.clip(_BATCH_WORK / (tuned.pace.work * self._interval), 1, 250))

@@ -1,6 +1,7 @@
 """The user's own regeneration distribution."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -165,12 +166,12 @@ def _compile(target: Target, logpdf: Any) -> FlatFunction:
 def _from_prior(target: Target, model: Any) -> _Distribution:
     if target.layout.size < target.layout.flat_size:
         raise ValueError('regeneration="prior" needs a step that samples every variable.')
-    partial = [rv.name for rv in model.free_RVs if "PartialObserved" in type(rv.owner.op).__name__]
+    unlike = [rv.name for rv in model.free_RVs if "PartialObserved" in type(rv.owner.op).__name__]
     # A prior draw would condition on simulated data, and the prior density on the real ones.
     observed = set(model.observed_RVs)
-    partial += [rv.name for rv in model.free_RVs if observed & set(ancestors([rv]))]
+    unlike += [rv.name for rv in model.free_RVs if observed & set(ancestors([rv]))]
     unnormalised = [rv.name for rv in model.free_RVs if rv.name in target.unnormalised]
-    if names := unnormalised + partial:
+    if names := unnormalised + unlike:
         raise RestoreError(
             f"The prior cannot be the regeneration distribution: for {names}, PyMC's prior density "
             "is not that of its prior draws. Leave `regeneration` unset to have one learned."

@@ -8,27 +8,39 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymc_restore.causes import listed
 from pymc_restore.core.arrays import Array
-from pymc_restore.diagnostics.estimates import Evidence, judged_evidence
+from pymc_restore.diagnostics.estimates import Evidence, judged_evidence, not_normalised
 from pymc_restore.display import Table
 from pymc_restore.errors import RestoreError, check_number, warn
 
 _WEIGHT_ERROR = 0.01  # for printing
 
 
-def _evidence_of(name: Any, run: Any) -> Evidence:
+def _evidence_of(name: Any, run: Any) -> tuple[Evidence, dict[str, str]]:
     if isinstance(run, Evidence):
-        found, messages = run, [f"Its evidence is not to be trusted: {x}." for x in run.doubts]
+        found, doubts = run, {x: f"Its evidence is not to be trusted: {x}." for x in run.doubts}
     else:
         try:
-            found, messages = judged_evidence(run)
+            found, doubts = judged_evidence(run)
         except (RestoreError, TypeError) as error:
             raise type(error)(f"Model {name!r}: {error}") from None
     if not np.isfinite(found.log_evidence):
         raise RestoreError(f"Model {name!r} has no estimate of its evidence. Take more draws.")
-    for message in messages:
-        warn(f"Model {name!r}: {message}")
-    return found
+    doubts.pop(not_normalised(found._prior.flat), None)  # the comparison judges those
+    return found, doubts
+
+
+def _improper_odd_ones(evidences: Mapping[Any, Evidence]) -> list[str]:
+    """Name the improper priors that not all the models share, and warn of them."""
+    priors = [set(x._prior.flat.items()) for x in evidences.values()]
+    if odd := sorted({name for name, _ in set.union(*priors) - set.intersection(*priors)}):
+        warn(
+            f"The improper prior of {listed(odd)} is not the same in every model, so it does not "
+            "cancel, and there are no weights. Give it a proper prior, or the same name, shape and "
+            "family in every model."
+        )
+    return odd
 
 
 def _unmatched(evidences: Mapping[Any, Evidence]) -> set[Any]:
@@ -50,10 +62,11 @@ def _unmatched(evidences: Mapping[Any, Evidence]) -> set[Any]:
             f"Models {names} observe the same values in different orders. The comparison holds "
             "only if each value kept its predictors."
         )
-    if observed and (unseen := [name for name in evidences if name not in observed]):
+    if unseen := [name for name, x in evidences.items() if not x._observed or x._prior.unchecked]:
         warn(
-            f"Models {unseen} have no `observed_data` to check against the others'. Make sure "
-            "that their likelihoods are of the same data, with every constant."
+            f"Models {unseen} have no `observed_data`, or have data in a `Potential`, so it could "
+            "not be checked that all the data are the same. Make sure that the likelihoods are of "
+            "the same data, with every constant."
         )
         doubtful.update(unseen)
     return doubtful
@@ -70,7 +83,10 @@ def _log_odds(prior_odds: Any, names: list) -> Array:
 
 
 def compare(
-    compare_dict: Mapping[str, Any], *, prior_odds: Mapping[str, float] | None = None
+    compare_dict: Mapping[str, Any],
+    *,
+    prior_odds: Mapping[str, float] | None = None,
+    reference: str | None = None,
 ) -> pd.DataFrame:
     """Rank models of the same data by their marginal likelihood, in the manner of `arviz.compare`.
 
@@ -80,10 +96,11 @@ def compare(
     Parameters
     ----------
     compare_dict : dict
-        For each model's name, the output of a Restore sampler or a result of `evidence`. Use
-        ``evidence(idata, model=model)`` for a model whose prior does not integrate to one.
+        For each model's name, the output of a Restore sampler or a result of `evidence`.
     prior_odds : dict, optional
         A positive number for each name, in proportion to its prior probability. Equal by default.
+    reference : str, optional
+        The model that the Bayes factors are against. By default the most probable one.
 
     Returns
     -------
@@ -92,9 +109,13 @@ def compare(
 
         - `rank`: zero for the first.
         - `log_evidence` and `se`: as from `evidence`.
-        - `log_bayes_factor` and `dse`: its log evidence less the first's, and the error of that.
+        - `log_bayes_factor` and `dse`: its log evidence less the reference's, and its error.
+        - `bayes_factor`: the same on the natural scale.
         - `weight`: its posterior probability.
         - `warning`: whether its evidence is in doubt. A `RestoreWarning` says why.
+
+        An improper prior that all the models share cancels. Otherwise the ranks and weights are
+        NaN, as is the Bayes factor of a model whose improper priors are not the reference's.
 
     Raises
     ------
@@ -109,21 +130,35 @@ def compare(
     if len(names := list(compare_dict)) < 2:
         raise ValueError("`compare` needs at least two models. For one, use `evidence`.")
     log_odds = _log_odds(prior_odds, names)
-    evidences = {name: _evidence_of(name, run) for name, run in compare_dict.items()}
-    unmatched = _unmatched(evidences)
+    if reference is not None and reference not in names:
+        raise ValueError(f"`reference` must be one of the models {names}, not {reference!r}.")
+    judged = {name: _evidence_of(name, run) for name, run in compare_dict.items()}
+    evidences = {name: found for name, (found, _) in judged.items()}
+    unmatched, odd = _unmatched(evidences), _improper_odd_ones(evidences)
+    for name, (_, doubts) in judged.items():
+        for message in doubts.values():
+            warn(f"Model {name!r}: {message}")
     log_z, se = np.array([(x.log_evidence, x.se) for x in evidences.values()]).T
-    order = np.argsort(-(log_z + log_odds), kind="stable")
-    best = order[0]
+    scores = np.full(len(names), np.nan) if odd else log_z + log_odds
+    order = np.argsort(-scores, kind="stable")
+    base = order[0] if reference is None else names.index(reference)
+    priors = [x._prior.flat for x in evidences.values()]
+    factors = np.where([x == priors[base] for x in priors], log_z - log_z[base], np.nan)
+    dse = np.where(np.arange(len(names)) == base, 0.0, np.hypot(se, se[base])) + 0 * factors
+    with np.errstate(over="ignore"):
+        natural = np.exp(factors)
     columns = {
-        "rank": np.argsort(order),
+        "rank": scores if odd else np.argsort(order),
         "log_evidence": log_z,
         "se": se,
-        "log_bayes_factor": log_z - log_z[best],
-        "dse": np.where(np.arange(len(names)) == best, 0.0, np.hypot(se, se[best])),
-        "weight": special.softmax(log_z + log_odds),
-        "warning": [bool(x.doubts) or name in unmatched for name, x in evidences.items()],
+        "log_bayes_factor": factors,
+        "dse": dse,
+        "bayes_factor": natural,
+        "weight": special.softmax(scores),
+        "warning": [bool(judged[name][1] or odd) or name in unmatched for name in names],
     }
     table = pd.DataFrame(columns, names).iloc[order]
     errors = dict.fromkeys(["log_evidence", "se"], table["se"])
     errors |= dict.fromkeys(["log_bayes_factor", "dse"], table["dse"])
+    errors["bayes_factor"] = table["bayes_factor"] * table["dse"]
     return Table.of(table, errors | {"weight": _WEIGHT_ERROR})

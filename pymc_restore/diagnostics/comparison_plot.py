@@ -12,7 +12,7 @@ _DECISIVE = 5.0  # a log Bayes factor; the axis is logarithmic beyond it, if any
 
 
 def plot_compare(comp_df: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot each model's log Bayes factor against the best, with its 95% interval and its weight.
+    """Plot each model's log Bayes factor with its 95% interval and its weight.
 
     Parameters
     ----------
@@ -30,6 +30,10 @@ def plot_compare(comp_df: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
     needed = {"log_bayes_factor", "dse", "weight", "warning"}
     if not (isinstance(comp_df, pd.DataFrame) and needed <= set(comp_df)):
         raise TypeError("`plot_compare` takes the table that `pymc_restore.compare` returns.")
+    if comp_df["weight"].isna().any():
+        raise ValueError(
+            "These models' improper priors do not cancel, so there is nothing to plot."
+        )
     if ax is None:
         ax = plt.subplots(figsize=(7, 1.2 + 0.35 * len(comp_df)), layout="constrained")[1]
     factors, rows = comp_df["log_bayes_factor"].to_numpy(), np.arange(len(comp_df))
@@ -53,8 +57,10 @@ def plot_compare(comp_df: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
         ax.set_xticks(ticks, [f"{tick:zg}" for tick in ticks])
     ax.margins(x=0.12)
     ax.grid(axis="y", color="0.92")
-    ax.set_yticks(rows, list(map(str, comp_df.index)))
-    ax.set(xlabel="log Bayes factor against the best model", ylim=(len(rows) - 0.5, -0.8))
+    ax.set_yticks(rows, list(map(str, comp_df.index)), parse_math=False)
+    against = comp_df.index[np.abs(factors).argmin()] if factors[0] else "the best model"
+    ax.set_xlabel(f"log Bayes factor against {against}", parse_math=False)
+    ax.set(ylim=(len(rows) - 0.5, -0.8))
     weights = ax.secondary_yaxis("right")
     weights.set_yticks(rows, [f"{x:.3f}" if x >= 5e-4 else "< 0.001" for x in comp_df["weight"]])
     weights.set_ylabel("weight")

@@ -1,6 +1,6 @@
 """Regenerative ESS, MCSE, summaries and the evidence."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,12 +10,18 @@ import xarray as xr
 from pymc_restore._compat import arviz_summary
 from pymc_restore.causes import listed
 from pymc_restore.diagnostics.observed import Observed
-from pymc_restore.diagnostics.problems import causes_of, unnormalised_advice
+from pymc_restore.diagnostics.problems import (
+    causes_of,
+    is_integrated,
+    potentials_reading,
+    unintegrated_advice,
+    unnormalised_advice,
+)
 from pymc_restore.diagnostics.record import Record, VarNames, element_labels, read
-from pymc_restore.diagnostics.tours import log_evidence, mean_errors, tour_lengths
+from pymc_restore.diagnostics.tours import mean_errors
 from pymc_restore.display import Table, with_error
 from pymc_restore.errors import warn
-from pymc_restore.flags import Flag
+from pymc_restore.flags import Flag, Normalisation
 
 _ESS_ERROR, _R_HAT_ERROR = 10.0, 0.01  # roughly, for printing
 
@@ -36,10 +42,12 @@ class Evidence:
     se: float
     doubts: tuple[str, ...] = field(default=(), compare=False)
     _observed: Observed | None = field(default=None, compare=False)
+    _prior: Normalisation = field(default_factory=Normalisation, compare=False)
 
     def __repr__(self) -> str:
         doubts = f" (not to be trusted: {'; '.join(self.doubts)})" if self.doubts else ""
-        return f"log evidence {with_error(self.log_evidence, self.se)}{doubts}"
+        reading = f", where {x}" if (x := potentials_reading(self._prior)) else ""
+        return f"log evidence {with_error(self.log_evidence, self.se)}{reading}{doubts}"
 
 
 def warn_of_problems(record: Record) -> Record:
@@ -134,17 +142,21 @@ def summary(idata: Any, var_names: VarNames = None) -> pd.DataFrame:
 
 
 def judged_evidence(
-    idata: Any, unnormalised: Sequence[str] | None = None
-) -> tuple[Evidence, list[str]]:
-    """Return the integral of a run's density, and what to warn of.
-
-    `unnormalised` replaces the run's own list of such variables.
-    """
+    idata: Any, prior: Normalisation | None = None
+) -> tuple[Evidence, dict[str, str]]:
+    """Return a run's evidence, and a warning for each doubt. `prior` replaces the run's own."""
     record = read(idata).refuse_compound().require_c()
-    causes = causes_of(record)
-    doubts, messages = [cause.name for cause in causes], [cause.text for cause in causes]
-    if names := record.unnormalised if unnormalised is None else unnormalised:
-        doubts.append(f"the density of {listed(names)} is not normalised")
-        messages.append(unnormalised_advice(record, names, with_model=unnormalised is not None))
-    estimate = log_evidence(tour_lengths(record.stats))
-    return Evidence(*estimate, tuple(doubts), Observed.of(idata)), messages
+    doubts = {cause.name: cause.text for cause in causes_of(record)}
+    integrated, prior = bool(prior) or is_integrated(record), prior or record.normalisation
+    # Improper priors have a doubt of their own, which a comparison may lift.
+    for names in list(prior.flat), [x for x in prior.unnormalised if x not in prior.flat]:
+        if names:
+            doubts[not_normalised(names)] = unnormalised_advice(record, names, integrated)
+    if prior.unintegrated:
+        doubts["the prior's integral is in doubt"] = unintegrated_advice(prior.unintegrated)
+    return Evidence(*record.log_evidence(prior), tuple(doubts), Observed.of(idata), prior), doubts
+
+
+def not_normalised(names: Iterable[str]) -> str:
+    """Name the doubt about some densities."""
+    return f"the density of {listed(list(names))} is not normalised"

@@ -47,16 +47,16 @@ def _joined(record: Record) -> bool:
 def _own_evidence(record: Record, inside: Array, mass: Array, se: Array) -> tuple[Array, Array]:
     """Return each mode's log evidence and its error. `inside` has axes (chain, draw, mode)."""
     stats, lengths = record.stats, tour_lengths(record.stats)
-    log_z, error = log_evidence(lengths)
+    (log_z, whole), error = record.log_evidence(), log_evidence(lengths)[1]
     if not np.isfinite(log_z + error):
-        return log_z + np.log(mass), np.full(mass.shape, error)
+        return log_z + np.log(mass), np.full(mass.shape, whole)
     # A long tour raises both the evidence and its own mode's mass. Their covariance weighs each
     # draw by the length of its tour, which is on average twice the draw's age in it.
     ages = (stats["time"] - stats["tour_start"]) * np.exp(stats["log_c"] - lengths.log_c)
     weighted = np.tensordot(ages, inside, 2) / ages.size - ages.mean() * mass
     covariance = 2 * weighted / (mass * lengths.total.sum())
     bound = error * se / mass
-    variance = error**2 + (se / mass) ** 2 + 2 * np.clip(covariance, -bound, bound)
+    variance = whole**2 + (se / mass) ** 2 + 2 * np.clip(covariance, -bound, bound)
     return log_z + np.log(mass), np.sqrt(np.maximum(variance, 0))
 
 

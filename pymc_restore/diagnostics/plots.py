@@ -1,6 +1,7 @@
 """Plots of a Restore run."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from pymc_restore.core.arrays import Array
 from pymc_restore.diagnostics.path import Quantity, along_path, jump_dim, read_path
 from pymc_restore.diagnostics.record import Record, read
 from pymc_restore.diagnostics.tours import (
-    log_evidence,
     mean_errors,
     relative_ess_error,
     tail_shape,
@@ -257,7 +257,7 @@ def plot_evidence(idata: Any, *, ax: "Axes | None" = None) -> "Axes":
     record = read(idata).refuse_compound().require_c()
     sizes = _prefixes(record)
     runs = ({name: x[:, :n] for name, x in record.stats.items()} for n in sizes)
-    estimate, error = np.array([log_evidence(tour_lengths(stats)) for stats in runs]).T
+    estimate, error = np.array([replace(record, stats=x).log_evidence() for x in runs]).T
     draws, ax = sizes * len(record.stats["tour"]), _axes(ax)
     ax.plot(draws, estimate, color="C0", label="estimate")
     ax.fill_between(

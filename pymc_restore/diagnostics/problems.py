@@ -27,7 +27,7 @@ from pymc_restore.diagnostics.symptoms import (
     tour_figures,
 )
 from pymc_restore.display import html_list, html_rows
-from pymc_restore.flags import SHORTCUTS, Flag
+from pymc_restore.flags import SHORTCUTS, Flag, Normalisation
 
 OK, DOUBTFUL, UNKNOWN, UNNORMALISED = "ok", "doubtful", "unknown", "not normalised"
 UNLISTED_MODES = (
@@ -103,18 +103,25 @@ class Diagnosis:
 
 def causes_of(record: Record) -> list[Cause]:
     """Find every cause for doubt in a run."""
+    if "exact" in record.stats:  # nothing was sampled
+        return []
     # These mark the output of `pm.sample` and of `sample`, which alone take `start_points`.
     searched = "ess" in record.stats or "restore_kernel" in record.posterior.attrs
     causes = find_causes(record.flags, record.traits, run_symptoms(record), searched)
     return [Cause("other steps", BESIDE_OTHER_STEPS)] * bool(record.flags & Flag.COMPOUND) + causes
 
 
-def unnormalised_advice(record: Record, names: Sequence[str], with_model: bool = False) -> str:
-    """Explain that some densities do not integrate to one, and what can be done about that."""
+def unnormalised_advice(record: Record, names: Sequence[str], integrated: bool) -> str:
+    """Explain that some densities do not integrate to one, after any prior was `integrated`."""
     advice = "Pass the model, as `evidence(idata, model=model)`, to divide by the prior's integral."
-    if improper := [name for name in names if name in record.traits.improper]:
-        advice = f"For a Bayes factor, use a proper prior for {listed(improper)}."
-    elif with_model:
+    if improper := [
+        name for name in names if name in {*record.traits.improper, *record.normalisation.flat}
+    ]:
+        advice = (
+            f"For a Bayes factor, use a proper prior for {listed(improper)}, or the same improper "
+            "one in every model."
+        )
+    elif integrated:
         advice = "No finite integral of the prior corrects that, so add the constant yourself."
     elif record.stats["format"].max() < 2 or any(x not in record.posterior for x in names):
         advice = "For a prior with a finite integral, `evidence(idata, model=model)` corrects that."
@@ -122,6 +129,46 @@ def unnormalised_advice(record: Record, names: Sequence[str], with_model: bool =
         f"The density of {listed(names)} does not integrate to one in PyMC, which leaves the "
         f"draws as they are, but shifts the evidence. {advice}"
     )
+
+
+def is_integrated(record: Record) -> bool:
+    """Whether a run integrated any prior that needed it."""
+    partial = Flag.COMPOUND | Flag.WEAK_REGENERATION | Flag.INTERRUPTED
+    return record.stats["format"].min() >= 5 and not record.flags & partial
+
+
+def unintegrated_advice(names: Sequence[str]) -> str:
+    """Explain that the run on a prior alone failed or had a problem."""
+    return (
+        f"The integral of the prior of {listed(names)} is in doubt, and so is the evidence. "
+        "Normalise that prior in the model, or sample it alone to see why."
+    )
+
+
+def _prior_notes(record: Record) -> list[str]:
+    prior, notes = record.normalisation, []
+    if prior.unnormalised:
+        notes.append(unnormalised_advice(record, prior.unnormalised, is_integrated(record)))
+    if prior.unintegrated:
+        notes.append(unintegrated_advice(prior.unintegrated))
+    if reading := potentials_reading(prior):
+        notes.append(
+            f"In the evidence, {reading}. To read that otherwise, name the prior's potentials in "
+            "`evidence(idata, model=model, prior_potentials=[...])`."
+        )
+    if prior.icar:
+        notes.append(
+            f"PyMC's `ICAR` density leaves out -(N - 1) log sigma, so with an unknown sigma "
+            f"{listed(prior.icar)} favours a larger one. That density was sampled. For the usual "
+            "model, multiply an `ICAR` of sigma one by the scale."
+        )
+    return notes
+
+
+def potentials_reading(prior: Normalisation) -> str:
+    """Say how any constraints were read."""
+    readings = (prior.constraint, "a part of the prior"), (prior.observation, "an observation")
+    return ", and ".join(f"the Potential {listed(x)} counts as {kind}" for x, kind in readings if x)
 
 
 def _notes(record: Record) -> list[str]:
@@ -132,8 +179,7 @@ def _notes(record: Record) -> list[str]:
     divergences, matters = count_divergences(record.stats)
     if divergences and not (matters or record.flags & Flag.FUNNEL):
         notes.append(f"{divergences}, too few to point to a missed region.")
-    if record.unnormalised:
-        notes.append(unnormalised_advice(record, record.unnormalised))
+    notes += _prior_notes(record)
     if dropped := [SHORTCUTS.get(name, name) for name in record.traits.dropped]:
         notes.append(
             f"The run did without {' and without '.join(dropped)}, which gave another log density "
@@ -166,7 +212,7 @@ def diagnose(idata: Any) -> Diagnosis:
         `.notes` on what does no harm, and `.ok` if there is no problem.
     """
     record = read(idata)
-    causes, notes = causes_of(record), _notes(record)
+    causes, notes, prior = causes_of(record), _notes(record), record.normalisation
     verdicts = dict.fromkeys(ASPECTS, DOUBTFUL if causes else OK)
     if record.flags & Flag.COMPOUND:
         verdicts = dict.fromkeys(ASPECTS, UNKNOWN) | {DRAWS: DOUBTFUL if causes[1:] else UNKNOWN}
@@ -177,6 +223,6 @@ def diagnose(idata: Any) -> Diagnosis:
         notes.append(passed)
     if np.isnan(record.stats["log_c"]).any():
         verdicts[EVIDENCE] = UNKNOWN
-    elif record.unnormalised and verdicts[EVIDENCE] == OK:
+    elif verdicts[EVIDENCE] == OK and (prior.unnormalised or prior.unintegrated):
         verdicts[EVIDENCE] = UNNORMALISED
     return Diagnosis([cause.text for cause in causes], *tour_figures(record.stats), verdicts, notes)

@@ -11,9 +11,10 @@ import xarray as xr
 from pymc_restore._compat import group
 from pymc_restore.causes import BESIDE_OTHER_STEPS
 from pymc_restore.core.arrays import Array
+from pymc_restore.diagnostics.tours import log_evidence, tour_lengths
 from pymc_restore.errors import RestoreError
-from pymc_restore.flags import Flag, Traits
-from pymc_restore.output.stats import FORMAT, UNNORMALISED, short_name
+from pymc_restore.flags import Flag, Normalisation, Traits
+from pymc_restore.output.stats import FORMAT, short_name
 
 VarNames = str | Sequence[str] | None
 _TELLING_CHANGES = 20
@@ -67,9 +68,24 @@ class Record:
         return int(np.bitwise_or.reduce(self.stats["flags"].astype(int), axis=None))
 
     @property
-    def unnormalised(self) -> list[str]:
-        """The variables whose density does not integrate to one."""
-        return self._named(UNNORMALISED)
+    def normalisation(self) -> Normalisation:
+        """What turns the density's integral into the evidence. Before format 5, only names."""
+        found: dict[str, Any] = {}
+        for name, default in vars(Normalisation()).items():
+            if isinstance(default, float):
+                found[name] = float(np.nanmax(self.stats.get(name, 0.0)))
+            else:
+                found[name] = tuple(self._named(name + "_"))
+        found["flat"] = {x: float(self.stats[f"flat_{x}"].max()) for x in found["flat"]}
+        return Normalisation(**found)
+
+    def log_evidence(self, prior: Normalisation | None = None) -> tuple[float, float]:
+        """Return the log evidence and its error, by the run's own normalisation or another."""
+        prior = prior or self.normalisation
+        if "exact" in self.stats:
+            return float(self.stats["log_c"].max()), 0.0
+        estimate, se = log_evidence(tour_lengths(self.stats))
+        return estimate - prior.log_prior, float(np.hypot(se, prior.se))
 
     @property
     def traits(self) -> Traits:

@@ -32,6 +32,43 @@ def read_idata_kwargs(given: Any) -> dict[str, Any]:
     return dict(given or {})
 
 
+def labelled_output(
+    model: Any,
+    options: dict[str, Any],
+    values: dict[str, Array],
+    stats: dict[str, Array],
+    path: dict[str, Array] | None = None,
+    **attrs: Any,
+) -> Any:
+    """Return a model's draws as ArviZ output, with any coords and dims among the `options`."""
+
+    def labelled(
+        values: dict[str, Array], leading: Sequence[str] = SAMPLE_DIMS, **attrs: Any
+    ) -> Any:
+        try:
+            coords, dims = labels(model)
+            coords |= options.get("coords") or {}
+            dims |= options.get("dims") or {}
+            return dataset(values, leading, coords, dims, **attrs)
+        except (TypeError, ValueError) as error:  # draws outweigh their labels
+            warn(f"The model's coords could not be used, so the output has none: {error}")
+            return dataset(values, leading, **attrs)
+
+    sampled = dataset(stats, **attrs)
+    groups = {
+        "posterior": labelled(values, **attrs).assign_coords(sampled.coords),
+        "sample_stats": sampled,
+    }
+    try:
+        for name, arrays in data_groups(model).items():
+            groups[name] = labelled(arrays, [])
+    except Exception as error:  # the user has the data, but not the draws
+        warn(f"The model's data could not be copied to the output: {error}")
+    if path is not None:
+        groups[PATH_GROUP] = labelled(path, [path_dim(values, model.named_vars_to_dims)])
+    return from_groups(**groups)
+
+
 class Results:
     """Maps states to the variables that the user asked for, and labels them.
 
@@ -154,18 +191,6 @@ class Results:
                 return np.full((1, *self._shapes[name]), np.nan)
         return np.concatenate([self._salvage(name, half) for half in np.array_split(flat, 2)])
 
-    def _labelled(
-        self, values: dict[str, Array], leading: Sequence[str] = SAMPLE_DIMS, **attrs: Any
-    ) -> Any:
-        try:
-            coords, dims = labels(self.model)
-            coords |= self._options.get("coords") or {}
-            dims |= self._options.get("dims") or {}
-            return dataset(values, leading, coords, dims, **attrs)
-        except (TypeError, ValueError) as error:  # draws outweigh their labels
-            warn(f"The model's coords could not be used, so the output has none: {error}")
-            return dataset(values, leading, **attrs)
-
     def output(
         self,
         values: dict[str, Array],
@@ -176,19 +201,7 @@ class Results:
         """Return ArviZ output. `attrs` go on the posterior and on the stats."""
         for name, error in self._failures.items():
             warn(f"{name!r} could not be computed for some draws, and is NaN there: {error}")
-        groups = {
-            "posterior": self._labelled(values, **attrs),
-            "sample_stats": dataset(stats, **attrs),
-        }
-        try:
-            for name, arrays in data_groups(self.model).items():
-                groups[name] = self._labelled(arrays, [])
-        except Exception as error:  # the user has the data, but not the draws
-            warn(f"The model's data could not be copied to the output: {error}")
-        if path is not None:
-            dim = path_dim(values, self.model.named_vars_to_dims)
-            groups[PATH_GROUP] = self._labelled(path, [dim])
-        return from_groups(**groups)
+        return labelled_output(self.model, self._options, values, stats, path, **attrs)
 
     def add_log_densities(self, idata: Any) -> None:
         """Add the pointwise groups that `idata_kwargs` asks for."""

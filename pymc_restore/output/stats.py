@@ -1,19 +1,17 @@
 """The sampler stats: their names, their format version, and how they are read back."""
 
 import re
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pymc_restore.core.arrays import Array
-from pymc_restore.flags import Traits
+from pymc_restore.flags import Normalisation, Traits
 from pymc_restore.modes.labels import UNLISTED, Labels
 from pymc_restore.process.tallies import DRAW
 
-FORMAT = 4
+FORMAT = 5
 PREFIX = "restore_"
-UNNORMALISED = "unnormalised_"  # followed by a variable's name; a stat can only hold a number
 
 _ZARR_PREFIX = re.compile(r"^sampler_\d+__")
 DRAW_NAMES = tuple(PREFIX + name for name in DRAW.names or ())
@@ -22,17 +20,20 @@ DRAW_NAMES = tuple(PREFIX + name for name in DRAW.names or ())
 def constant_stats(
     log_c: float,
     flags: int,
-    unnormalised: Sequence[str],
+    normalisation: Normalisation,
     traits: Traits | None = None,
     tuning_calls: int | None = None,
 ) -> dict[str, Any]:
     """Return the stats that are the same for every draw."""
     stats: dict[str, Any] = {"format": FORMAT, "flags": int(flags), "log_c": float(log_c)}
     stats |= {} if tuning_calls is None else {"tuning_calls": tuning_calls}
-    stats |= {UNNORMALISED + name: True for name in unnormalised}
-    named = (traits or Traits())._asdict()
+    named = (traits or Traits())._asdict() | vars(normalisation)
+    stats |= {
+        key: x for key in ("log_prior", "prior_se", "rounding") if (x := float(named.pop(key)))
+    }
     stats |= {"needed_calls": int(min(n, 2**62))} if (n := named.pop("needed_calls")) else {}
-    for trait, names in named.items():
+    stats |= {f"flat_{name}": mark for name, mark in named.pop("flat").items()}
+    for trait, names in named.items():  # a stat can only hold a number
         stats |= {f"{trait}_{name}": True for name in names}
     return {PREFIX + name: value for name, value in stats.items()}
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from pymc_restore._compat import from_groups
 from pymc_restore.core.arrays import Array
 from pymc_restore.errors import check_count, check_number
+from pymc_restore.flags import Normalisation
 from pymc_restore.output.container import PATH_GROUP, dataset, path_columns, path_dim
 from pymc_restore.output.memory import check_size
 from pymc_restore.output.stats import PREFIX, all_stats, constant_stats
@@ -139,7 +140,7 @@ def to_inference_data(
             records.append(_records(ends, tour[own], grids[-1], rows))
     stats = {PREFIX + "time": np.array(grids)}
     if records:
-        stats = all_stats(np.array(records), constant_stats(log_c, 0, []))
+        stats = all_stats(np.array(records), constant_stats(log_c, 0, Normalisation()))
     posterior = {name: x[np.array(picked)] for name, x in values.items()}
     path = values | path_columns(owner, times, tour, None)
     return from_groups(

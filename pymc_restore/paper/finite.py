@@ -15,13 +15,14 @@ from pymc_restore.diagnostics.estimates import warn_of_problems
 from pymc_restore.diagnostics.record import read
 from pymc_restore.diagnostics.tours import log_evidence, tour_lengths
 from pymc_restore.errors import RestoreError, check_count, check_flag, check_number
-from pymc_restore.flags import Flag
+from pymc_restore.flags import Flag, Normalisation
 from pymc_restore.output.container import dataset
 from pymc_restore.output.memory import check_size
 from pymc_restore.output.results import Results
 from pymc_restore.output.stats import all_stats, constant_stats
 from pymc_restore.paper.finite_loop import Table, advance_finite
 from pymc_restore.planning.audited import audited_target
+from pymc_restore.planning.normalise import normalise
 from pymc_restore.process.tallies import Output, new_output, new_state
 
 _JUMPS_PER_SLICE = 1_000_000
@@ -76,7 +77,7 @@ class _Enumeration:
     def __init__(self, model: Any, n: int) -> None:
         target = audited_target(model, lambda target: self._enumerate(target, n))
         self.logp = target.evaluate(self.states)
-        self.results, self.unnormalised = Results(model, target.layout, None), target.unnormalised
+        self.results = Results(model, target.layout, None)
         self.row_bytes = self.results.row_bytes(self.states[0])
 
     def _enumerate(self, target: Target, n: int) -> Array:
@@ -229,8 +230,8 @@ class FiniteProcess:
         visited = np.array([run.states[:, 0] for run in runs], dtype=np.int64)
         records, log_c = np.array([run.draws for run in runs]), np.log(self.c) + self._log_z
         flags = Flag.MU_MISSES_MODE * self._lost_mass(records, log_c)
-        unnormalised = self._model.unnormalised if self._model else []
-        stats = all_stats(records, constant_stats(log_c, flags, unnormalised))
+        prior = normalise(self._model.results.model) if self._model else Normalisation()
+        stats = all_stats(records, constant_stats(log_c, flags, prior))
         if self._model:
             results = self._model.results
             idata = results.output(results.values(self._model.states[visited]), stats)

@@ -41,6 +41,7 @@ from pymc_restore.paper.potential import (
 )
 from pymc_restore.paper.smoothness import require_smooth
 from pymc_restore.planning.audited import audited_target
+from pymc_restore.planning.normalise import normalise
 
 DEFAULT_FLOOR = 0.5
 
@@ -139,7 +140,7 @@ class Session:
         """Return the chains as ArviZ output, and warn of any problem."""
         flags |= self.learned.flags
         traits = self.learned.traits
-        constants = constant_stats(log_c, flags, self.target.unnormalised, traits)
+        constants = constant_stats(log_c, flags, normalise(self.model), traits)
         states = np.array([run.states for run in runs])
         idata = self.results.output(
             self.results.values(states),

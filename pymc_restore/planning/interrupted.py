@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.errors import warn
-from pymc_restore.flags import Flag
+from pymc_restore.flags import Flag, Normalisation
 from pymc_restore.kernels.kernel import KERNEL_NAMES
 from pymc_restore.output.results import Results
 from pymc_restore.output.stats import all_stats, constant_stats
@@ -29,7 +29,10 @@ def output_of_round(results: Results, target: Target, stop: Interrupted) -> Any:
     results.row_bytes(states[0])  # which notes the variables' shapes
     values = results.values(states)
     constants = constant_stats(
-        process.rates.log_c, Flag.INTERRUPTED, target.unnormalised, stop.traits
+        process.rates.log_c,
+        Flag.INTERRUPTED,
+        Normalisation(unnormalised=tuple(target.unnormalised)),
+        stop.traits,
     )
     warn(
         f"Ctrl-C stopped tuning, so these are the draws of its latest round: {len(records)} chains "

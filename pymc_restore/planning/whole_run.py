@@ -29,6 +29,7 @@ from pymc_restore.driver.run import Outcome, Saver, run
 from pymc_restore.driver.schedule import Scheduler
 from pymc_restore.driver.tuned import Tuned
 from pymc_restore.errors import RestoreError, warn
+from pymc_restore.flags import Normalisation
 from pymc_restore.output.memory import check_ess
 from pymc_restore.output.results import Results
 from pymc_restore.output.stats import all_stats, constant_stats
@@ -117,14 +118,17 @@ def _least_ess(values: dict[str, Array], tours: Array) -> float:
 
 
 def _output(
-    results: Results, tuned: Tuned, scheduler: Scheduler, outcome: Outcome, show: Any
+    results: Results,
+    tuned: Tuned,
+    prior: Normalisation,
+    scheduler: Scheduler,
+    outcome: Outcome,
+    show: Any,
 ) -> Any:
     """Turn the ledgers into ArviZ output. That empties them."""
-    ledgers, target = scheduler.ledgers, scheduler.workers.target
+    ledgers = scheduler.ledgers
     plan, records = public_plan(tuned, results.model), collect_records(ledgers, outcome.draws)
-    constants = constant_stats(
-        plan.log_c, tuned.flags, target.unnormalised, tuned.traits, tuned.calls
-    )
+    constants = constant_stats(plan.log_c, tuned.flags, prior, tuned.traits, tuned.calls)
     stats = all_stats(records, constants) | collect_modes(ledgers, records, tuned.labels)
     path = collect_path(ledgers, records, results) if ledgers[0].shape.keep_path else None
     values = outcome.values or take_values(ledgers, outcome.draws, results)
@@ -164,8 +168,11 @@ def _checked(idata: Any, results: Results, outcome: Outcome) -> Any:
     return idata
 
 
-def sample_target(target: Target, request: Request) -> Any:
-    """Plan, sample and audit, with the shortcuts that a target takes."""
+def sample_target(target: Target, request: Request, normalise: Callable[..., Normalisation]) -> Any:
+    """Plan, sample and audit, with the shortcuts that a target takes.
+
+    `normalise` may itself sample, on the prior, so the caller supplies it.
+    """
     results = Results(request.model, target.layout, request.var_names, request.idata_kwargs, target)
     tuned, saved = _earlier(target, request)
     in_python = (
@@ -181,6 +188,9 @@ def sample_target(target: Target, request: Request) -> Any:
         audit_plan(audit := Audit(target), tuned)
         _refuse_endless(tuned, request)
         ledgers, saver = _begin(target, tuned, saved, request)
+        goals, se = request.goals, request.goals.evidence_se
+        prior = normalise(request.model, target, tuned, se)
+        goals = goals._replace(evidence_se=se and max(se**2 - prior.se**2, se**2 / 4) ** 0.5)
         peak = tuned.modes.flat[0, target.layout.order]
         row_bytes = results.row_bytes(peak, emptied=not any(request.goals))
         check_ess(request.least_ess, row_bytes)
@@ -195,9 +205,9 @@ def sample_target(target: Target, request: Request) -> Any:
         )
         with draws_bar(request.progressbar, scheduler.count) as bar:
             show = bar if request.progressbar else None
-            outcome = run(scheduler, request.draws, request.goals, results, row_bytes, saver, show)
+            outcome = run(scheduler, request.draws, goals, results, row_bytes, saver, show)
             with _keeping_the_draws():
                 audit_draws(audit, ledgers)
             last = show and partial(show, outcome.draws, outcome.wanted, calls=scheduler.calls)
-            idata = _output(results, tuned, scheduler, outcome, last)
+            idata = _output(results, tuned, prior, scheduler, outcome, last)
     return _checked(idata, results, outcome)

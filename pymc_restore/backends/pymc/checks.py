@@ -1,13 +1,15 @@
 """Models whose density cannot be used, or does not give the evidence."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
-from pymc.distributions import transforms
+from pymc.distributions import SymbolicRandomVariable, transforms
+from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import ChainedTransform, IntervalTransform
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_restore._compat import LKJ_IS_NORMALISED
@@ -18,6 +20,74 @@ _IMPROPER = ("FlatRV", "HalfFlatRV", "ICARRV")
 _LKJ = ("LKJCorrRV", "_LKJCholeskyCovRV")
 # A likelihood that `total_size` scales is no density either.
 _WRONG_CONSTANT = ("CARRV", "MinibatchRandomVariable", *(() if LKJ_IS_NORMALISED else _LKJ))
+# The tests integrate each of these on the installed PyMC. Any other prior is integrated in the run.
+NORMALISED = {
+    f"{name}RV"
+    for name in [
+        "AsymmetricLaplace",
+        "AutoRegressive",
+        "Bernoulli",
+        "Beta",
+        "BetaBinomial",
+        "Binomial",
+        "Categorical",
+        "Cauchy",
+        "Censored",
+        "DiracDelta",
+        "Dirichlet",
+        "DirichletMultinomial",
+        "DiscreteMarkovChain",
+        "DiscreteUniform",
+        "DiscreteWeibull",
+        "EulerMaruyama",
+        "ExGaussian",
+        "Exponential",
+        "GARCH11",
+        "Gamma",
+        "Geometric",
+        "Gumbel",
+        "HalfCauchy",
+        "HalfNormal",
+        "HalfStudentT",
+        "HyperGeometric",
+        "Interpolated",
+        "InvGamma",
+        "KroneckerNormal",
+        "Kumaraswamy",
+        "Laplace",
+        "LogNormal",
+        "Logistic",
+        "LogitNormal",
+        "MatrixNormal",
+        "Mixture",
+        "Moyal",
+        "Multinomial",
+        "MvNormal",
+        "MvStudentT",
+        "NegBinomial",
+        "Normal",
+        "Pareto",
+        "PartialObserved",
+        "Poisson",
+        "PyMCBeta",
+        "RandomWalk",
+        "Rice",
+        "SkewNormal",
+        "SkewStudentT",
+        "StickBreakingWeights",
+        "StudentT",
+        "Triangular",
+        "Truncated",
+        "TruncatedNormal",
+        "Uniform",
+        "VonMises",
+        "Wald",
+        "WeibullBeta",
+        "Wishart",
+        "ZeroSumNormal",
+        "_Hurdle",
+    ]
+} | set(_LKJ if LKJ_IS_NORMALISED else ())
 _ONTO_POSITIVE = ("LogTransform", "LogExpM1")
 
 
@@ -95,9 +165,36 @@ def _is_positive(rv: Any) -> bool:
     return bool((lower.eval(mode="FAST_COMPILE") >= 0).all())
 
 
+def _derives_density(op: Any) -> bool:
+    """Whether PyMC works out a `CustomDist`'s density from the distributions inside it."""
+    own = type(op) in _logprob.registry
+    return getattr(op, "inline_logprob", False) and hasattr(op, "inner_outputs") and not own
+
+
+def _parts(outputs: list[Any], given: Collection[Any]) -> Iterator[Any]:
+    """Yield what goes into some variables, also from inside those whose density is derived."""
+    for x in (x for x in ancestors(outputs, blockers=given) if x.owner and x not in given):
+        op = getattr(x.owner.op, "core_op", x.owner.op)
+        if _derives_density(op) or type(op).__name__ == "Scan":
+            yield from _parts(op.inner_outputs, ())
+        else:
+            yield x
+
+
+def is_known_normalised(rv: Any, given: Collection[Any] = ()) -> bool:
+    """Whether every distribution that a variable is built from is known to integrate to one."""
+    return all(
+        kind_of(x) in NORMALISED
+        for x in _parts([rv], given)
+        if isinstance(
+            getattr(x.owner.op, "core_op", x.owner.op), RandomVariable | SymbolicRandomVariable
+        )
+    )
+
+
 def lacks_constant(rv: Any, given: Collection[Any] = ()) -> bool:
     """Whether a distribution, or one that it is built from, does not integrate to one."""
-    parts = (x for x in ancestors([rv], blockers=given) if x.owner and x not in given)
+    parts = _parts([rv], given)
     return any(
         kind_of(x) in _IMPROPER + _WRONG_CONSTANT
         or (kind_of(x) == "_LKJCholeskyCovRV" and not _is_positive(x.owner.inputs[-1]))

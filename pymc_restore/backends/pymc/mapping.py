@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pymc.pytensorf import compile as compile_function
 from pymc.util import get_default_varnames
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace, vectorize_graph
@@ -16,7 +17,7 @@ from pytensor.tensor.rewriting.basic import local_view_op
 
 from pymc_restore.backends.pymc.data import with_open_data
 from pymc_restore.backends.pymc.dims import lowered, stand_ins
-from pymc_restore.backends.pymc.graph import COMPILE_LOCK, python_mode
+from pymc_restore.backends.pymc.graph import COMPILE_LOCK, freeze, python_mode
 from pymc_restore.backends.pymc.interpreter import Interpreter
 from pymc_restore.backends.pymc.rewritten import remembered
 from pymc_restore.core.arrays import Array
@@ -129,6 +130,16 @@ class ToVariables:
 
     def __getstate__(self) -> dict:
         return self.__dict__ | {"_function": None}
+
+
+def constant_values(model: Any) -> tuple[float, dict[str, Array]]:
+    """Return the log likelihood and the deterministics of a model that has no unknowns."""
+    outputs = freeze([model.logp(), *model.replace_rvs_by_values(model.deterministics)])
+    with COMPILE_LOCK:
+        logp, *values = compile_function([], outputs, mode=python_mode())()
+    return float(logp), {
+        x.name: np.asarray(value) for x, value in zip(model.deterministics, values)
+    }
 
 
 def from_variables(model: Any, values: Mapping[str, Array]) -> Array:

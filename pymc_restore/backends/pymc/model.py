@@ -67,7 +67,10 @@ class Target:
         refuse_point_masses(model)
         point = initial_point(model)
         if not sum(map(np.size, point.values())):
-            raise ValueError("The model has no free variables to sample, or none with any element.")
+            raise ValueError(
+                "The model has no free variables to sample, or none with any element. For the "
+                "evidence of a model with no unknowns, call `pymc_restore.sample`."
+            )
         self.layout = read_layout(model, point)
         self._model_values, self.values = list(model.value_vars), stand_ins(model.value_vars)
         self.initial = self.layout.flatten(point)

@@ -1,56 +1,101 @@
 """The part of a model's prior whose integral may not be one, as a model of its own."""
 
-from typing import Any, NamedTuple
+from collections.abc import Collection
+from typing import Any
 
+import numpy as np
 import pymc as pm
-from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
+from pytensor.graph.basic import Constant
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, graph_inputs
 
-from pymc_restore.backends.pymc.checks import is_proper, unnormalised_variables
+from pymc_restore.backends.pymc.checks import (
+    is_known_normalised,
+    is_proper,
+    kind_of,
+    unnormalised_variables,
+)
+from pymc_restore.backends.pymc.constraints import read_constraints
+from pymc_restore.backends.pymc.graph import shared_data
+from pymc_restore.backends.pymc.identity import digest
+from pymc_restore.backends.pymc.traits import centred_icars
+from pymc_restore.backends.python.black_box import is_opaque
+from pymc_restore.flags import Normalisation
 
 
-class PriorPart(NamedTuple):
-    """A model of the priors that can be integrated, or None, and the names of what is left over."""
-
-    model: Any
-    left: list[str]
-
-
-def _lineage(model: Any, rvs: list[Any]) -> list[Any]:
-    """Return some free variables and those that they depend on, in the model's order."""
-    found = set(ancestors(rvs, blockers=model.observed_RVs))
+def _lineage(model: Any, terms: list[Any]) -> list[Any]:
+    """Return the free variables that some terms are or depend on, in the model's order."""
+    found = set(ancestors(terms, blockers=model.observed_RVs))
     return [rv for rv in model.free_RVs if rv in found]
 
 
-def _has_own_density(model: Any, rv: Any) -> bool:
-    """Whether a variable is built from a `CustomDist`, whose density is whatever the user wrote."""
-    parts = ancestors([rv], blockers=set(model.basic_RVs) - {rv})
-    own = (x for x in parts if x.owner and (x is rv or x not in model.basic_RVs))
-    return any(isinstance(x.owner.op, CustomDistRV | CustomSymbolicDistRV) for x in own)
-
-
-def _is_finite(model: Any, rv: Any) -> bool:
-    """Whether no improper distribution goes into a variable, or into those that it depends on."""
-    parts = ancestors([rv], blockers=model.observed_RVs)
+def _is_finite(model: Any, term: Any) -> bool:
+    """Whether no improper distribution goes into a term, or into those that it depends on."""
+    parts = ancestors([term], blockers=model.observed_RVs)
     return all(is_proper(x) for x in parts if x.owner and x not in model.observed_RVs)
 
 
-def prior_part(model: Any) -> PriorPart:
-    """Single out the unnormalised priors and their ancestors. All others integrate out to one."""
-    names = unnormalised_variables(model)
-    suspects = [rv for rv in model.free_RVs if rv.name in names or _has_own_density(model, rv)]
-    finite = [rv for rv in suspects if _is_finite(model, rv)]
-    left = [name for name in names if name not in {rv.name for rv in finite}]
-    if not finite:
-        return PriorPart(None, left)
-    rvs = _lineage(model, finite)
+def _leaves(model: Any, term: Any) -> list[Any]:
+    """Return the numbers in a term's own definition."""
+    leaves = list(graph_inputs([term], blockers=set(model.basic_RVs) - {term}))
+    shared = shared_data([x for x in leaves if not x.owner])
+    return [x.data for x in leaves if isinstance(x, Constant)] + [x.get_value() for x in shared]
+
+
+def _mark(model: Any, rv: Any) -> float:
+    """Return a number that two improper priors share only if their infinite integrals cancel."""
+    transform = type(model.rvs_to_transforms.get(rv)).__name__
+    size = np.array(rv.size.eval(mode="FAST_COMPILE"))
+    numbers = [] if "Flat" in kind_of(rv) else [x for x in _leaves(model, rv) if np.size(x) > 1]
+    return float(int(digest(kind_of(rv), transform, size, *numbers)[:12], 16))
+
+
+def _may_hold_data(model: Any, potential: Any) -> bool:
+    nodes = (x.owner for x in ancestors([potential], blockers=model.basic_RVs) if x.owner)
+    own = (node for node in nodes if node.outputs[-1] not in model.basic_RVs)
+    columns = (x for x in _leaves(model, potential) if np.size(x) > 1)
+    return any(is_opaque(node.op) for node in own) or next(columns, None) is not None
+
+
+def _as_model(model: Any, rvs: list[Any], potentials: list[Any]) -> Any:
     observations = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    copies = clone_replace([*rvs, *potentials], observations, rebuild_strict=False)
     part = pm.Model(model=None)
-    for rv, copy in zip(rvs, clone_replace(rvs, observations, rebuild_strict=False)):
+    for rv, copy in zip(rvs, copies):
         transform, initval = model.rvs_to_transforms[rv], model.rvs_to_initial_values[rv]
         initval = None if hasattr(initval, "owner") else initval  # it is of the other model
         part.register_rv(
             copy, rv.name, default_transform=None, transform=transform, initval=initval
         )
-    return PriorPart(part, left)
+    for potential, copy in zip(potentials, copies[len(rvs) :]):
+        pm.Potential(potential.name, copy, model=part)
+    return part
+
+
+def prior_part(model: Any, chosen: Collection[str] | None = None) -> tuple[Any, Normalisation]:
+    """Return a model of the priors to integrate, or None, and all else that bears on the evidence.
+
+    Any other prior integrates out to one. `chosen` names the potentials that belong to the prior.
+    """
+    names, known = unnormalised_variables(model), set(model.basic_RVs)
+    constraints, censoring = read_constraints(model)
+    chosen = constraints if chosen is None else chosen
+    potentials = [x for x in model.potentials if x.name in chosen]
+    suspects = [
+        rv for rv in model.free_RVs if rv.name in names or not is_known_normalised(rv, known - {rv})
+    ]
+    finite = [x for x in suspects + potentials if _is_finite(model, x)]
+    # An unknown family under a flat parent is as normalised as can be told.
+    left = [name for name in (*names, *chosen) if name not in {x.name for x in finite}]
+    others = [x for x in model.potentials if x not in potentials]
+    rest = Normalisation(
+        unnormalised=tuple(left),
+        flat={rv.name: _mark(model, rv) for rv in model.free_RVs if not is_proper(rv)},
+        constraint=tuple(chosen),
+        observation=tuple(x for x in (*constraints, *censoring) if x not in chosen),
+        unchecked=tuple(x.name for x in others if _may_hold_data(model, x)),
+        icar=centred_icars(model),
+    )
+    if not finite:
+        return None, rest
+    return _as_model(model, _lineage(model, finite), [x for x in potentials if x in finite]), rest

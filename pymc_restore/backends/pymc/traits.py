@@ -47,3 +47,9 @@ def model_traits(model: Any, whitening: Coordinates | None = None) -> Traits:
         centred=tuple(rv.name for rv in plain if _has_unknown_scale(rv, free, known)),
         improper=tuple(rv.name for rv in free if not is_proper(rv)),
     )
+
+
+def centred_icars(model: Any) -> tuple[str, ...]:
+    """Name the `ICAR` variables whose sigma is unknown, since PyMC's density then lacks a term."""
+    icars = (rv for rv in model.basic_RVs if kind_of(rv) == "ICARRV")
+    return tuple(x.name for x in icars if _has_unknown_scale(x, model.free_RVs, model.basic_RVs))
