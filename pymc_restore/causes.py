@@ -154,9 +154,9 @@ def find_causes(
     if skipped := [text for flag, text in _CUTS.items() if flags & flag]:
         searched_all = not flags & SEARCH_CUTS
         risk = "Sampling may be slow" if searched_all else f"{CUT_SHORT}, so a mode may be missing"
-        advice = f"{risk}: raise the limit, or leave it unset."
+        advice = f"{risk}: raise `tuning_calls`, `tuning_seconds`, `max_calls` or `max_seconds`."
         text = _says(
-            "To stay within `tuning_calls` or `tuning_seconds`, tuning skipped", skipped, advice
+            "To stay within its limit on calls or seconds, tuning skipped", skipped, advice
         )
         causes.append(Cause("tuning cut short", text, within_modes=searched_all))
     if flags & Flag.INTERRUPTED:
@@ -182,6 +182,18 @@ def find_causes(
             "sample each mode under a constraint and `compare` their evidences."
         )
         causes.append(Cause("a lost mode", text))
+    if traits.indexing:
+        text = (
+            f"An index from {listed(traits.indexing)} has mass at the end of its table, and beyond "
+            "that the density counts as zero. Make the table longer, or bound the prior."
+        )
+        causes.append(Cause("an index at the end of its table", text))
+    if traits.clipped:
+        text = (
+            f"The draws of {listed(traits.clipped)} are at the edge of what `prior_transform` can "
+            "express, so the mass beyond it is lost. Widen that prior, or write it in PyMC."
+        )
+        causes.append(Cause("the edge of the unit cube", text))
     if traits.frozen:
         text = (
             f"No local move changes {listed(traits.frozen)}, so the run may hold only the values "

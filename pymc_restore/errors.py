@@ -16,6 +16,14 @@ class RestoreWarning(UserWarning):
     """A result may be wrong, or less precise than its error bar says."""
 
 
+class WrongPlan(RestoreError, ValueError):
+    """A `plan` does not suit the model that it was given with."""
+
+
+class BeyondTable(IndexError):
+    """An index that depends on unknowns is beyond its table, so the density is zero."""
+
+
 class CallFailed(Exception):
     """Unwinds compiled code after a callback failed. No user sees it, but the real error."""
 

@@ -26,6 +26,8 @@ class Flag(enum.IntFlag):
     INTERRUPTED = 16384  # the draws are those of a round of tuning
 
 
+CUTS = Flag.CUT_POPULATION | Flag.CUT_CLIMBS | Flag.CUT_FIT | Flag.CUT_CHECKS | Flag.CUT_PILOTS
+
 # The shortcuts to a model's density, which a run drops if they fail its audit.
 LABELS, BATCHES, COORDINATES, FAST_CODE, NUMBA = "labels", "batches", "coordinates", "code", "numba"
 SHORTCUTS = {
@@ -47,6 +49,8 @@ class Traits(NamedTuple):
     frozen: tuple[str, ...] = ()  # integers that no local move changes
     dropped: tuple[str, ...] = ()  # shortcuts, and no variables
     lost: tuple[str, ...] = ()  # where modes lie that were found, but that the plan lacks
+    indexing: tuple[str, ...] = ()  # their mass lies against the end of a table that they index
+    clipped: tuple[str, ...] = ()  # their mass lies where a `prior_transform` ends
 
 
 @dataclass(frozen=True)

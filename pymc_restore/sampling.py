@@ -18,6 +18,7 @@ from pymc_restore.output.memory import check_ess, check_size
 from pymc_restore.output.results import read_idata_kwargs
 from pymc_restore.planning.audited import without_failed_shortcuts
 from pymc_restore.planning.head_start import start_compiling
+from pymc_restore.planning.limits import Limits
 from pymc_restore.planning.no_unknowns import output_without_unknowns
 from pymc_restore.planning.normalise import normalise_plan
 from pymc_restore.planning.plans import build_target, check_plan, dropped_by, sums_out
@@ -107,8 +108,8 @@ def sample(
         Go on until the standard error of the log evidence is at most this. Halving it takes four
         times as long.
     max_seconds, max_calls : optional
-        Stop early, with a warning, after this much time or this many density calls. Tuning does
-        not count towards them; `tuning_calls` and `tuning_seconds` bound that.
+        Stop early, with a warning, after this much time or this many density calls. They cover
+        tuning too, unless `tuning_seconds` or `tuning_calls` does. Compiling is not counted.
     keep_path : bool, default False
         Also return every jump, in the group `restore_path`.
     checkpoint : path, optional
@@ -188,7 +189,16 @@ def sample(
         )
 
     extras = read_idata_kwargs(idata_kwargs)
-    work = max_seconds, max_calls, cores, executor, progressbar, seed, tuning_seed, asked, path
+    work = (
+        Limits.of(max_calls, max_seconds),
+        cores,
+        executor,
+        progressbar,
+        seed,
+        tuning_seed,
+        asked,
+        path,
+    )
     request = Request(model, settings, draws, var_names, extras, goals, *work)
     check_ess(request.least_ess)
     if cores > 1:

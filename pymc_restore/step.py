@@ -16,6 +16,7 @@ from pymc_restore.arguments.settings import (
     Settings,
     read_model,
     refuse_positional_model,
+    refuse_slashes,
     search_seed,
 )
 from pymc_restore.causes import find_causes
@@ -118,7 +119,7 @@ class RestoreStep(BlockedStep):
     Attributes
     ----------
     plan : Plan
-        What was learned. It is learned again if `pm.set_data` changes the posterior.
+        What was learned. The next run learns it again if `pm.set_data` changes the posterior.
     """
 
     name = "restore"
@@ -186,6 +187,7 @@ class RestoreStep(BlockedStep):
 
     def _bind(self, model: Any, plan: Plan | None) -> None:
         """Learn or adopt a plan for a model, and set up its stats and its pace."""
+        refuse_slashes(model)
         self._bound = bound = self._recipe.bind(model, plan, self._binds_late, self._bound)
         self._target, self._tuned = bound.target, (tuned := bound.tuned)
         self._plan, self._compound = public_plan(tuned, model), bool(tuned.flags & Flag.COMPOUND)
@@ -207,20 +209,21 @@ class RestoreStep(BlockedStep):
             warn(cause.text)
 
     def _current(self) -> Binding:
-        """Return the binding, with the model's data as they are now."""
+        """Return the binding, with the model's terms and data as they are now."""
         if self._bound is None:
             if (model := find_caller().model) is None:
                 raise RestoreError(_NO_MODEL)
-            self._bind(model, self._given_plan)
-        elif self._bound.whole.data.changed():
+            self._bind(model.root, self._given_plan)
+        elif self._bound.whole.data.changed() or self._bound.has_other_terms():
             self._bind(self._bound.model, None)
         assert self._bound
         return self._bound
 
     @property
     def plan(self) -> Plan:
-        """What was learned about the model, with its data as they are now."""
-        self._current()
+        """What was last learned. After `pm.set_data`, only the next run learns it again."""
+        if self._bound is None:
+            self._current()
         return self._plan
 
     @property
@@ -228,12 +231,12 @@ class RestoreStep(BlockedStep):
         """The value variables that the step samples."""
         # `pm.sample` reads this before it starts workers, so a model is learned just once.
         (model, call), bound = find_caller(), self._bound
-        is_new, self._call = call is not None and call is not self._call, call
-        if bound and model is not None and model is not bound.model and self._binds_late:
-            self._bind(model, self._given_plan)
-        elif bound and is_new and not set(bound.values) <= set(model.value_vars):
+        is_new, self._call = call is None or call is not self._call, call
+        if bound and model is not None and model.root is not bound.model and self._binds_late:
+            self._bind(model.root, self._given_plan)
+        elif bound and call is not None and not set(bound.values) <= set(model.value_vars):
             raise ValueError(_OTHER_MODEL)
-        elif bound and is_new and bound.is_stale():
+        elif bound is self._current() and bound and is_new and bound.has_other_code():
             self._bind(bound.model, None)
         return self._current().values
 

@@ -7,8 +7,10 @@ import numpy as np
 from pymc_restore.adapt.improper import refuse_flat_directions
 from pymc_restore.adapt.repeatable import explain_failure, refuse_random_function
 from pymc_restore.adapt.smc import Particles, smc_effort, smc_from_prior
+from pymc_restore.backends.pymc.model import Target
 from pymc_restore.budget import constants as c
 from pymc_restore.budget.budget import Budget, refuse_size
+from pymc_restore.causes import listed
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import LANES, Workers
 from pymc_restore.errors import RestoreError
@@ -51,6 +53,15 @@ class Exploration:
         return [x for x in self.maxima if x.log_mass + doubted * x.doubt >= least]
 
 
+def _suspects(target: Target) -> str:
+    nans, indices = target.data.with_nans, target.indices.names
+    hints = [f" There is a NaN in {listed(nans)}."] * bool(nans)
+    if target.indices.in_loops or indices:
+        names = f", from {listed(indices)}," if indices else ""
+        hints.append(f" An index{names} may be beyond its table.")
+    return "".join(hints)
+
+
 def _feasible(workers: Workers, budget: Budget, how: Search) -> tuple[Array, Array]:
     """Return the initial point, those given and draws of the prior, with their log densities.
 
@@ -74,6 +85,7 @@ def _feasible(workers: Workers, budget: Budget, how: Search) -> tuple[Array, Arr
             f"The log density is {'NaN' if np.isnan(values).all() else '-inf'} at all "
             f"{len(states):,} points tried, the initial point among them. Check the model with "
             "`model.debug()`, or pass a point of positive density in `start_points`."
+            + _suspects(workers.target)
         )
     return states, values
 
@@ -130,6 +142,8 @@ def _still_holds(workers: Workers, guessed: Symmetry, maxima: list[Maximum]) -> 
 def temper(workers: Workers, budget: Budget, how: Search) -> tuple[Exploration, Search]:
     """Run SMC from the prior, and guess symmetries. Also give the search its first draws."""
     target, starts = budget.target, how.starts
+    flats = (target.layout.to_flat(x, target.initial) for x in (starts.joint_draws, how.given))
+    target.screen.begin(next(flats), np.vstack([target.initial, *flats]))
     states, values = _feasible(workers, budget, how)
     finite = np.isfinite(values)
     feasible = states[finite]
@@ -138,7 +152,9 @@ def temper(workers: Workers, budget: Budget, how: Search) -> tuple[Exploration, 
         if target.has_gradient and not np.isfinite(workers.gradients(feasible[:32])).all(1).any():
             target.disable_gradient()
     with budget.optional(Flag.CUT_CHECKS, 0.1):
-        refuse_random_function(target, feasible[:: len(feasible) // LANES + 1])
+        refuse_random_function(
+            target, feasible[np.argsort(-values[finite])[:LANES]], everywhere=True
+        )
     particles, guessed = Particles.of(feasible, values[finite], starts.spread), TRIVIAL
     with budget.optional(Flag.CUT_POPULATION, 0.2):
         effort = min(smc_effort(target.layout.size), 1.0)

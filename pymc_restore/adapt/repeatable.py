@@ -17,27 +17,37 @@ def _differ(one: Array, other: Array) -> Array:
     return ~np.isclose(one, other, _NOISE[1], _NOISE[0], equal_nan=True)
 
 
-def refuse_random_function(target: Target, states: Array) -> None:
-    """Raise if a second call at one of some states gives another value.
+def _two_values(target: Target, state: Array) -> tuple[float, float] | None:
+    """Return the values of two calls at a state, if they differ.
 
     A call is repeated only if one right beside it, which is of some use, leaves that in doubt.
     """
-    if target.native:
-        return
-    for state in states[:, None]:
-        nudged, first, calls = state.copy(), target.evaluate(state), target.meter.spent
-        reals = nudged[:, target.layout.n_discrete :]
-        reals += _NUDGE * np.where(reals == 0, 1.0, reals)
-        if _differ(first, target.evaluate(nudged))[0] or target.meter.spent == calls:
-            with afresh(target):
-                second = target.evaluate(state)
-            if _differ(first, second)[0]:
-                raise RestoreError(
-                    f"The log likelihood is random, or keeps state: two calls at "
-                    f"{target.layout.describe(state[0])} gave log densities of {first[0]:.8g} and "
-                    f"{second[0]:.8g}. Restore needs exact values. Seed the function in "
-                    "the same way at every call, or use pm.sample_smc with a pm.Simulator."
-                )
+    nudged, first, calls = state.copy(), target.evaluate(state), target.meter.spent
+    reals = nudged[:, target.layout.n_discrete :]
+    reals += _NUDGE * np.where(reals == 0, 1.0, reals)
+    if not (_differ(first, target.evaluate(nudged))[0] or target.meter.spent == calls):
+        return None
+    with afresh(target):
+        second = target.evaluate(state)
+    return (first[0], second[0]) if _differ(first, second)[0] else None
+
+
+def refuse_random_function(target: Target, states: Array, everywhere: bool = False) -> None:
+    """Raise if a second call gives another value at one of some states, or if asked `everywhere`.
+
+    Far from the mass a solver may fail in a new way each time, which does no harm.
+    """
+    for k, state in enumerate(() if target.native else states):
+        values = _two_values(target, state[None])
+        if everywhere and not values:
+            return
+        if values and (not everywhere or k == len(states) - 1):
+            raise RestoreError(
+                f"The log likelihood is random, or keeps state: two calls at "
+                f"{target.layout.describe(state)} gave log densities of {values[0]:.8g} and "
+                f"{values[1]:.8g}. Restore needs exact values. Seed the function in the same way "
+                "at every call, or use pm.sample_smc with a pm.Simulator."
+            )
 
 
 def explain_failure(target: Target, states: Array) -> None:

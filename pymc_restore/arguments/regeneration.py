@@ -18,6 +18,7 @@ from pymc_restore.backends.pymc.atoms import has_point_mass
 from pymc_restore.backends.pymc.checks import is_random, lacks_constant
 from pymc_restore.backends.pymc.cost import INTERPRETED_COST
 from pymc_restore.backends.pymc.graph import COMPILE_LOCK, FlatFunction, freeze
+from pymc_restore.backends.pymc.indices import with_safe_indices
 from pymc_restore.backends.pymc.mapping import from_variables
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.backends.pymc.prior import RandomGraph, flat_draws, prior_graph
@@ -177,7 +178,12 @@ def _from_prior(target: Target, model: Any) -> _Distribution:
             "is not that of its prior draws. Leave `regeneration` unset to have one learned."
         )
     draw = partial(flat_draws, prior_graph(model, many=True))
-    density = _compile(target, model.varlogp)
+    density = _compile(
+        target,
+        with_safe_indices(
+            model.varlogp, model.value_vars, [*target.layout.to_point(target.initial).values()]
+        ).logp,
+    )
     return _checked(_Distribution(target.layout, draw, density), target.layout)
 
 

@@ -10,6 +10,7 @@ from pymc.initial_point import make_initial_point_fn
 from pymc.model import modelcontext
 from pymc.util import get_untransformed_name
 
+from pymc_restore._compat import ARVIZ_MAJOR
 from pymc_restore.adapt.choices import Choices
 from pymc_restore.adapt.opening import Earlier
 from pymc_restore.arguments.kernels import Steps, is_compiled_proposal, proposal_kernel
@@ -41,7 +42,17 @@ def read_model(model: Any, first: Any) -> Any:
             f"`model` must be a `pm.Model`, not a {type(model).__name__}. For a model of Bambi or "
             "a like library, pass `step=pmr.RestoreStep()` to its own `fit`."
         )
-    return modelcontext(model)
+    return modelcontext(model).root  # a nested model has only some of the terms
+
+
+def refuse_slashes(model: Any) -> None:
+    """Raise now if `pm.sample` would lose a model's draws, once it had made them."""
+    names = [str(x) for x in (*model.named_vars, *model.coords) if "/" in str(x)]
+    if names and ARVIZ_MAJOR > 0:
+        raise ValueError(
+            f"ArviZ cannot store {names}, since it reads a slash as a path. Rename that, or use "
+            "`pymc_restore.sample`, which replaces the slash."
+        )
 
 
 def read_cores(cores: Any) -> int:

@@ -93,6 +93,11 @@ class Layout:
         """The size of each coordinate beyond which the optimiser has run away."""
         return np.maximum(self.limit, _PLAIN_LIMIT)
 
+    @property
+    def angles(self) -> Array:
+        """Which coordinates are angles, whose two bounds are one place."""
+        return (self.lower == -math.pi) & (self.upper == math.pi)
+
     def allow(self, sizes: Array) -> None:
         """Raise the limits of plain coordinates whose priors are of these sizes."""
         wide = (self.limit >= _PLAIN_LIMIT) & np.isfinite(sizes)

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -18,7 +19,7 @@ from pymc_restore.diagnostics.problems import (
     unnormalised_advice,
 )
 from pymc_restore.diagnostics.record import Record, VarNames, element_labels, read
-from pymc_restore.diagnostics.tours import mean_errors
+from pymc_restore.diagnostics.tours import effective_tours, mean_errors, with_unreached
 from pymc_restore.display import Table, with_error
 from pymc_restore.errors import warn
 from pymc_restore.flags import Flag, Normalisation
@@ -62,6 +63,8 @@ def _errors(record: Record, var_names: VarNames) -> tuple[xr.Dataset, xr.Dataset
     errors, sizes = (posterior.isel(chain=0, draw=0, drop=True).copy() for _ in range(2))
     for name, values in posterior.data_vars.items():
         error, size = mean_errors(values.values, record.stats["tour"])
+        raised = with_unreached(values.values[0, 0], error, effective_tours(record.stats["tour"]))
+        error, size = raised, np.where(raised > error, np.nan, size)
         errors[name], sizes[name] = (values.dims[2:], error), (values.dims[2:], size)
     return errors.drop_attrs(), sizes.drop_attrs()
 

@@ -162,6 +162,8 @@ def plot_modes(idata: Any, var_names: VarNames = None, *, axes: Any = None) -> A
             _number_modes(
                 ax, pd.DataFrame({"x": spread[j], "y": spread[i]}).groupby(modes).median()
             )
+        for axis in ax.xaxis, ax.yaxis:
+            axis.label.set_parse_math(False)
         ax.tick_params(labelbottom=i == n - 1, labelleft=j == 0)
     handles = [plt.Line2D([], [], marker="o", linestyle="", color=colour) for colour in colours]
     figure = axes[0, 0].figure

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pymc_restore._compat import group
 from pymc_restore.core.arrays import Array
 from pymc_restore.diagnostics.record import with_distinct_dims
+from pymc_restore.diagnostics.tours import with_unreached
 from pymc_restore.display import with_error
 from pymc_restore.errors import RestoreError
 from pymc_restore.output.container import PATH_GROUP
@@ -115,9 +116,10 @@ def path_average(idata: Any, f: Quantity) -> PathAverage:
         squared_error = squared_error * np.nan
     with np.errstate(invalid="ignore", divide="ignore"):
         n_eff = (weighted * (values - mean)).sum(axis=0) / (n_tours * squared_error)
-    return PathAverage(
-        mean[()], np.sqrt(squared_error), np.sqrt(n_tours * squared_error), n_eff, n_tours
-    )
+    lengths = np.add.reduceat(weights, np.flatnonzero(new_tour))
+    constant = np.ptp(values, axis=0) == 0
+    se = with_unreached(values[0], ~constant * np.sqrt(squared_error), 1 / (lengths @ lengths))[()]
+    return PathAverage(mean[()], se, np.sqrt(n_tours) * se, n_eff, n_tours)
 
 
 def path_quantiles(idata: Any, f: Quantity, q: ArrayLike) -> Array:

@@ -78,7 +78,8 @@ def plot_path(
     if "restore_tour" in path:
         starts = np.flatnonzero(np.diff(path["restore_tour"].values, prepend=-1))
         ax.plot(times[starts], values[starts], ".", color="C3", markersize=4, label="regeneration")
-    ax.set(xlabel="process time", ylabel=_label(f))
+    ax.set_xlabel("process time")
+    ax.set_ylabel(_label(f), parse_math=False)
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
     return ax
 
@@ -149,7 +150,8 @@ def plot_density(
             color="C3",
             label="regeneration distribution",
         )
-    ax.set(xlabel=_label(f), ylabel="density")
+    ax.set_xlabel(_label(f), parse_math=False)
+    ax.set_ylabel("density")
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
     return ax
 
@@ -225,7 +227,7 @@ def plot_ess(idata: Any, var_names: Any = None, *, ax: "Axes | None" = None) -> 
         values = values[..., np.nan_to_num(mean_errors(values, tours)[1], nan=np.inf).argmin()]
         ess = np.array([mean_errors(values[:, :n], tours[:, :n])[1] for n in sizes])
         spread = np.exp([2 * relative_ess_error(values[:, :n], tours[:, :n]) for n in sizes])
-        (line,) = ax.plot(sizes * len(tours), ess, label=str(name))
+        (line,) = ax.plot(sizes * len(tours), ess, label=f" {name}")  # or a "_" would hide it
         ax.fill_between(
             sizes * len(tours),
             ess / spread,
@@ -236,7 +238,8 @@ def plot_ess(idata: Any, var_names: Any = None, *, ax: "Axes | None" = None) -> 
         )
     ax.plot([0, tours.size], [0, tours.size], ":", color="gray", label="independent draws")
     ax.set(xlabel="draws, all chains", ylabel="regenerative ESS")
-    ax.legend(loc="upper left", frameon=False)
+    for text in ax.legend(loc="upper left", frameon=False).texts:
+        text.set(text=text.get_text().removeprefix(" "), parse_math=False)
     return ax
 
 

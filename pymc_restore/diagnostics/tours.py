@@ -77,6 +77,11 @@ def mean_errors(values: Array, tours: Array) -> tuple[Array, Array]:
     return np.sqrt(variance / ess).reshape(values.shape[2:]), ess.reshape(values.shape[2:])
 
 
+def with_unreached(means: Array, errors: Array, tours: float) -> Array:
+    """Give an event that never or always happened the error of one that a single tour reached."""
+    return np.where((errors == 0) & np.isin(means, (0, 1)), 1 / tours, errors)
+
+
 def relative_ess_error(values: Array, tours: Array) -> float:
     """Return the standard error of log ESS for scalar values, by the delta method over tours."""
     centred, starts = (values - values.mean()).ravel(), tour_starts(tours)

@@ -4,7 +4,7 @@ Checkpoints and saved plans both hold this, beside parts of their own.
 """
 
 import json
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from pymc_restore.adapt.history import Row
 from pymc_restore.backends.pymc.fingerprint import Fingerprint
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.files import replacing
+from pymc_restore.flags import Traits
 from pymc_restore.kernels.kernel import LocalKernel
 from pymc_restore.modes.grouping import Modes
 from pymc_restore.modes.labels import Labels
@@ -81,14 +82,10 @@ class StoredPlan:
     modes: Modes
     fingerprint: Fingerprint
     labels: Labels | None = None
-    failing: tuple[str, ...] = ()
+    traits: Traits = field(default_factory=Traits)
     tuning_calls: int | None = None
     history: tuple[Row, ...] = ()
-    needed_calls: float = 0.0
     whitening: StoredWhitening | None = None
-    frozen: tuple[str, ...] = ()
-    dropped: tuple[str, ...] = ()
-    lost: tuple[str, ...] = ()
 
     def _groups(self) -> dict[str, dict[str, Any]]:
         process, fingerprint = self.pace.process, self.fingerprint
@@ -123,9 +120,9 @@ class StoredPlan:
             "rates": process.rates._asdict(),
             "signature": self.fingerprint.signature,
         }
-        plain = "flags", "failing", "tuning_calls", "history", "needed_calls", "frozen", "dropped"
-        header["lost"] = self.lost
-        return Archive(header | {name: getattr(self, name) for name in plain}, self._groups())
+        header |= {name: getattr(self, name) for name in ("flags", "tuning_calls", "history")}
+        header |= {"floor": self.fingerprint.floor, "model": self.fingerprint.identity}
+        return Archive(header | self.traits._asdict(), self._groups())
 
     @classmethod
     def read(cls, archive: Archive) -> "StoredPlan":
@@ -139,21 +136,20 @@ class StoredPlan:
             parts = Pattern(**archive["pattern"]), System(**archive["system"])
             arrays = map(archive["whitening"].__getitem__, _WHITENING_ARRAYS)
             whitening = StoredWhitening(*parts, *arrays)
-        probes = archive["probes"]
+        probes = archive["probes"]["states"], archive["probes"]["logp"]
+        traits = {name: header[name] for name in Traits._fields if name in header}
         return cls(
             Pace(process, **header["pace"]),
             header["flags"],
             Modes(**archive["modes"]),
-            Fingerprint(header["signature"], probes["states"], probes["logp"]),
+            Fingerprint(
+                header["signature"], *probes, header.get("floor", -np.inf), header.get("model")
+            ),
             labels,
-            tuple(header.get("failing", ())),
+            Traits(**{name: tuple(x) if isinstance(x, list) else x for name, x in traits.items()}),
             header.get("tuning_calls"),
             tuple(Row(*row) for row in header.get("history", ())),
-            header.get("needed_calls", 0.0),
             whitening,
-            tuple(header.get("frozen", ())),
-            tuple(header.get("dropped", ())),
-            tuple(header.get("lost", ())),
         )
 
 

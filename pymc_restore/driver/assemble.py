@@ -1,10 +1,12 @@
 """Blocks as arrays of the model's variables, without holding more than one copy in between."""
 
 from collections.abc import Iterable
+from contextlib import nullcontext
 
 import numpy as np
 
 from pymc_restore.core.arrays import Array
+from pymc_restore.core.interrupts import heard
 from pymc_restore.driver.blocks import Ledger
 from pymc_restore.modes.labels import Labels
 from pymc_restore.output.container import path_columns
@@ -17,12 +19,11 @@ from pymc_restore.process.tallies import JUMP
 _BATCH_VALUES = 50_000  # so that the copies on the way stay in the cache
 
 
-def _batches(pieces: Iterable[Array]) -> list[list[Array]]:
+def _batches(pieces: Iterable[Array], results: Results) -> list[list[Array]]:
     """Cut large pieces and group small ones."""
     batches: list[list[Array]] = [[]]
-    waiting = 0
+    waiting, step = 0, _BATCH_VALUES // results.width + 30
     for piece in pieces:
-        step = _BATCH_VALUES // piece.shape[1] + 100
         for start in range(0, len(piece), step):
             if waiting >= step:
                 batches.append([])
@@ -32,15 +33,15 @@ def _batches(pieces: Iterable[Array]) -> list[list[Array]]:
     return batches
 
 
-def _place(columns: dict[str, Array], values: dict[str, Array], start: int) -> None:
+def _place(columns: dict[str, Array], values: dict[str, Array], start: int, total: int) -> None:
     for name in columns.keys() - values.keys():
         del columns[name]
     for name, x in values.items():
-        column = columns.get(name, x[:0])
+        if name not in columns:  # its pages take no memory until they are written
+            columns[name] = np.empty((total, *x.shape[1:]), x.dtype)
         # NaN stands for an integer that failed.
-        column = column.astype(np.result_type(column, x), copy=name not in columns, order="C")
-        column.resize((start + len(x), *x.shape[1:]), refcheck=False)  # which moves no large one
-        column[start:], columns[name] = x, column
+        columns[name] = columns[name].astype(np.result_type(columns[name], x), copy=False)
+        columns[name][start : start + len(x)] = x
 
 
 def _convert(batches: list[list[Array]], results: Results, last: bool) -> dict[str, Array]:
@@ -50,7 +51,9 @@ def _convert(batches: list[list[Array]], results: Results, last: bool) -> dict[s
     done, freeing = 0, last and results.has_free_variables
     while done < len(batches):
         try:
-            _place(columns, results.values(np.concatenate(batches[done])), starts[done])
+            with heard() if last and not results.is_hurried else nullcontext():
+                values = results.values(np.concatenate(batches[done]))
+            _place(columns, values, starts[done], starts[-1])
             done += 1
             if freeing:
                 batches[done - 1] = []
@@ -66,8 +69,8 @@ def _by_chain(columns: dict[str, Array], chains: int, draws: int) -> dict[str, A
     return {name: x.reshape(chains, draws, *x.shape[1:]) for name, x in columns.items()}
 
 
-def _batches_of_draws(ledgers: list[Ledger], draws: int) -> list[list[Array]]:
-    return _batches(piece.states for ledger in ledgers for piece in ledger.pieces(draws))
+def _batches_of_draws(ledgers: list[Ledger], draws: int, results: Results) -> list[list[Array]]:
+    return _batches((piece.states for ledger in ledgers for piece in ledger.pieces(draws)), results)
 
 
 def collect_records(ledgers: list[Ledger], draws: int) -> Array:
@@ -77,13 +80,13 @@ def collect_records(ledgers: list[Ledger], draws: int) -> Array:
 
 def collect_values(ledgers: list[Ledger], draws: int, results: Results) -> dict[str, Array]:
     """Return each variable, with leading axes (chain, draw)."""
-    columns = _convert(_batches_of_draws(ledgers, draws), results, False)
+    columns = _convert(_batches_of_draws(ledgers, draws, results), results, False)
     return _by_chain(columns, len(ledgers), draws)
 
 
 def take_values(ledgers: list[Ledger], draws: int, results: Results) -> dict[str, Array]:
     """Like `collect_values`, but empty the ledgers, so that no draw is held twice."""
-    batches = _batches_of_draws(ledgers, draws)
+    batches = _batches_of_draws(ledgers, draws, results)
     for ledger in ledgers:
         ledger.blocks.clear()
     return _by_chain(_convert(batches, results, True), len(ledgers), draws)
@@ -116,7 +119,7 @@ def collect_path(ledgers: list[Ledger], records: Array, results: Results) -> dic
     chain = np.repeat(np.arange(len(jumps), dtype=np.int32), list(map(len, jumps)))
     joined = np.concatenate(jumps)
     columns = path_columns(chain, *(joined[name] for name in JUMP.names or ()))
-    return _convert(_batches(states), results, True) | columns
+    return _convert(_batches(states, results), results, True) | columns
 
 
 def _jumps(ledgers: list[Ledger], pace: Pace, draws: int) -> float:

@@ -1,6 +1,5 @@
 """A plan in a file of its own."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -31,8 +30,6 @@ def write_plan(path: Path, tuned: Tuned, peaks: dict[str, Array]) -> None:
         "variables": [[v.name, v.shape, v.dtype, v.transformed, v.interval] for v in variables],
         "sampled": [v.name for v in tuned.layout.sampled],
         "peaks": list(peaks),
-        "centred": tuned.traits.centred,
-        "improper": tuned.traits.improper,
     }
     archive.groups["lower"] = {str(i): np.asarray(v.lower, float) for i, v in enumerate(variables)}
     archive.groups["upper"] = {str(i): np.asarray(v.upper, float) for i, v in enumerate(variables)}
@@ -47,9 +44,8 @@ def _parse(archive: Archive) -> tuple[Tuned, dict[str, Array]]:
         for i, (name, shape, dtype, transformed, interval) in enumerate(header["variables"])
     ]
     tuned = Tuned.of(StoredPlan.read(archive), Layout(variables, header["sampled"]))
-    traits = tuned.traits._replace(centred=(*header["centred"],), improper=(*header["improper"],))
     peaks = {name: archive["peaks"][str(i)] for i, name in enumerate(header["peaks"])}
-    return replace(tuned, traits=traits), peaks
+    return tuned, peaks
 
 
 def read_plan(path: Path) -> tuple[Tuned, dict[str, Array]]:

@@ -54,7 +54,7 @@ class Remote(Workers):
         key: Any
         if isinstance(item, Target):
             held = item.layout.order.tobytes(), item.initial.tobytes()
-            key = item.has_gradient, item.symmetry, item.whitening, held
+            key = item.has_gradient, item.symmetry, item.whitening, held, item.screen.floor
             thread_safe = item.native
         elif isinstance(item, Process):
             key, thread_safe = id(item), item.kernel.python is None

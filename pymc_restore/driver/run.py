@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_restore.core.arrays import Array
+from pymc_restore.core.interrupts import heard
 from pymc_restore.diagnostics.tours import mean_errors
 from pymc_restore.driver.assemble import (
     check_memory,
@@ -92,15 +93,17 @@ def run(
             show(min(scheduler.count, draws), draws, *_running_ess(scheduler), scheduler.calls)
 
     try:
-        while stopped_by is None:
-            saver()
-            if not scheduler.extend(draws, after_round):
-                stopped_by = scheduler.limit_met
-            elif not any(goals):
-                break
-            else:
+        with heard():
+            while stopped_by is None:
+                saver()
+                if not scheduler.extend(draws, after_round):
+                    stopped_by = scheduler.limit_met
+                    continue
+                if not any(goals):
+                    break
                 values = collect_values(ledgers, draws, results)
                 if (shortfall := goals.shortfall(values, collect_records(ledgers, draws))) <= 1:
+                    goals.warn_of_unreached(values)
                     break
                 more = int(draws * np.clip((1 + margin) * shortfall, 1 + 2 * margin, 4)) + 1
                 needed = run_bytes(ledgers, scheduler.pace, more, row_bytes)

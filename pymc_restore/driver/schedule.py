@@ -32,18 +32,18 @@ class Scheduler:
         workers: Workers,
         pace: Pace,
         ledgers: list[Ledger],
-        max_seconds: float | None,
-        max_calls: int | None,
+        max_calls: float,
+        max_seconds: float,
         saved: bool = False,
         seconds_to_map: float = 0.0,
     ) -> None:
         # A kill loses the round that is under way, so with dear calls a `saved` run keeps it short.
         self._short_rounds = saved and not workers.target.native
         self.workers, self.pace, self.ledgers = workers, pace, ledgers
-        self._deadline = time.monotonic() + (max_seconds or np.inf)
+        self._deadline = time.monotonic() + max_seconds
         # Time is kept back for the deterministics of the draws, which are computed afterwards.
         self._mapping = seconds_to_map * len(ledgers)
-        self._calls_left = max_calls or np.inf
+        self._calls_left = max_calls
         self._seconds_per_call = _TASK_SECONDS / (
             4 * workers.target.calls_per_slice if workers.target.native else 4
         )
@@ -66,7 +66,7 @@ class Scheduler:
         shape = self.ledgers[0].shape
         if self._calls_left < np.inf:  # work far ahead of a gap would be wasted
             affordable = self._calls_left / (self.pace.calls * shape.interval * len(self.ledgers))
-            draws = min(draws, self.count + int(0.7 * affordable) + 1)
+            draws = min(draws, self.count + int(0.7 * max(affordable, 0)) + 1)
         if self._mapping:
             draws = min(draws, int(max(self._deadline - time.monotonic(), 0) / self._mapping) + 1)
         waves = self.workers.tasks_each

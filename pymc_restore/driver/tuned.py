@@ -32,23 +32,20 @@ class Tuned:
     calls: int | None = None  # of tuning; older checkpoints do not say
     history: tuple[Row, ...] = ()
     unbuilt: StoredWhitening | None = None
+    seconds: float = 0.0  # of tuning in this process, compilation aside
 
     def stored(self) -> StoredPlan:
         """Return what a file can hold."""
-        own, traits = self.pace.process.whitening, self.traits
+        own = self.pace.process.whitening
         whitening = StoredWhitening.of(own, self.fingerprint.states) if own else self.unbuilt
-        parts = self.pace, self.flags, self.modes, self.fingerprint, self.labels, traits.failing
-        more = self.calls, self.history, traits.needed_calls, whitening
-        return StoredPlan(*parts, *more, traits.frozen, traits.dropped, traits.lost)
+        parts = self.pace, self.flags, self.modes, self.fingerprint, self.labels, self.traits
+        return StoredPlan(*parts, self.calls, self.history, whitening)
 
     @classmethod
     def of(cls, stored: StoredPlan, layout: Layout) -> "Tuned":
-        """Return a plan that was read. It lacks the traits that only a model can give."""
-        traits = Traits(
-            (), (), stored.failing, stored.needed_calls, stored.frozen, stored.dropped, stored.lost
-        )
+        """Return a plan that was read."""
         parts = stored.pace, stored.flags, stored.modes, stored.fingerprint, layout, stored.labels
-        return cls(*parts, traits, stored.tuning_calls, stored.history, stored.whitening)
+        return cls(*parts, stored.traits, stored.tuning_calls, stored.history, stored.whitening)
 
     def built(self, target: Target) -> "Tuned | None":
         """Compile any unbuilt whitening from a target's graph. None if that does not have it."""

@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_restore._version import __version__
 from pymc_restore.core.arrays import Array
 from pymc_restore.errors import warn
-from pymc_restore.output.stats import FORMAT, PREFIX
+from pymc_restore.output.stats import FORMAT, PREFIX, storable
 
 PATH_GROUP = "restore_path"
 SAMPLE_DIMS = ("chain", "draw")
@@ -45,7 +45,9 @@ def dataset(
 
     A name that xarray would refuse is replaced, with a warning: draws outweigh their labels.
     """
-    variables, coords = {}, {dim: _plain_labels(x) for dim, x in (coords or {}).items()}
+    variables, coords = {}, {storable(dim): _plain_labels(x) for dim, x in (coords or {}).items()}
+    dims = {storable(name): [x and storable(x) for x in own] for name, own in (dims or {}).items()}
+    values = {storable(name): x for name, x in values.items()}
     lengths: dict[str, int] = {}
     for name, array in values.items():
         if name in leading:

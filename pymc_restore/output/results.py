@@ -85,7 +85,8 @@ class Results:
         target: Target | None = None,
     ) -> None:
         self.model, self._layout, self._options = model, layout, idata_kwargs or {}
-        self._target, self.calls = target, 0
+        self._target, self.calls, self.is_hurried = target, 0, False
+        self.width = layout.flat_size  # of a draw, with any labels that were summed out
         self._wanted = [var_names] if isinstance(var_names, str) else var_names
         self._select(output_names(model, self._wanted, self._derived_names()))
         self._shapes: dict[str, tuple[int, ...]] = {}
@@ -102,10 +103,8 @@ class Results:
         target = self._target
         if not (target and target.booked and set(self._wanted or ()) - set(self.model.named_vars)):
             return []
-        before, start = target.meter.spent, target.initial[self._layout.order]
         with afresh(target):
-            target.evaluate(start[None])
-        self.calls = target.meter.spent - before
+            target.evaluate(target.initial[None, self._layout.order])
         return list(derived_shapes(target)) or list(self._wanted or ())
 
     def _select(self, names: list[str]) -> None:
@@ -143,15 +142,14 @@ class Results:
         return seconds / n
 
     def hurry(self) -> None:
-        """From now on, give the free variables alone. After a second Ctrl-C there is no more."""
-        if self._target is None and self._names == self._free:
-            raise KeyboardInterrupt
-        skipped, self._target = [x for x in self._names if x not in self._free], None
+        """From now on, give the free variables alone."""
+        skipped = [x for x in (*self._names, *self._derived_shapes()) if x not in self._free]
+        self._target, self.is_hurried = None, True
         self._select(self._free)
         self._shapes = {name: x for name, x in self._shapes.items() if name in self._free}
         if skipped:
             warn(
-                f"Ctrl-C came while {', '.join(skipped[:5])} were being computed, so the output "
+                f"Ctrl-C came while {', '.join(skipped)} were being computed, so the output "
                 "has only the free variables. `pm.compute_deterministics` gives the rest."
             )
 

@@ -17,6 +17,11 @@ _ZARR_PREFIX = re.compile(r"^sampler_\d+__")
 DRAW_NAMES = tuple(PREFIX + name for name in DRAW.names or ())
 
 
+def storable(name: Any) -> Any:
+    """Return a name that ArviZ and netCDF accept. They read a slash as a path."""
+    return name.replace("/", "\N{DIVISION SLASH}") if isinstance(name, str) else name
+
+
 def constant_stats(
     log_c: float,
     flags: int,
@@ -35,7 +40,7 @@ def constant_stats(
     stats |= {f"flat_{name}": mark for name, mark in named.pop("flat").items()}
     for trait, names in named.items():  # a stat can only hold a number
         stats |= {f"{trait}_{name}": True for name in names}
-    return {PREFIX + name: value for name, value in stats.items()}
+    return {PREFIX + storable(name): value for name, value in stats.items()}
 
 
 def mode_stats(labels: Labels, modes: Array) -> dict[str, Array]:

@@ -8,7 +8,7 @@ from pymc_restore.backends.pymc.in_python import derived_shapes, derived_values
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.modes.labels import UNLISTED, Labels
-from pymc_restore.output.stats import DRAW_NAMES, mode_stats, stored_type
+from pymc_restore.output.stats import DRAW_NAMES, mode_stats, storable, stored_type
 from pymc_restore.process.tallies import DRAW
 
 _MOST_ELEMENTS = 100  # of a derived value, each of which is a stat of its own
@@ -26,7 +26,10 @@ class StepStats:
     ) -> None:
         self._target, self._labels, self._constants, self._alone = target, labels, constants, alone
         self._elements = {
-            (name + "_" * (name in _TAKEN) + (str(list(index)) if index else "")): (name, index)
+            (storable(name) + "_" * (name in _TAKEN) + (str(list(index)) if index else "")): (
+                name,
+                index,
+            )
             for name, shape in (derived_shapes(target) if alone else {}).items()
             for index in list(np.ndindex(shape))[:_MOST_ELEMENTS]
         }

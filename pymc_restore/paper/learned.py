@@ -16,6 +16,7 @@ from pymc_restore.modes.labels import Labels
 from pymc_restore.mu.mixture import TAIL_SHARE, Mixture
 from pymc_restore.mu.triangular.fit import Sample
 from pymc_restore.output.stats import mode_stats
+from pymc_restore.planning.limits import Limits
 from pymc_restore.planning.tuning import learn, learned_flags, learned_traits, open_budget
 
 _EXCELLENT = 0.85  # an efficiency; a poorer mu gets heavier tails
@@ -57,7 +58,7 @@ def learn_target(
     workers: Workers, model: Any, settings: Settings, rng: np.random.Generator, progressbar: bool
 ) -> Learned:
     """Search the workers' target and fit a mixture to it."""
-    with open_budget(workers.target, settings, progressbar) as budget:
+    with open_budget(workers.target, Limits().on_tuning(settings), progressbar) as budget:
         rounds = learn(workers, budget, model, settings, rng, may_reduce=False)
         fit = rounds.fit
         mixture = fit.mixture(budget, TAIL_SHARE * (1 if fit.efficiency > _EXCELLENT else 3))

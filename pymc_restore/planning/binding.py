@@ -8,6 +8,8 @@ from pymc.util import get_value_vars_from_user_vars
 
 from pymc_restore.arguments.settings import Settings
 from pymc_restore.backends.pymc.audit import Audit
+from pymc_restore.backends.pymc.checks import has_custom_density
+from pymc_restore.backends.pymc.identity import identify
 from pymc_restore.backends.pymc.in_python import forget_calls
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.workers import default_cores, local_workers
@@ -35,12 +37,19 @@ class Binding:
     target: Target
     tuned: Tuned
 
-    def is_stale(self) -> bool:
-        """Whether the model has gained a term, or its Python code gives other values."""
-        if _terms(self.model) != self.terms:
-            return True
+    def has_other_terms(self) -> bool:
+        """Whether the model has gained a term."""
+        return _terms(self.model) != self.terms
+
+    def has_other_code(self) -> bool:
+        """Whether a custom density now builds another graph, or Python code gives other values."""
+        fingerprint, model = self.tuned.fingerprint, self.model
+        if has_custom_density(model):
+            now, then = (identify(model, x) for x in (model.logp(sum=False), self.whole.densities))
+            if now != then:
+                return True
         forget_calls(self.whole)
-        return not (self.whole.native or self.tuned.fingerprint.matches(self.whole))
+        return not (self.whole.native or fingerprint.matches(self.whole))
 
 
 @dataclass(frozen=True)
@@ -100,12 +109,17 @@ class Recipe:
                 "New data changed the shape of a variable, and the steps in `local` were built for "
                 "the old one. Build them and the RestoreStep again."
             )
+        if before and settings.local and model is before.model and before.has_other_terms():
+            raise RestoreError(
+                "The model has gained a term since the steps in `local` were built, and they do "
+                "not see it. Build them and the RestoreStep again, once the model is complete."
+            )
         target = whole if alone else whole.block(names)
         if plan is None:
             with blaming_shortcuts(whole), local_workers(whole, default_cores()) as workers:
                 tuned = make_plan(workers, target, model, settings, self.seed, self.progressbar)
         else:
-            tuned = reuse_plan(plan, whole, target)
+            tuned = reuse_plan(plan, model, whole, target)
         if tuned.pace.process.needs_gradient:
             target.enable_gradient()
         audit_plan(Audit(whole), tuned)

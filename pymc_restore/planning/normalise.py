@@ -18,6 +18,7 @@ from pymc_restore.driver.tuned import Tuned
 from pymc_restore.errors import RestoreError, RestoreWarning
 from pymc_restore.flags import Flag, Normalisation
 from pymc_restore.planning.audited import without_failed_shortcuts
+from pymc_restore.planning.limits import Limits
 from pymc_restore.planning.plans import build_target
 from pymc_restore.planning.whole_run import Request, sample_target
 
@@ -28,7 +29,7 @@ _ROUNDED_STATES = 64
 def _integral(part: Any, se: float | None) -> tuple[float, float, bool]:
     """Return the log integral of a model of priors, its error, and whether that is in doubt."""
     asked = dict(chains=4, keep_path=None)
-    how = None, None, 1, None, False, 0, DEFAULT_SEED, asked, None
+    how = Limits(), 1, None, False, 0, DEFAULT_SEED, asked, None
     goals, names = Goals(None, se), [part.free_RVs[0].name]
     request = Request(part, Settings(), _PRIOR_DRAWS, names, {}, goals, *how)
 

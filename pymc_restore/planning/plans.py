@@ -9,6 +9,7 @@ from typing import Any
 
 from pymc_restore.arguments.settings import Settings, read_model
 from pymc_restore.backends.numba.collector import collector_paused
+from pymc_restore.backends.pymc.identity import differences, identify
 from pymc_restore.backends.pymc.mapping import ToVariables, output_names
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.backends.pymc.support import count_unknowns
@@ -19,6 +20,7 @@ from pymc_restore.driver.checkpoint import load
 from pymc_restore.driver.plan import Plan, require_plan, unwrap
 from pymc_restore.driver.plan_file import read_plan
 from pymc_restore.driver.tuned import Tuned
+from pymc_restore.errors import WrongPlan
 from pymc_restore.flags import Flag
 from pymc_restore.progress import compiling
 
@@ -35,7 +37,7 @@ def dropped_by(earlier: Any) -> tuple[str, ...]:
     """Return the shortcuts that an `earlier` plan or checkpoint did without."""
     if isinstance(earlier, Plan):
         return unwrap(earlier).traits.dropped
-    return load(earlier).plan.dropped if isinstance(earlier, Path) else ()
+    return load(earlier).plan.traits.dropped if isinstance(earlier, Path) else ()
 
 
 def build_target(
@@ -79,18 +81,20 @@ def check_plan(plan: Any, settings: Settings) -> None:
             raise ValueError(f"A `plan` fixes every setting, so {names} cannot be given with it.")
 
 
-def reuse_plan(plan: Plan, target: Target, sampled: Target) -> Tuned:
+def reuse_plan(plan: Plan, model: Any, target: Target, sampled: Target) -> Tuned:
     """Check that an earlier plan suits a target."""
     tuned = unwrap(plan)
     same = tuned.layout.signature == sampled.layout.signature
+    if same and (identity := tuned.fingerprint.identity):
+        same = not differences(identity, identify(model, target.densities))
     from_file = plan._loaded_peaks is not None  # and so perhaps from other versions of PyMC
     if not (same and tuned.fingerprint.matches(target, other_version=from_file)):
-        raise ValueError(
+        raise WrongPlan(
             "The `plan` was learned for other variables, another model or other data. Pass it as "
             "`warm_start` if the variables are the same, or leave it out to learn a new one."
         )
     if not (built := replace(tuned, layout=sampled.layout).built(target)):
-        raise ValueError(
+        raise WrongPlan(
             "The `plan` needs the model to be written as it was, and compiled by numba. Pass it as "
             "`warm_start` instead."
         )
@@ -123,4 +127,4 @@ def load_plan(path: str | PathLike, *, model: Any = None) -> Plan:
     whole = build_target(model, None, sums_out(model, Settings(), plan), False, dropped_by(plan))
     names = [v.name for v in tuned.layout.sampled]
     sampled = whole.block(names) if tuned.flags & Flag.COMPOUND else whole
-    return replace(public_plan(reuse_plan(plan, whole, sampled), model), _loaded_peaks=peaks)
+    return replace(public_plan(reuse_plan(plan, model, whole, sampled), model), _loaded_peaks=peaks)

@@ -16,13 +16,16 @@ from pymc_restore.core.arrays import Array
 from pymc_restore.driver.blocks import Ledger
 from pymc_restore.driver.checkpoint import Checkpoint, load, refusal
 from pymc_restore.driver.tuned import Tuned
+from pymc_restore.flags import CUTS
 from pymc_restore.kernels.kernel import CUSTOM, FOREIGN
 from pymc_restore.mu.mixture import Mixture
+from pymc_restore.planning.limits import Limits
 from pymc_restore.planning.tuning import tune_steps
 from pymc_restore.process.chain import Process
 
 _MOST_PROBES = 4000
 _BLACK_BOX_PROBES = 32
+_LIMITS = "tuning_calls", "tuning_seconds"
 _ARVIZ_TYPES = {"InferenceData", "DataTree"}
 
 
@@ -32,13 +35,31 @@ def _described(settings: Settings) -> dict[str, Any]:
 
 
 def new_checkpoint(
-    tuned: Tuned, model: Any, settings: Settings, seed: int, ledgers: list[Ledger]
+    tuned: Tuned,
+    model: Any,
+    identity: dict[str, Any],
+    settings: Settings,
+    seed: int,
+    ledgers: list[Ledger],
+    limits: Limits,
 ) -> Checkpoint:
     """Collect what is to be saved, and compared with a later call. It follows the ledgers."""
     mu_values = tuned.pace.process.mu.logpdf(tuned.fingerprint.states)
     digests = setting_digests(settings, tuned.layout, model) | {"rng": str(seed)}
-    own = _described(settings), mu_values, ledgers, identify(model), digests
-    return Checkpoint(tuned.stored(), *own)
+    described = _described(settings) | {"limits": [float(x) for x in limits]}
+    return Checkpoint(tuned.stored(), described, mu_values, ledgers, identity, digests)
+
+
+def allows_more_tuning(saved: Checkpoint, settings: Settings, limits: Limits) -> Settings | None:
+    """Return the settings to tune on with, if a limit cut the saved plan short and is now higher.
+
+    A limit on tuning that is left out takes its saved value.
+    """
+    kept = {name: getattr(settings, name) or saved.settings.get(name) for name in _LIMITS}
+    before = saved.settings.get("limits") or Limits.of(*map(saved.settings.get, _LIMITS))
+    now = limits.on_tuning(settings := replace(settings, **kept))
+    higher = np.greater(now, before).any() and np.greater_equal(now, before).all()
+    return settings if saved.plan.flags & CUTS and higher else None
 
 
 def _agrees_at_draws(saved: Checkpoint, target: Target) -> bool:
@@ -49,8 +70,9 @@ def _agrees_at_draws(saved: Checkpoint, target: Target) -> bool:
         return True
     most = 10 * target.calls_per_slice if target.native else _BLACK_BOX_PROBES
     step = -(-total // min(most, _MOST_PROBES))
-    states = np.concatenate([piece.states[::step] for piece in pieces])
-    logp = np.concatenate([piece.draws["logp"][::step] for piece in pieces])
+    offsets = np.cumsum([0, *(len(piece.draws) for piece in pieces)])
+    states = np.concatenate([x.states[-start % step :: step] for x, start in zip(pieces, offsets)])
+    logp = np.concatenate([piece.draws["logp"] for piece in pieces])[::step]
     # Earlier goes at this run may have had other versions.
     at_draws = saved.plan.fingerprint._replace(states=states, logp=logp)
     return at_draws.matches(target, other_version=True)
@@ -63,6 +85,10 @@ def _check_model(path: Path, saved: Checkpoint, target: Target, identity: dict[s
     same = saved.identity is not None and saved.identity["libraries"] == identity["libraries"]
     if not (saved.plan.fingerprint.matches(target, not same) and _agrees_at_draws(saved, target)):
         raise refusal(path, f"is stale: it {reason}, or the likelihood has changed since")
+    for key, result in target.book.memo.items():  # the calls that were just made again
+        old = saved.results.get(key, result)
+        if old.shape != result.shape or not np.allclose(old[1:], result[1:], 1e-9, 0, True):
+            raise refusal(path, "is stale: the likelihood's derived values have changed since")
 
 
 def _check_arguments(
@@ -74,6 +100,8 @@ def _check_arguments(
         saved.settings, chains=len(saved.ledgers), keep_path=shape.keep_path, random_seed=shape.seed
     )
     for name, value in asked.items():
+        if name in _LIMITS:
+            continue
         if name in digests and name in saved.digests:
             same = digests[name] == saved.digests[name]
         else:
@@ -104,7 +132,7 @@ def resume(
     `run` has the call's `chains`, `keep_path`, `random_seed` and `rng`. None accepts what was
     saved, as does a setting that is left out.
     """
-    saved, identity = load(path), identify(model)
+    saved, identity = load(path), identify(model, target.densities)
     _check_model(path, saved, target, identity)
     choices = settings.choices(target, model)
     settings.start_states(target, model)  # for its errors

@@ -10,6 +10,7 @@ import numpy as np
 from pymc_restore.adapt import loop
 from pymc_restore.adapt.choices import Choices, block_pace, coverage_flags, with_choices
 from pymc_restore.adapt.design import bridge_calls
+from pymc_restore.adapt.edges import against_edges
 from pymc_restore.adapt.findings import failing_variables, frozen_integers, has_nans, is_unfinished
 from pymc_restore.adapt.opening import open_loop
 from pymc_restore.adapt.repeatable import refuse_random_function
@@ -19,12 +20,14 @@ from pymc_restore.arguments.kernels import Steps
 from pymc_restore.arguments.settings import DEFAULT_SEED, Settings
 from pymc_restore.backends.numba.jit import is_on_disk
 from pymc_restore.backends.pymc.fingerprint import Fingerprint
+from pymc_restore.backends.pymc.identity import identify
 from pymc_restore.backends.pymc.in_python import telling_states
 from pymc_restore.backends.pymc.latents import candidates
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.backends.pymc.prior import Starts
 from pymc_restore.backends.pymc.structure import Structure
 from pymc_restore.backends.pymc.traits import model_traits
+from pymc_restore.backends.python.functions import at_the_cubes_edge
 from pymc_restore.budget import constants as c
 from pymc_restore.budget.budget import Budget, refuse_size
 from pymc_restore.core.arrays import Array
@@ -35,6 +38,7 @@ from pymc_restore.errors import RestoreError
 from pymc_restore.flags import COORDINATES, Flag, Traits
 from pymc_restore.kernels.kernel import LocalKernel
 from pymc_restore.modes.grouping import Modes, group_modes
+from pymc_restore.planning.limits import Limits
 from pymc_restore.planning.lost import place_of
 from pymc_restore.planning.plans import to_variables
 from pymc_restore.planning.reach import check_reach
@@ -43,6 +47,8 @@ from pymc_restore.process.jump import Rates, advance
 from pymc_restore.process.pace import Pace
 from pymc_restore.progress import TuningBar
 from pymc_restore.search.whole import Search
+
+_UNLIMITED, _EDGE_DRAWS = Limits(), 1000
 
 
 @dataclass
@@ -55,10 +61,15 @@ class Interrupted(KeyboardInterrupt):
 
 @contextmanager
 def open_budget(
-    target: Target, settings: Settings, progressbar: bool, goal: float = 0.0
+    target: Target, limits: Limits, progressbar: bool, goal: float = 0.0
 ) -> Iterator[Budget]:
     """Yield a budget that shows its progress, and keeps to the user's limits."""
-    meter, book, start, limit = target.meter, target.book, target.meter.spent, settings.tuning_calls
+    meter, book, start, limit = (
+        target.meter,
+        target.book,
+        target.meter.spent,
+        int(limits.calls) if limits.calls < np.inf else None,
+    )
     usual = None if target.native else c.USUAL_CALLS * target.layout.size
     bar = TuningBar(
         progressbar,
@@ -70,14 +81,16 @@ def open_budget(
     book.after_calls = bar.refresh
     try:
         with meter.at_most(limit):
-            yield Budget(target, bar.show, settings.tuning_seconds or np.inf, goal)
+            yield Budget(target, bar.show, limits.seconds, goal)
     except OutOfCalls:
         raise RestoreError(
-            f"No plan could be made within `tuning_calls={limit}`: too few of the points tried "
-            "had positive density. Raise it, or pass points near the mass in `start_points`."
+            f"No plan could be made within {limit} calls: too few of the points tried "
+            "had positive density. Raise `tuning_calls` or `max_calls`, or "
+            "pass points near the mass in `start_points`."
         ) from None
     finally:
         book.after_calls = None
+        target.screen.freeze()
         bar.close()
 
 
@@ -116,7 +129,9 @@ def learned_flags(budget: Budget, rounds: loop.Rounds, modes: Modes) -> int:
     nans = rounds.seen.nan_share > 0
     with budget.optional(Flag.CUT_CHECKS), budget.target.reduced(rounds.seen.symmetry):
         pool = rounds.fit.pool
-        refuse_random_function(budget.target, pool.states[:: len(pool) // 4 + 1])
+        refuse_random_function(
+            budget.target, pool.states[pool.resample(np.random.default_rng(0), 4)]
+        )
         nans = has_nans(budget, rounds.seen, rounds.fit)
     return int(
         Flag.NAN_IN_SEARCH * nans
@@ -128,7 +143,18 @@ def learned_flags(budget: Budget, rounds: loop.Rounds, modes: Modes) -> int:
 def learned_traits(model: Any, budget: Budget, rounds: loop.Rounds) -> Traits:
     """Collect what advice on a model depends on."""
     names = {value.name: rv.name for value, rv in model.values_to_rvs.items()}
-    return model_traits(model, rounds.seen.whitening)._replace(
+    seen, pool, rng = rounds.seen, rounds.fit.pool, np.random.default_rng(0)
+    target, indexing = budget.target, tuple[str, ...]()
+    states = seen.symmetry.scatter(
+        pool.states[pool.resample(rng, _EDGE_DRAWS if target.native else _EDGE_DRAWS // 10)], rng
+    )
+    if target.indices.names:
+        with budget.optional(Flag.CUT_CHECKS, 0.5):
+            own = seen.whitening.to_model(states)[0] if seen.whitening else states
+            indexing = against_edges(target, own, rng)
+    return model_traits(model, seen.whitening)._replace(
+        indexing=tuple(names[x] for x in indexing),
+        clipped=at_the_cubes_edge(model, target.layout, states),
         failing=tuple(names[x] for x in failing_variables(budget, rounds.fit)),
         dropped=budget.target.dropped,
     )
@@ -193,10 +219,11 @@ def make_plan(
     seed: int,
     progressbar: bool,
     goal: float = 0.0,
+    limits: Limits = _UNLIMITED,
 ) -> Tuned:
     """Learn a plan for `sampled`, which is the workers' target or a block of it.
 
-    `goal` is how many usual runs the user's targets ask for.
+    `goal` is how many usual runs the user's targets ask for, and `limits` are on the whole call.
     """
     target, rng = workers.target, np.random.default_rng(seed)
     compound = sampled.layout.size < target.layout.size
@@ -207,7 +234,7 @@ def make_plan(
         )
     frozen: tuple[str, ...] = ()
     choices, start = settings.choices(sampled, model), target.meter.spent
-    with open_budget(target, settings, progressbar, goal) as budget:
+    with open_budget(target, limits.on_tuning(settings), progressbar, goal) as budget:
         with target.meter.at_most(budget.calls_left - c.CLOSING_CALLS):
             own = settings.fixes_no_state() and not compound and COORDINATES not in target.dropped
             rounds = learn(workers, budget, model, settings, rng, own)
@@ -215,6 +242,7 @@ def make_plan(
             with target.whitened(seen.whitening):
                 modes, labels = group_modes(budget, seen, fit)
                 flags = learned_flags(budget, rounds, modes)
+            traits = learned_traits(model, budget, rounds)
             tune_steps(choices, modes.flat[0])
             if choices.regeneration is not None and not (
                 compound or isinstance(choices.regeneration, Array)
@@ -242,7 +270,9 @@ def make_plan(
             probes = np.vstack([probes, seen.symmetry.unfold(failed)])
         probes = seen.whitening.to_model(probes)[0] if seen.whitening else probes
         probes = np.vstack([probes, telling_states(target)])
-        fingerprint = Fingerprint(target.layout.signature, probes, target.evaluate(probes))
+        target.screen.freeze()
+        known = target.evaluate(probes), target.screen.floor, identify(model, target.densities)
+        fingerprint = Fingerprint(target.layout.signature, probes, *known)
         tuned = Tuned(
             pace, flags | more, modes, fingerprint, sampled.layout, None if compound else labels
         )
@@ -256,8 +286,7 @@ def make_plan(
         tuned,
         flags=tuned.flags | Flag.BY_HAND * (not choices.automatic) | sum(budget.cuts),
         calls=target.meter.spent - start,
-        traits=learned_traits(model, budget, rounds)._replace(
-            needed_calls=needed, frozen=frozen, lost=lost
-        ),
+        traits=traits._replace(needed_calls=needed, frozen=frozen, lost=lost),
         history=tuple(rounds.history),
+        seconds=budget.elapsed,
     )

@@ -1,7 +1,7 @@
 """One call of `sample` on one target: plan, draw, audit and label."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -14,6 +14,7 @@ from pymc_restore.backends.pymc.audit import Audit
 from pymc_restore.backends.pymc.identity import identify
 from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
+from pymc_restore.core.interrupts import deferred, heard
 from pymc_restore.core.workers import Workers
 from pymc_restore.diagnostics.estimates import warn_of_problems
 from pymc_restore.diagnostics.record import read
@@ -29,14 +30,15 @@ from pymc_restore.driver.run import Outcome, Saver, run
 from pymc_restore.driver.schedule import Scheduler
 from pymc_restore.driver.tuned import Tuned
 from pymc_restore.errors import RestoreError, warn
-from pymc_restore.flags import Normalisation
+from pymc_restore.flags import CUTS, Normalisation
 from pymc_restore.output.memory import check_ess
 from pymc_restore.output.results import Results
 from pymc_restore.output.stats import all_stats, constant_stats
 from pymc_restore.planning.audited import audit_draws, audit_plan, blaming_shortcuts
 from pymc_restore.planning.interrupted import output_of_round
+from pymc_restore.planning.limits import Limits
 from pymc_restore.planning.plans import public_plan, reuse_plan
-from pymc_restore.planning.resume import new_checkpoint, resume
+from pymc_restore.planning.resume import allows_more_tuning, new_checkpoint, resume
 from pymc_restore.planning.tuning import Interrupted, make_plan
 from pymc_restore.progress import draws_bar
 
@@ -51,8 +53,7 @@ class Request:
     var_names: Sequence[str] | None
     idata_kwargs: dict[str, Any]
     goals: Goals
-    max_seconds: float | None
-    max_calls: int | None
+    limits: Limits
     cores: int
     executor: Any
     progressbar: bool
@@ -66,13 +67,15 @@ class Request:
     @property
     def least_ess(self) -> float | None:
         """The ESS that has to fit in memory. With a limit, a huge one only means "until then"."""
-        return None if self.max_seconds or self.max_calls else self.goals[0]
+        return None if min(self.limits) < np.inf else self.goals[0]
 
 
 def _earlier(target: Target, request: Request) -> tuple[Tuned | None, Checkpoint | None]:
     """Return any plan and any draws that there already are."""
     path, settings = request.path, request.settings
-    tuned = None if request.plan is None else reuse_plan(request.plan, target, target)
+    tuned = (
+        None if request.plan is None else reuse_plan(request.plan, request.model, target, target)
+    )
     if request.resumed:
         return resume(request.resumed, target, request.model, settings, tuned, request.asked)
     if path and path.exists() and tuned:
@@ -80,12 +83,22 @@ def _earlier(target: Target, request: Request) -> tuple[Tuned | None, Checkpoint
     return tuned, None
 
 
-def _tune(workers: Workers, request: Request) -> Tuned:
+def _tune(workers: Workers, request: Request, saved: Checkpoint | None) -> Tuned:
+    """Learn a plan. A `saved` run, whose tuning was cut short, stays whole meanwhile."""
     target, model, path = workers.target, request.model, request.path
-    journal = journalled(target.book, path, identify(model)) if path else nullcontext()
-    how = request.settings, request.tuning_seed, request.progressbar, request.goals.runs
+    request.limits.on_tuning(request.settings).refuse_too_few()
+    if saved and path:
+        path = path.with_name(path.name + ".journal")
+        for key, result in saved.results.items():
+            target.book.memo.put(key, result)
+    identity = identify(model, target.densities) if path else {}
+    journal = journalled(target.book, path, identity) if path else nullcontext()
+    how = request.tuning_seed, request.progressbar, request.goals.runs, request.limits
     with blaming_shortcuts(target), journal:
-        return make_plan(workers, target, model, *how)
+        tuned = make_plan(workers, target, model, request.settings, *how)
+    if saved and path:
+        path.unlink(missing_ok=True)
+    return tuned
 
 
 def _begin(
@@ -96,15 +109,31 @@ def _begin(
     ledgers = [Ledger(shape, []) for _ in range(request.asked["chains"] or 4)]
     if request.path is None:
         return ledgers, lambda now=False: None
-    how = request.model, request.settings, request.tuning_seed
-    saved = saved or new_checkpoint(tuned, *how, ledgers)
-    target.book.at_draws |= saved.results
-    return saved.ledgers, Saver(request.path, replace(saved, results=target.book.at_draws))
+    model, settings, book = request.model, request.settings, target.book
+    if not saved:
+        how = settings, request.tuning_seed, ledgers, request.limits.on_tuning(settings)
+        saved = new_checkpoint(tuned, model, identify(model, target.densities), *how)
+        if tuned.flags & CUTS:  # a higher limit will tune on from these
+            book.at_draws |= dict(book.memo.items())
+    book.at_draws |= saved.results
+    return saved.ledgers, Saver(request.path, replace(saved, results=book.at_draws))
+
+
+def _tuning_on(request: Request, tuned: Tuned, saved: Checkpoint) -> Request | None:
+    """Return the request for a new run from a `saved` one, if that may now finish its tuning."""
+    if request.plan or not (
+        settings := allows_more_tuning(saved, request.settings, request.limits)
+    ):
+        return None
+    shape, plan = saved.ledgers[0].shape, public_plan(tuned, request.model)
+    asked = request.asked | {"chains": len(saved.ledgers), "keep_path": shape.keep_path}
+    seeds = dict(seed=shape.seed, tuning_seed=int(saved.digests.get("rng", request.tuning_seed)))
+    return replace(request, settings=replace(settings, warm_start=plan), asked=asked, **seeds)
 
 
 def _refuse_endless(tuned: Tuned, request: Request) -> None:
     goals = request.goals
-    if any(goals) and not (tuned.pace.regenerates or request.max_seconds or request.max_calls):
+    if any(goals) and not (tuned.pace.regenerates or min(request.limits) < np.inf):
         raise RestoreError(
             "This model regenerates too rarely for regenerative errors, so "
             f"`{'target_ess' if goals[0] else 'target_evidence_se'}` might never be reached. "
@@ -150,7 +179,8 @@ def _output(
 @contextmanager
 def _keeping_the_draws() -> Iterator[None]:
     try:
-        yield
+        with heard():
+            yield
     except KeyboardInterrupt:
         warn("Ctrl-C came after sampling, so the draws were not fully checked. Call `diagnose`.")
 
@@ -173,41 +203,51 @@ def sample_target(target: Target, request: Request, normalise: Callable[..., Nor
 
     `normalise` may itself sample, on the prior, so the caller supplies it.
     """
-    results = Results(request.model, target.layout, request.var_names, request.idata_kwargs, target)
+    model, first_call = request.model, target.meter.spent
+    results = Results(model, target.layout, request.var_names, request.idata_kwargs, target)
     tuned, saved = _earlier(target, request)
     in_python = (
         tuned.pace.process.kernel.python is not None if tuned else request.settings.needs_python()
     )
-    with open_workers(target, request.cores, request.executor, in_python) as workers:
-        try:
-            tuned = tuned or _tune(workers, request)
-        except Interrupted as stop:
-            return output_of_round(results, target, stop)
-        if tuned.pace.process.needs_gradient:
-            target.enable_gradient()
-        audit_plan(audit := Audit(target), tuned)
-        _refuse_endless(tuned, request)
-        ledgers, saver = _begin(target, tuned, saved, request)
-        goals, se = request.goals, request.goals.evidence_se
-        prior = normalise(request.model, target, tuned, se)
-        goals = goals._replace(evidence_se=se and max(se**2 - prior.se**2, se**2 / 4) ** 0.5)
-        peak = tuned.modes.flat[0, target.layout.order]
-        row_bytes = results.row_bytes(peak, emptied=not any(request.goals))
-        check_ess(request.least_ess, row_bytes)
-        scheduler = Scheduler(
-            workers.for_sampling(in_python),
-            tuned.pace,
-            ledgers,
-            request.max_seconds,
-            request.max_calls,
-            bool(request.path),
-            results.seconds_each(peak) if request.max_seconds else 0.0,
-        )
-        with draws_bar(request.progressbar, scheduler.count) as bar:
-            show = bar if request.progressbar else None
-            outcome = run(scheduler, request.draws, goals, results, row_bytes, saver, show)
-            with _keeping_the_draws():
-                audit_draws(audit, ledgers)
-            last = show and partial(show, outcome.draws, outcome.wanted, calls=scheduler.calls)
-            idata = _output(results, tuned, prior, scheduler, outcome, last)
-    return _checked(idata, results, outcome)
+    if tuned and saved and (again := _tuning_on(request, tuned, saved)):
+        request, tuned = again, None
+    with ExitStack() as keeping:
+        with open_workers(target, request.cores, request.executor, in_python) as workers:
+            checks, calls, seconds = target.meter.spent - first_call, 0, 0.0
+            if not tuned:
+                try:
+                    tuned, saved = _tune(workers, request, saved), None
+                except Interrupted as stop:
+                    return output_of_round(results, target, stop)
+                calls, seconds = tuned.calls or 0, tuned.seconds
+            if tuned.pace.process.needs_gradient:
+                target.enable_gradient()
+            audit_plan(audit := Audit(target), tuned)
+            _refuse_endless(tuned, request)
+            ledgers, saver = _begin(target, tuned, saved, request)
+            goals, se = request.goals, request.goals.evidence_se
+            prior = normalise(model, target, tuned, se)
+            goals = goals._replace(evidence_se=se and max(se**2 - prior.se**2, se**2 / 4) ** 0.5)
+            peak = tuned.modes.flat[0, target.layout.order]
+            row_bytes = results.row_bytes(peak, emptied=not any(goals))
+            check_ess(request.least_ess, row_bytes)
+            left = request.limits.after_tuning(request.settings, calls, seconds)
+            scheduler = Scheduler(
+                workers.for_sampling(in_python),
+                tuned.pace,
+                ledgers,
+                left.calls - checks,
+                left.seconds,
+                bool(request.path),
+                results.seconds_each(peak) if left.seconds < np.inf else 0.0,
+            )
+            results.calls = checks
+            keeping.enter_context(deferred())
+            with draws_bar(request.progressbar, scheduler.count) as bar:
+                show = bar if request.progressbar else None
+                outcome = run(scheduler, request.draws, goals, results, row_bytes, saver, show)
+                with _keeping_the_draws():
+                    audit_draws(audit, ledgers)
+                last = show and partial(show, outcome.draws, outcome.wanted, calls=scheduler.calls)
+                idata = _output(results, tuned, prior, scheduler, outcome, last)
+        return _checked(idata, results, outcome)

@@ -4,6 +4,7 @@ A needle that falls between two points still shows there, as a break in an other
 """
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, signal
@@ -17,6 +18,18 @@ _ORDER = 4  # of the differences that measure roughness
 _NEIGHBOURHOOD, _CONTRAST = 41, 50.0  # a point is rough if it is so many times its neighbours
 _ZOOMS, _FEATURES, _ZOOM_POINTS = 2, 3, 256
 _NEARBY = 40.0  # widths of a maximum, within which others often lie
+
+
+class Line(NamedTuple):
+    """States along a `direction`, by their value of coordinate `j`."""
+
+    state: Array
+    j: int
+    direction: Array
+
+    def at(self, values: Array) -> Array:
+        """Return the state at each value."""
+        return self.state + np.outer(values - self.state[self.j], self.direction)
 
 
 def _rough_stretches(values: Array, precision: float) -> list[slice]:
@@ -51,18 +64,16 @@ def _grid(centre: float, width: float, reach: float, n: int, shift: float) -> Ar
 
 
 def scan(
-    target: Target, starts: Starts, known: Maximum, state: Array, j: int, n: int, shift: float
+    target: Target, starts: Starts, known: Maximum, line: Line, n: int, shift: float
 ) -> tuple[Array, Array]:
-    """Return about `n` rising values of coordinate `j` of a state, with their log densities.
+    """Return about `n` rising values along a line, with their log densities.
 
     Most are spread like the prior, and the rest on the scales between a `known` maximum's and that.
     """
-    layout = target.layout
+    layout, j = target.layout, line.j
 
     def curve(values: Array) -> Array:
-        states = np.tile(state, (values.size, 1))
-        states[:, j] = values
-        return np.fmax(target.evaluate(snap(layout, states)), -np.inf)
+        return np.fmax(target.evaluate(snap(layout, line.at(values))), -np.inf)
 
     grids = [_grid(starts.median[j], starts.spread[j], starts.reach[j], n - n // 4, shift)]
     if j < layout.n_discrete:

@@ -15,7 +15,7 @@ from pymc_restore.backends.pymc.structure import Structure
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
 from pymc_restore.search.laplace import Maximum
-from pymc_restore.search.scan import other_peaks, scan
+from pymc_restore.search.scan import Line, other_peaks, scan
 
 _MOST_SCANNED = 8  # of a variable's coordinates, in one turn
 _STRAIN = 1e5  # a fall in log density, up to which the other variables are asked to make up for one
@@ -50,23 +50,34 @@ class Turns:
             mask[layout.places[name]] = True
         return mask
 
+    def _with_descendants(self, state: Array, name: str, rng: np.random.Generator) -> Array:
+        target = self.workers.target
+        flat = target.layout.to_flat(state, target.initial)
+        return snap(target.layout, self.starts.redrawn(flat, self.structure.descendants(name), rng))
+
     def redraws(self, known: Maximum, name: str, n: int) -> Iterator[Move]:
         """Draw a variable from its prior, and its descendants given that. This finds a branch."""
-        target, below = self.workers.target, self.structure.descendants(name)
-        own, drawn = self._mask({name}), self._mask({name} | below)
+        own, drawn = self._mask({name}), self._mask({name} | self.structure.descendants(name))
         draws = self.starts.draw(self.rng, 4 * n)
-        # A few draws should still span the prior.
-        draws = draws[
-            np.argsort(draws[:, own].mean(axis=1))[np.linspace(0, 4 * n - 1, n, dtype=int)]
-        ]
+        # One from each stratum, so that a few still span the prior.
+        draws = draws[np.argsort(draws[:, own].mean(axis=1))[self.rng.integers(4) :: 4]]
         states = np.where(drawn, self.rng.permutation(draws), known.centre)
-        flats = target.layout.to_flat(states, target.initial)
-        states = snap(
-            target.layout, np.array([self.starts.redrawn(x, below, self.rng) for x in flats])
-        )
+        states = np.array([self._with_descendants(x, name, self.rng) for x in states])
         # Left free at once, a noise may grow to excuse the draw before that can fit the data.
         yield Move(states[::2], ~drawn)
         yield Move(states[1::2])
+
+    def _directions(self, state: Array, name: str, j: int) -> Iterator[Array]:
+        """Yield a coordinate's own direction, and then one that carries its descendants along."""
+        yield (alone := 1.0 * (np.arange(state.size) == j))
+        if self._mask(self.structure.descendants(name)).any():
+            step = max(0.1 * self.starts.spread[j], 1.0 * (j < self.starts.layout.n_discrete))
+            here, there = (
+                self._with_descendants(state + size * alone, name, np.random.default_rng(0))
+                for size in (0, step)
+            )
+            if (carried := (there - here) / step * (1 - alone)).any():
+                yield alone + carried
 
     def scans(self, known: Maximum, name: str, points: int, n: int, strain: bool) -> Iterator[Move]:
         """Hold a variable at the `n` highest other peaks of its scans. This finds a needle.
@@ -80,21 +91,25 @@ class Turns:
         scores[:, : layout.n_discrete] = 0
         states = known.centre + [[1], [-1]] * known.offsets(scores)
         states = np.where(np.isfinite(self.workers.evaluate(states))[:, None], states, known.centre)
-        each, shift = max(points // (2 * places.size), 24), self.rng.random() / 2
-        tasks = [(x, j, each, shift + k / 2) for j in places for k, x in enumerate(states)]
-        found = self.workers.map(scan, [(self.starts, known, *task) for task in tasks])
+        lines = [
+            Line(state, j, direction)
+            for j in places
+            for direction in self._directions(known.centre, name, j)
+            for state in states
+        ]
+        each, shift = max(points // len(lines), 24), self.rng.random() / 2
+        tasks = [(self.starts, known, x, each, shift + k % 2 / 2) for k, x in enumerate(lines)]
         peaks, ends = [], []
-        for (state, j, *_), (values, logp) in zip(tasks, found):
-            level = logp[np.abs(values - known.centre[j]).argmin()]
-            rows = other_peaks(values, logp, known.centre[j], precision)
+        for line, (values, logp) in zip(lines, self.workers.map(scan, tasks)):
+            level = logp[np.abs(values - known.centre[line.j]).argmin()]
             level = level if level > -np.inf else known.height
-            peaks += [(logp[i] - level, state, j, values[i]) for i in rows]
-            ends = [(0.0, state, j, x) for x in values[logp > level - _STRAIN]]
+            rows = other_peaks(values, logp, known.centre[line.j], precision)
+            peaks += [(logp[i] - level, line, values[i]) for i in rows]
+            ends = ends or [(0.0, line, x) for x in values[logp > level - _STRAIN]]
         peaks.sort(key=lambda peak: -peak[0])
         strained = ends[:1] + ends[-1:] if strain and places.size == 1 else []
-        for _, state, j, value in peaks[:n] + strained:
-            held = np.arange(layout.size) == j
-            yield Move(np.where(held, value, state)[None], held)
+        for _, line, value in peaks[:n] + strained:
+            yield Move(snap(layout, line.at(np.array([value]))), np.arange(layout.size) == line.j)
 
     def weakenings(self, known: Maximum) -> Iterator[Move]:
         """Take away each variable's prior, and then all. This finds data that conflict with one."""

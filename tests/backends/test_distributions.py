@@ -2,18 +2,25 @@
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
-from catalogue import CATALOGUE, POINT_MASSES, RING, prior_only
+from catalogue import CATALOGUE, COV, POINT_MASSES, RING, prior_only
 from helpers import LIMIT, assert_evidence, assert_mean, run, values
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
 from scipy import stats
 
 import pymc_restore as pmr
 from pymc_restore._compat import LKJ_IS_NORMALISED, PYMC_MAJOR
 from pymc_restore.backends.pymc.atoms import refuse_point_masses
-from pymc_restore.backends.pymc.checks import unnormalised_variables
+from pymc_restore.backends.pymc.checks import (
+    NORMALISED,
+    is_known_normalised,
+    kind_of,
+    unnormalised_variables,
+)
 from pymc_restore.backends.pymc.mapping import InBulk
 from pymc_restore.backends.pymc.support import read_layout
 
@@ -61,6 +68,63 @@ def test_a_prior_that_is_not_named_integrates_to_one(name):
     assert not unnormalised_variables(model)
     found, error = integral(model)
     assert abs(found - 1) < LIMIT * error < 0.2
+
+
+def test_a_family_is_trusted_only_if_the_test_above_integrates_it():
+    tested = [prior_only(*CATALOGUE[name]) for name in CATALOGUE.keys() - NAMED - REFUSED]
+    assert all(is_known_normalised(rv) for model in tested for rv in model.free_RVs)
+    kinds = {kind_of(x) for model in tested for x in ancestors(model.free_RVs) if x.owner}
+    # The first two have tests of whole runs. The others are refused or gone in one major version.
+    assert NORMALISED - kinds <= {
+        "PartialObservedRV",
+        "DiscreteMarkovChainRV",
+        "WishartRV",
+        "LogitNormalRV",
+        "PyMCBetaRV",
+    }
+
+
+def with_no_data(names, how):
+    """Return a model of priors alone. Each is plain, or else cut to about a half of its mass."""
+    with pm.Model() as model:
+        for name in names:
+            family, arguments = getattr(pm, CATALOGUE[name][0]), CATALOGUE[name][1]
+            middle = how != "plain" and np.median(
+                pm.draw(family.dist(**arguments), 9, 0, mode="FAST_COMPILE")
+            )
+            if how == "ordered":
+                first = middle + np.array([0, 0.01])
+                family(
+                    name,
+                    **arguments,
+                    shape=2,
+                    transform=pm.distributions.transforms.ordered,
+                    initval=first,
+                )
+            elif how == "truncated":
+                pm.Truncated(name, family.dist(**arguments), lower=middle)
+            elif how == "constrained":
+                pm.Potential(
+                    f"cut {name}", pt.switch(family(name, **arguments) >= middle, 0, -np.inf)
+                )
+            else:
+                family(name, **arguments)
+    return model
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["plain", "ordered", "truncated", "constrained"])
+def test_with_no_data_the_default_evidence_is_one(how):
+    found = pmr.evidence(run(with_no_data(["Gamma", "StudentT", "Beta"], how)))
+    assert abs(found.log_evidence) < LIMIT * found.se < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+def test_a_partly_observed_vector_needs_no_integral():
+    with pm.Model() as model:
+        pm.MvNormal("x", np.zeros(2), COV, observed=np.array([0.7, np.nan]))
+    assert_evidence(run(model), stats.norm.logpdf(0.7, 0, np.sqrt(COV[0, 0])))
 
 
 @pytest.mark.parametrize("name", sorted(NAMED))

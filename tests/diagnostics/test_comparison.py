@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from helpers import LIMIT, STORED, ignoring_problems, normal_mean, run
+from helpers import LIMIT, STORED, ignoring_problems, normal_mean, run, with_stats
 from scipy import special, stats
 
 import pymc_restore as pmr
@@ -49,7 +49,9 @@ def weight_errors(table, weights):
 def test_weights_follow_the_closed_form(runs):
     table = pmr.compare(runs)
     exact = dict(zip(EXACT, special.softmax(list(EXACT.values()))))
-    assert " ".join(table) == "rank log_evidence se log_bayes_factor dse weight warning"
+    assert (
+        " ".join(table) == "rank log_evidence se log_bayes_factor dse bayes_factor weight warning"
+    )
     assert list(table.index) == ["near", "usual", "vague"]
     assert list(table["rank"]) == [0, 1, 2]
     assert table["weight"].sum() == pytest.approx(1)
@@ -157,9 +159,16 @@ def test_an_ordered_prior_is_normalised():
     truth += stats.norm.logcdf(step @ (means + gain @ (y - means)) / np.sqrt(step @ gain @ step))
     log_integral = stats.norm.logcdf(-1 / np.sqrt(2))
     idata = run(model)
+    found = pmr.evidence(idata)
+    assert (
+        pmr.evidence(idata, model=model) == found
+        and pmr.diagnose(idata).verdicts["evidence"] == "ok"
+    )
+    # Release 0.4.0 stored no integral.
+    idata = with_stats(idata, format=4, log_prior=None, prior_se=None, unnormalised_x=1)
     with pytest.warns(pmr.RestoreWarning, match="of x does not integrate.*model=model"):
         plain = pmr.evidence(idata)
-    found = pmr.evidence(idata, model=model)
+    assert pmr.evidence(idata, model=model) == found
     assert abs(plain.log_evidence - truth) < LIMIT * plain.se
     assert abs(found.log_evidence - truth + log_integral) < LIMIT * found.se
     assert abs(plain.log_evidence + np.log(2) - truth + log_integral) > LIMIT * found.se
@@ -172,7 +181,7 @@ def test_an_ordered_prior_is_normalised():
 def test_lkj_is_normalised_on_every_pymc():
     with pm.Model() as model:
         pm.LKJCholeskyCov("chol", n=2, eta=2, sd_dist=pm.LogNormal.dist(0, 0.5))
-    found = pmr.evidence(run(model), model=model)
+    found = pmr.evidence(run(model))
     assert abs(found.log_evidence) < LIMIT * found.se < 0.1
 
 
@@ -182,7 +191,7 @@ def test_a_density_of_the_users_own_is_normalised():
         first = pm.Normal("first", observed=0.5)
         mu = pm.CustomDist("mu", first, logp=lambda x, at: -((x - at) ** 2) / 8)
         pm.Normal("y", mu, 1, observed=1.0)
-    found = pmr.evidence(run(model), model=model)
+    found = pmr.evidence(run(model))
     truth = stats.norm.logpdf(0.5) + stats.norm.logpdf(1, 0.5, np.sqrt(5))
     assert abs(found.log_evidence - truth) < LIMIT * found.se < 0.1
 
@@ -193,9 +202,9 @@ def test_only_finite_priors_and_their_parents_are_integrated():
         pair = pm.Normal("pair", 0, pm.HalfNormal("spread"), **options)
         pm.Normal("loose", pm.Flat("flat"), **options)
         pm.Normal("y", pm.Normal("child", pair), observed=[0.0, 1.0], total_size=10)
-    part, left = prior_part(model)
+    part, rest = prior_part(model)
     assert [rv.name for rv in part.basic_RVs] == ["spread", "pair"]
-    assert left == ["flat", "loose", "y"]
+    assert rest.unnormalised == ("flat", "loose", "y") and list(rest.flat) == ["flat"]
 
 
 def test_a_proper_prior_changes_nothing_and_another_model_is_refused(runs):

@@ -188,7 +188,7 @@ def test_output_without_modes_says_why(bimodal_draws):
                 function(idata)
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 def test_stored_output_still_opens(version):
     stored = az.from_netcdf(STORED / f"output-format-{version}.nc")
     assert_evidence(stored, -2)

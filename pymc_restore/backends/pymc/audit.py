@@ -16,6 +16,7 @@ from pymc_restore.backends.pymc.model import Target
 from pymc_restore.backends.pymc.summed import LabelDraws
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.meter import Meter
+from pymc_restore.errors import BeyondTable
 from pymc_restore.flags import BATCHES, COORDINATES, FAST_CODE, LABELS, NUMBA
 
 _ABSOLUTE, _RELATIVE = 1e-3, 1e-6  # PyTensor folds small constants in single precision
@@ -40,8 +41,14 @@ class Audit:
         """Return the plain density, with no error hidden."""
         try:
             return float(self._as_written(*self.target.layout.to_point(flat).values())[0])
-        except ParameterValueError:
+        except (ParameterValueError, BeyondTable):
             return -np.inf
+
+    def _in_bounds(self, states: Array, logp: Array) -> Array:
+        """Keep a density to one turn of each angle, and to the table of a latent state."""
+        layout = self.target.layout
+        cells = layout.to_flat(states)[:, layout.order]
+        return np.where(((layout.lower <= cells) & (cells <= layout.upper)).all(1), logp, -np.inf)
 
     def _written(self, flat: Array) -> float:
         try:
@@ -60,14 +67,14 @@ class Audit:
         """Return the plain density, less that of any labels given the rest."""
         flats = self.target.layout.to_flat(states, self.target.initial)
         if not isinstance(self._labels, LabelDraws):
-            return np.array([density(x) for x in flats], float).ravel()
+            return self._in_bounds(states, np.array([density(x) for x in flats], float).ravel())
         drawn, log_chances = self._labels.with_chances(flats)
         found = np.array([density(x) for x in drawn], float).ravel() - log_chances
         # Where the sum has no mass, no labelling may have any.
         for i in np.flatnonzero(~np.isfinite(found)):
             tried = self._labels.labellings(flats[i])
             found[i] = np.fmax.reduce([np.ravel(density(x))[0] for x in tried], initial=-np.inf)
-        return found
+        return self._in_bounds(states, found)
 
     def _differ(self, one: Array, other: Array, slack: Array | float = 0.0) -> Array:
         one, other = (np.where((x > REJECTION) & (x < np.inf), x, -np.inf) for x in (one, other))

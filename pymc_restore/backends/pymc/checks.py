@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from pymc.distributions import SymbolicRandomVariable, transforms
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import ChainedTransform, IntervalTransform
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -179,6 +180,14 @@ def _parts(outputs: list[Any], given: Collection[Any]) -> Iterator[Any]:
             yield from _parts(op.inner_outputs, ())
         else:
             yield x
+
+
+def has_custom_density(model: Any) -> bool:
+    """Whether PyMC calls the user's code each time that it builds a model's density."""
+    return any(
+        isinstance(x.owner.op, CustomDistRV | CustomSymbolicDistRV)
+        for x in _parts(model.basic_RVs, ())
+    )
 
 
 def is_known_normalised(rv: Any, given: Collection[Any] = ()) -> bool:

@@ -9,7 +9,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.type import DenseTensorType
 
 from pymc_restore.backends.pymc.graph import freeze, shared_data
-from pymc_restore.backends.pymc.interpreter import Interpreter
+from pymc_restore.backends.pymc.interpreter import Interpreter, value_of
 from pymc_restore.core.arrays import Array
 
 
@@ -17,11 +17,17 @@ class DataWatch:
     """Notices when `pm.set_data` changes anything that a graph depends on."""
 
     def __init__(self, graph: Any) -> None:
-        self._seen = [(x, x.get_value()) for x in shared_data([graph])]
+        self._seen = [(x, value_of(x)) for x in shared_data([graph])]
+
+    @property
+    def with_nans(self) -> list[str]:
+        """The names of the data that have a NaN."""
+        reals = ((x, old) for x, old in self._seen if x.name and isinstance(old, np.ndarray))
+        return [x.name for x, old in reals if old.dtype.kind == "f" and np.isnan(old).any()]
 
     def changed(self) -> bool:
         """Compare the data with what they were."""
-        return not all(_equal(x.get_value(borrow=True), old) for x, old in self._seen)
+        return not all(_equal(value_of(x), old) for x, old in self._seen)
 
 
 def _equal(a: Any, b: Any) -> bool:

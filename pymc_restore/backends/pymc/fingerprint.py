@@ -1,6 +1,6 @@
 """Tells one model and its data from another."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,14 +14,23 @@ _LARGEST_SHIFT = 1e-2
 
 
 class Fingerprint(NamedTuple):
-    """A target's variables and its log density at a few states. It tells models and data apart."""
+    """A target's variables and its log density at a few states. It tells models and data apart.
+
+    That density has a screen with this `floor`. `identity` has digests of the model and its data.
+    """
 
     signature: list
     states: Array
     logp: Array
+    floor: float = -np.inf
+    identity: dict[str, Any] | None = None
 
     def matches(self, target: Target, other_version: bool = False) -> bool:
-        """Whether a target has the same variables and, to rounding error, the same density."""
+        """Whether a target has the same variables and, to rounding error, the same density.
+
+        The target takes the floor.
+        """
+        target.screen.freeze(self.floor)
         if target.layout.signature != self.signature:
             return False
         tolerance = 500 * target.precision

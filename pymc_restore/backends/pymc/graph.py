@@ -20,12 +20,14 @@ from pymc_restore.backends.numba.callback import Callback
 from pymc_restore.backends.numba.density import Pointer
 from pymc_restore.backends.pymc.cost import INTERPRETED_COST
 from pymc_restore.backends.pymc.dims import lowered
+from pymc_restore.backends.pymc.interpreter import value_of
 from pymc_restore.backends.pymc.native import NativeFunction, compile_native
 from pymc_restore.backends.pymc.rewritten import remembered
 from pymc_restore.backends.python.black_box import is_opaque
 from pymc_restore.backends.python.results import BUGS
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
+from pymc_restore.errors import BeyondTable
 
 # PyTensor's compiler is not safe to enter from two threads.
 COMPILE_LOCK = threading.RLock()
@@ -47,7 +49,7 @@ def shared_data(outputs: Sequence[Any]) -> list[SharedVariable]:
 def freeze(outputs: Sequence[Any]) -> list[Any]:
     """Replace shared data by constants that hold their present values, and drop any dims."""
     outputs = lowered(outputs)
-    constants = {x: x.type.constant_type(x.type, x.get_value()) for x in shared_data(outputs)}
+    constants = {x: x.type.constant_type(x.type, value_of(x)) for x in shared_data(outputs)}
     return graph_replace(list(outputs), constants) if constants else list(outputs)
 
 
@@ -185,6 +187,8 @@ class FlatFunction:
             with self._lock, np.errstate(all="ignore"):
                 outputs = (self._function or self._python_function())(flat)
                 return np.concatenate(outputs, axis=None, dtype=float)
+        except BeyondTable:
+            return -np.inf
         except Exception as error:
             # No model has to handle an overflow. As a NaN, it is reported if there is mass there.
             if self.overflows(flat) and not isinstance(error, BUGS):

@@ -18,7 +18,7 @@ from pytensor.tensor.math import Sum
 from pymc_restore.backends.pymc.graph import COMPILE_LOCK
 from pymc_restore.backends.pymc.interpreter import Interpreter
 from pymc_restore.backends.pymc.model import Target
-from pymc_restore.backends.python.black_box import is_opaque
+from pymc_restore.backends.python.black_box import runs_users_code
 from pymc_restore.core.arrays import Array
 
 _POWER = 1e-4  # of a weakened prior
@@ -53,7 +53,7 @@ class _Term:
     @classmethod
     def of(cls, target: Target, term: Any, index: Sequence[Any] = ()) -> "_Term | None":
         """Return a term, unless it has no gradient, or would call the user's code or a loop."""
-        if any(x.owner and is_opaque(x.owner.op) for x in ancestors([term])):
+        if runs_users_code(term):
             return None
         with suppress(Exception), COMPILE_LOCK:
             if (found := cls(target, term, index))._function.is_flat:

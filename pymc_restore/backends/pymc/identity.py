@@ -92,10 +92,9 @@ def _libraries() -> str:
     return f"PyMC {pymc.__version__}, PyTensor {pytensor.__version__}"
 
 
-def identify(model: Any) -> dict[str, Any]:
-    """Describe a model's data and each term of its log density, in a form that JSON keeps."""
+def identify(model: Any, densities: list[Any]) -> dict[str, Any]:
+    """Describe a model's data and the `densities` of its terms, in a form that JSON keeps."""
     terms, known = [*model.basic_RVs, *model.potentials], set(model.basic_RVs)
-    densities = model.logp(terms, sum=False)
     data = {
         x.name: x.get_value(borrow=True)
         for x in shared_data(densities)

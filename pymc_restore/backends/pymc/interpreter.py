@@ -15,6 +15,16 @@ from pytensor.tensor.elemwise import Elemwise
 from pymc_restore.core.arrays import Array
 
 
+def value_of(leaf: Any) -> Any:
+    """Return the value of a constant or of shared data.
+
+    PyMC stores NaN in new data as a mask, under which NumPy's functions put numbers of their own.
+    """
+    value = leaf.get_value() if hasattr(leaf, "get_value") else leaf.data
+    masked = np.ma.isMaskedArray(value) and value.dtype.kind == "f"
+    return value.filled(np.nan) if masked else value
+
+
 def _in_numpy(node: Any) -> Callable[..., Array] | None:
     """Return NumPy's own form of an elementwise operation on reals, if it has one.
 
@@ -68,7 +78,7 @@ class Interpreter:
         self._inputs, self._outputs = list(inputs), list(outputs)
         self._nodes = list(toposort(self._outputs, blockers=self._inputs))
         leaves = set(graph_inputs(self._outputs, self._inputs)) - set(self._inputs)
-        self._fixed = {x: x.get_value() if hasattr(x, "get_value") else x.data for x in leaves}
+        self._fixed = {x: value_of(x) for x in leaves}
         # Loops, and operations that choose which inputs to compute, need PyTensor's linker.
         self.is_flat = all(_is_flat(x.op) for x in self._nodes)
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any
 
@@ -21,24 +21,27 @@ from pymc_restore.backends.pymc.atoms import refuse_point_masses
 from pymc_restore.backends.pymc.batches import BATCH, FEWEST, batches_of
 from pymc_restore.backends.pymc.checks import refuse_random_density, unnormalised_variables
 from pymc_restore.backends.pymc.data import DataWatch, with_open_data
-from pymc_restore.backends.pymc.dims import lowered, stand_ins
+from pymc_restore.backends.pymc.dims import lowered, plain, stand_ins
 from pymc_restore.backends.pymc.graph import (
     COMPILE_LOCK,
     FlatFunction,
     freeze,
     python_mode,
 )
+from pymc_restore.backends.pymc.indices import with_safe_indices
 from pymc_restore.backends.pymc.rewritten import is_new, remembered
 from pymc_restore.backends.pymc.summed import sum_out_labels
-from pymc_restore.backends.pymc.support import guarded_logp, initial_point, log_factors, read_layout
+from pymc_restore.backends.pymc.support import guarded_logp, initial_point, read_layout
 from pymc_restore.backends.pymc.terms import Terms, compile_terms
-from pymc_restore.backends.python.black_box import are_terms, separable_boxes
+from pymc_restore.backends.python.black_box import are_terms, runs_users_code, separable_boxes
 from pymc_restore.backends.python.booked import Booked
 from pymc_restore.backends.python.calls import CallBook
+from pymc_restore.backends.python.screen import Screen
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.core.meter import Meter
 from pymc_restore.core.target import Coordinates, Copies
+from pymc_restore.errors import RestoreError
 from pymc_restore.flags import BATCHES, FAST_CODE, LABELS, NUMBA
 
 # Compiled code returns to Python after about this much work, so that Ctrl-C is heard.
@@ -71,23 +74,25 @@ class Target:
                 "The model has no free variables to sample, or none with any element. For the "
                 "evidence of a model with no unknowns, call `pymc_restore.sample`."
             )
-        self.layout = read_layout(model, point)
+        self.densities = model.logp(sum=False)  # anew, since a custom one may read a closure
+        self.layout = read_layout(model, point, self.densities)
         self._model_values, self.values = list(model.value_vars), stand_ins(model.value_vars)
         self.initial = self.layout.flatten(point)
-        factors = log_factors(model)
+        factors = [plain(x).sum() for x in self.densities]
         logp = guarded_logp(model, factors, self.layout, point)
         logp, *self.factors = lowered([logp, *factors], model.value_vars, self.values)
         refuse_random_density(logp)
-        self.dropped, plain_logp = dropped, logp
+        self.indices = with_safe_indices(logp, self.values, list(point.values()))
+        self.dropped, logp = dropped, (plain_logp := self.indices.logp)
         if (
             sum_out
             and LABELS not in dropped
             and (summed := sum_out_labels(model, self.layout, self.initial))
         ):
-            (logp,), self.layout = (
-                lowered([summed.logp], model.value_vars, self.values),
-                summed.layout,
-            )
+            with suppress(RestoreError):  # a label is beyond a table, so they are sampled
+                (short,) = lowered([summed.logp], model.value_vars, self.values)
+                self.indices = with_safe_indices(short, self.values, list(point.values()))
+                logp, self.layout = self.indices.logp, summed.layout
         self.unnormalised = unnormalised_variables(model)
         self.data = DataWatch(logp)
         (self.logp,) = freeze([logp])
@@ -103,6 +108,7 @@ class Target:
         dims = {dim for rv in model.free_RVs for dim in model.named_vars_to_dims.get(rv.name, ())}
         lengths = {model.dim_lengths.get(dim) for dim in dims}
         (self._open_logp,), self._data = with_open_data([logp], lengths)
+        self.screen = self._screen(len(model.observed_RVs))
         self.ahead = Ahead()
         if self.layout.size - self.layout.n_discrete > ahead and self._may_keep_gradient:
             with COMPILE_LOCK:
@@ -113,6 +119,17 @@ class Target:
         self._halt = np.zeros(1, np.bool_)
         graph = self.logp, self.values, self.layout, self.initial, self._compile_kwargs
         self.terms = compile_terms(*graph) if self.native else Terms.none(self.layout)
+
+    def _screen(self, n_observed: int) -> Screen:
+        """Return the screen of a density that runs the user's code, by its other terms."""
+        n, opaque = len(self.values), [runs_users_code(x) for x in self.factors]
+        prior = [
+            x for i, x in enumerate(self.factors) if not (opaque[i] or n <= i < n + n_observed)
+        ]
+        if not (any(opaque) and prior):
+            return Screen()
+        terms = freeze([pt.add(0.0, *prior)])
+        return Screen(FlatFunction(self.values, terms, self.layout, 1, {"mode": python_mode()}))
 
     @property
     def native(self) -> bool:
@@ -188,7 +205,7 @@ class Target:
         if function.native:
             return function
         added = label == "value" and bool(self._boxes) and are_terms(self.logp)
-        return Booked(function, self.book, self._boxes, label, added)
+        return Booked(function, self.book, self._boxes, label, added, self.screen)
 
     @property
     def _may_keep_gradient(self) -> bool:

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -10,67 +10,69 @@ import numpy as np
 from pymc.initial_point import make_initial_point_expression
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import find_rng_nodes, replace_rng_nodes
+from pytensor.graph.replace import graph_replace
 
 from pymc_restore.backends.pymc.checks import is_proper
-from pymc_restore.backends.pymc.dims import lowered
 from pymc_restore.backends.pymc.graph import COMPILE_LOCK, freeze
 from pymc_restore.backends.pymc.interpreter import Interpreter
-from pymc_restore.backends.pymc.per_model import once_per_model
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 
 _JOINT_DRAWS = 64
 
 
-def _seed(outputs: list[Any], rng: np.random.Generator) -> None:
-    for generator in find_rng_nodes(outputs):
-        generator.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)
-
-
 class RandomGraph:
-    """Seeded draws of some random outputs, from any thread. Compiling pays only for `many`.
+    """Seeded draws of some random outputs, from any thread. Compiling pays only for `many`."""
 
-    Unless the data are `frozen`, draws follow any change to them.
-    """
-
-    def __init__(self, outputs: list[Any], many: bool, frozen: bool = True) -> None:
-        self.outputs = outputs = replace_rng_nodes(freeze(outputs) if frozen else lowered(outputs))
+    def __init__(self, outputs: list[Any], many: bool) -> None:
+        outputs, self._compiled = freeze(outputs), None
+        generators = {x: x.type() for x in find_rng_nodes(outputs)}
+        self._generators = list(generators.values())
+        self._outputs = graph_replace(outputs, generators) if generators else outputs
+        self._interpreted = Interpreter(self._generators, self._outputs)
         if many:
             with suppress(Exception), warnings.catch_warnings():  # numba lacks some distributions
                 warnings.simplefilter("ignore")
-                self._function = compile_function([], outputs, mode="NUMBA")
-                self._function()
-                return
-        self._function = compile_function([], outputs, mode="FAST_COMPILE")
+                (function := compile_function([], replace_rng_nodes(outputs), mode="NUMBA"))()
+                self._compiled = function
+
+    def _seeded(self, rng: np.random.Generator) -> list[np.random.Generator]:
+        return [np.random.default_rng(rng.integers(2**63)) for _ in self._generators]
 
     def __call__(self, rng: np.random.Generator, n: int) -> list[list[Array]]:
         """Evaluate the outputs `n` times."""
         with COMPILE_LOCK, np.errstate(all="ignore"):
-            _seed(self._function.maker.fgraph.outputs, rng)
-            return [self._function() for _ in range(n)]
+            if not self._compiled:
+                return [self._interpreted(*self._seeded(rng)) for _ in range(n)]
+            for generator in find_rng_nodes(self._compiled.maker.fgraph.outputs):
+                generator.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)
+            return [self._compiled() for _ in range(n)]
 
     def given(self, rng: np.random.Generator, held: dict[int, Array]) -> list[Array]:
         """Draw the other outputs, with those at some indices `held` at values."""
-        others = [x for i, x in enumerate(self.outputs) if i not in held]
+        inputs = [*self._generators, *(self._outputs[i] for i in held)]
+        others = [x for i, x in enumerate(self._outputs) if i not in held]
         with COMPILE_LOCK:
-            _seed(self.outputs, rng)
-            return Interpreter([self.outputs[i] for i in held], others)(*held.values())
+            return Interpreter(inputs, others)(*self._seeded(rng), *held.values())
 
 
-def prior_graph(model: Any, many: bool, frozen: bool = True) -> RandomGraph:
-    """Return the prior of the value variables. Flat priors stay at their initial value."""
-    initvals = model.rvs_to_initial_values
+def initial_graph(model: Any, strategies: Mapping[Any, Any]) -> list[Any]:
+    """Return the value variables' first values, by PyMC's strategies for those."""
     with COMPILE_LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        outputs = make_initial_point_expression(
+        return make_initial_point_expression(
             free_rvs=model.free_RVs,
             rvs_to_transforms=model.rvs_to_transforms,
-            initval_strategies={
-                rv: "prior" if is_proper(rv) else initvals.get(rv) for rv in model.free_RVs
-            },
+            initval_strategies=dict(strategies),
             return_transformed=True,
         )
-        return RandomGraph(outputs, many, frozen)
+
+
+def prior_graph(model: Any, many: bool) -> RandomGraph:
+    """Return the prior of the value variables. Flat priors stay at their initial value."""
+    initvals = model.rvs_to_initial_values
+    strategies = {rv: "prior" if is_proper(rv) else initvals.get(rv) for rv in model.free_RVs}
+    return RandomGraph(initial_graph(model, strategies), many)
 
 
 def flat_draws(graph: RandomGraph, rng: np.random.Generator, n: int) -> Array:
@@ -91,17 +93,19 @@ class Starts:
         draws = np.full((_JOINT_DRAWS, layout.size), np.nan)
         self._graph: RandomGraph | None = None
         with suppress(Exception):  # a prior with no random method, or one whose parameters overflow
-            graph = once_per_model(model, "prior", lambda: prior_graph(model, False, frozen=False))
+            graph = prior_graph(model, many=False)
             draws[:], self._graph = flat_draws(graph, rng, _JOINT_DRAWS)[:, layout.order], graph
         missing = ~(np.abs(draws) < layout.limit)
         layout.allow(np.median(np.abs(draws), axis=0))
         missing[:, layout.n_discrete :] |= (draws == draws[0]).all(axis=0)[layout.n_discrete :]
         self._wide = missing.all(axis=0)
-        self._draws = np.where(missing, self.initial + rng.normal(size=draws.shape), draws)
-        low, self.median, high = np.quantile(self._draws, [0.16, 0.5, 0.84], axis=0)
+        self.joint_draws = np.where(missing, self.initial + rng.normal(size=draws.shape), draws)
+        low, self.median, high = np.quantile(self.joint_draws, [0.16, 0.5, 0.84], axis=0)
         self.spread: Array = np.where(high > low, (high - low) / 2, 0.5)
         # About as far from the median as the prior has mass. One that cannot be drawn has no end.
-        self.reach: Array = np.maximum(2 * np.abs(self._draws - self.median).max(axis=0), 1e-300)
+        self.reach: Array = np.maximum(
+            2 * np.abs(self.joint_draws - self.median).max(axis=0), 1e-300
+        )
         self.reach[self._wide] *= np.where(layout.limit < 1e3, 2, 200)[self._wide]
 
     def __getstate__(self) -> dict:
@@ -111,7 +115,7 @@ class Starts:
         """Return starts that lack some coordinates, given as a mask."""
         part = copy.copy(self)
         part.layout, part._graph = self.layout.without(dropped), self._graph
-        for name in ("initial", "median", "spread", "reach", "_wide", "_draws"):
+        for name in ("initial", "median", "spread", "reach", "_wide", "joint_draws"):
             setattr(part, name, getattr(self, name)[..., ~dropped])
         return part
 
@@ -135,7 +139,7 @@ class Starts:
         rows[joint] = rows[joint, :1]
         noise = 0.3 * self.spread * rng.normal(size=shape)
         noise[joint, : layout.n_discrete] = 0  # keeps constraints such as a fixed total
-        states = np.take_along_axis(self._draws, rows, axis=0) + noise
+        states = np.take_along_axis(self.joint_draws, rows, axis=0) + noise
         reach = np.where(layout.limit < 1e3, 0.7, 3.0)[self._wide]
         offsets = states[:, self._wide] - self.initial[self._wide]
         states[:, self._wide] = self.initial[self._wide] + offsets * 10 ** (

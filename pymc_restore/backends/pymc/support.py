@@ -1,23 +1,23 @@
 """Where a model's variables can lie."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.initial_point import make_initial_point_fn
-from pymc.model.core import Point
 from pymc.pytensorf import constant_fold
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from pymc_restore.backends.pymc.dims import has_dims, named_like, plain, plain_distribution
-from pymc_restore.backends.pymc.graph import COMPILE_LOCK, freeze, python_mode
-from pymc_restore.backends.pymc.per_model import once_per_model
+from pymc_restore.backends.pymc.graph import freeze, python_mode
+from pymc_restore.backends.pymc.indices import own_table_length
+from pymc_restore.backends.pymc.prior import RandomGraph, initial_graph
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout, Variable
 
@@ -49,9 +49,9 @@ def initial_point(model: Any) -> dict[str, Array]:
     """Return the model's initial point."""
     if not model.value_vars:
         return {}
-    build = partial(make_initial_point_fn, model=model, return_transformed=True)
-    with COMPILE_LOCK:
-        return Point(once_per_model(model, "initial point", build)(0), model=model)
+    graph = RandomGraph(initial_graph(model, model.rvs_to_initial_values), many=False)
+    (values,) = graph(np.random.default_rng(0), 1)
+    return {x.name: np.array(value, x.dtype) for x, value in zip(model.value_vars, values)}
 
 
 def count_unknowns(model: Any) -> int:
@@ -73,10 +73,13 @@ def count_unknowns(model: Any) -> int:
     return total
 
 
-def read_layout(model: Any, point: dict[str, Array]) -> Layout:
-    """Lay out a model's value variables, with shapes taken from a point."""
-    variables = []
-    for value in model.value_vars:
+def read_layout(model: Any, point: dict[str, Array], priors: Sequence[Any] = ()) -> Layout:
+    """Lay out a model's value variables, with shapes taken from a point.
+
+    An integer of an unknown family that indexes a table in its own term of `priors` keeps to that.
+    """
+    variables, values = [], {x: point[x.name] for x in model.value_vars}
+    for value, prior in zip_longest(model.value_vars, priors[: len(values)]):
         rv = model.values_to_rvs[value]
         transform = model.rvs_to_transforms.get(rv)
         bounds = -math.inf, math.inf
@@ -87,15 +90,12 @@ def read_layout(model: Any, point: dict[str, Array]) -> Layout:
             bounds = _integer_bounds(plain_distribution(rv))
             if has_dims(rv):
                 bounds = np.min(bounds[0]), np.max(bounds[1])
+            elif prior is not None and np.isinf(bounds[0]).all() and np.isinf(bounds[1]).all():
+                bounds = (0, n - 1) if (n := own_table_length(value, prior, values)) else bounds
         shape, transformed = point[value.name].shape, transform is not None
         interval = getattr(transform, "name", "") in ("interval", "logodds")
         variables.append(Variable(value.name, shape, value.dtype, transformed, *bounds, interval))
     return Layout(variables)
-
-
-def log_factors(model: Any) -> list[Any]:
-    """Return the terms of the log density, each summed: the free variables' come first."""
-    return once_per_model(model, "logp", lambda: [plain(x).sum() for x in model.logp(sum=False)])
 
 
 def guarded_logp(model: Any, factors: list[Any], layout: Layout, point: dict[str, Array]) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from pytensor.compile.ops import ViewOp
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
@@ -145,6 +146,11 @@ def is_opaque(op: Any) -> bool:
     return not theirs or wrapper or any(is_opaque(node.op) for node in inner)
 
 
+def runs_users_code(term: Any) -> bool:
+    """Whether any operation in a graph is opaque."""
+    return any(x.owner and is_opaque(x.owner.op) for x in ancestors([term]))
+
+
 def separable_boxes(logp: Any) -> list[BlackBox]:
     """List a graph's boxes, if nothing else in it can be slow and none of them feeds another."""
     boxes = boxes_in([logp])
@@ -224,6 +230,8 @@ def black_box(
         raise TypeError(f"`gradient` must be a function or None, not {gradient!r}.")
     if not inputs:
         raise TypeError("Pass the function's inputs after it, as in `black_box(f, theta)`.")
-    tensors = [pt.as_tensor_variable(x) for x in inputs]
+    tensors = [
+        pt.as_tensor_variable(x.values if isinstance(x, xr.DataArray) else x) for x in inputs
+    ]
     box = BlackBox(function, check_flag("vectorized", vectorized), gradient)
     return box(_log_prior(tensors), *tensors)

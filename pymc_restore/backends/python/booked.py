@@ -14,6 +14,7 @@ from pymc_restore.backends.pymc.graph import FlatFunction
 from pymc_restore.backends.python.black_box import intercepted
 from pymc_restore.backends.python.calls import CallBook, Memo, Request
 from pymc_restore.backends.python.results import Shapes
+from pymc_restore.backends.python.screen import Screen
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.lanes import ask
 
@@ -39,16 +40,29 @@ class Booked:
     native = None
 
     def __init__(
-        self, function: FlatFunction, book: CallBook, boxes: list, label: str, added: bool
+        self,
+        function: FlatFunction,
+        book: CallBook,
+        boxes: list,
+        label: str,
+        added: bool,
+        screen: Screen,
     ) -> None:
         self._function, self._book, self._boxes, self._label = function, book, boxes, label
         self._whole, self.outputs, self.cost = _WholeGraph(function), Memo(), function.cost
-        self._added = added
+        self._added, self._screen, self._priors = added, screen, Memo()
         self._callback: Callback | None = None
         self._announced = threading.local()
 
     def __reduce__(self) -> tuple:
-        return Booked, (self._function, self._book, self._boxes, self._label, self._added)
+        return Booked, (
+            self._function,
+            self._book,
+            self._boxes,
+            self._label,
+            self._added,
+            self._screen,
+        )
 
     def _request(self, op: Any, arguments: Sequence[Array]) -> Request:
         return Request.of(op, f"{type(op).__name__}{self._boxes.index(op.box)}", arguments)
@@ -76,9 +90,19 @@ class Booked:
     def _result(self, op: Any, arguments: Sequence[Array]) -> Array:
         return self._answer(self._request(op, arguments))
 
+    def _known(self, flat: Array) -> Array | None:
+        """Return the outputs at a point that was evaluated, or that the screen keeps out."""
+        prior = self._priors.get(key := flat.tobytes())
+        screened = prior is not None and prior[0] < self._screen.floor
+        return np.full(1, -np.inf) if screened else self.outputs.get(key)
+
     def _prepare(self, flats: list[Array]) -> None:
         self.outputs.make_room()
-        new = {key: flat for flat in flats if self.outputs.get(key := flat.tobytes()) is None}
+        self._priors.make_room()
+        priors = {x.tobytes(): self._screen.of(x) for x in flats if self._known(x) is None}
+        for key, prior in priors.items():
+            self._priors.put(key, np.full(1, prior))
+        new = {flat.tobytes(): flat for flat in flats if self._known(flat) is None}
         needs = [self._requests(flat) for flat in new.values()]
         self._book.answer([requests for requests, _ in needs])
         for (key, flat), (requests, rest) in zip(new.items(), needs):
@@ -89,11 +113,12 @@ class Booked:
                 own = slice(1 if self._boxes else None)  # without a box's derived values
                 with np.errstate(invalid="ignore"):
                     output = sum((self._answer(x)[own] for x in requests), rest)
-            self.outputs.put(key, np.atleast_1d(output))
+            self.outputs.put(key, output := np.atleast_1d(output))
+            self._screen.follow(priors[key], output[0])
 
     def prepare(self, flats: Sequence[Array]) -> None:
         """Evaluate some points together, so that calls at them then take no time."""
-        if any(self.outputs.get(flat.tobytes()) is None for flat in flats):
+        if any(self._known(flat) is None for flat in flats):
             ask(self._prepare, list(flats))
 
     def _announce(self, flat: Array) -> float:
@@ -103,7 +128,7 @@ class Booked:
     def __call__(self, flat: Array) -> Array:
         """Return the outputs at a point. Any that were announced are evaluated with it."""
         announced = vars(self._announced).pop("flats", [])
-        while (output := self.outputs.get(flat.tobytes())) is None:
+        while (output := self._known(flat)) is None:
             ask(self._prepare, [flat, *announced])
         return output
 

@@ -15,11 +15,13 @@ from scipy import special
 from pymc_restore.backends.python.black_box import black_box
 from pymc_restore.backends.python.results import WrongResult, checked, name_of
 from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
 from pymc_restore.errors import check_flag
 
 # PyMC leaves a name of this form out of its output.
 _SCORES = "prior_normal_scores__"
 _OPEN_CUBE = np.finfo(float).tiny, 1 - np.finfo(float).epsneg
+_RESOLVED, _FELT = (-37.0, 7.7), 0.01  # normal scores that doubles tell apart; a share beyond them
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,15 @@ class _Likelihood:
 
     def __call__(self, scores: Array) -> Any:
         return self._function(self._prior(scores)[0])
+
+
+def at_the_cubes_edge(model: Any, layout: Layout, states: Array) -> tuple[str, ...]:
+    """Name the parameters of `model_from_functions` whose draws are often where the cube ends."""
+    if _SCORES not in layout.places:
+        return ()
+    scores, names = states[:, layout.places[_SCORES]], [x.name for x in model.deterministics]
+    shares = ((scores < _RESOLVED[0]) | (scores > _RESOLVED[1])).mean(axis=0)
+    return tuple(name for name, share in zip(names, shares) if share > _FELT)
 
 
 def model_from_functions(
