@@ -27,7 +27,11 @@ def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 
 
-@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [x for x in PAGES if code_of(x) and x.stem != "bayes-factors"],
+    ids=lambda page: page.name,
+)  # that has its own tests
 @pytest.mark.slow
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -121,7 +121,7 @@ def test_a_call_spends_no_more_than_the_sum_of_its_limits(limits):
 
 
 def test_too_few_calls_for_any_plan_are_refused():
-    with pytest.raises(ValueError, match="`max_calls` covers tuning too.*`tuning_calls`"):
+    with pytest.raises(ValueError, match=r"`max_calls` covers tuning too.*`tuning_calls`"):
         run(three_peaks()[0], max_calls=100)
 
 

@@ -68,7 +68,7 @@ def test_a_saved_plan_is_refused_for_data_that_change_only_what_it_never_saw(tmp
         pm.Potential("cut", pt.switch(x > pm.Data("low", -1.0), 0.1, -np.inf))
     pmr.RestoreStep(model=model).plan.save(tmp_path / "plan")
     pm.set_data({"low": -10.0}, model=model)
-    with pytest.raises(ValueError, match="other data.*warm_start"):
+    with pytest.raises(ValueError, match=r"other data.*warm_start"):
         run(model, plan=pmr.load_plan(tmp_path / "plan"))
     assert_mean(values(run(model, warm_start=pmr.load_plan(tmp_path / "plan")), "x") < 0, 0.5)
 

@@ -94,7 +94,7 @@ def wall():
         )
         for j, a in enumerate(normal)
     }
-    return Case(model, quantities, stats.norm.logsf(0.5))
+    return Case(model, quantities, 0.0)
 
 
 def ring():

@@ -53,7 +53,8 @@ def capped_square(side=1):
     x = np.arange(-6, 3, 1e-4) + 5e-5
     mass = stats.norm.pdf(x, 0, 5) * stats.norm.pdf(9, x**2)
     beyond = event(lambda p: side * element("x")(p) < -3, mass[x < -3].sum() / mass.sum())
-    return Case(model, {"beyond the cap's image": beyond}, np.log(mass.sum() * 1e-4))
+    log_evidence = np.log(mass.sum() * 1e-4) - stats.norm.logcdf(3, 0, 5)
+    return Case(model, {"beyond the cap's image": beyond}, log_evidence)
 
 
 def shared_products(k=8, n=50_000):
@@ -123,7 +124,7 @@ def permutation(n=9):
             total[used | 1 << j, :, j] += total[used] @ step[:, j]
     share = total[-1][age[:, None] > age].sum() / total[-1].sum()
     falling = event(lambda p: age[element("order", 0)(p)] > age[element("order", -1)(p)], share)
-    return Case(model, {"falling": falling}, np.log(total[-1].sum()) - n * np.log(n))
+    return Case(model, {"falling": falling}, np.log(total[-1].sum()) - special.gammaln(n + 1))
 
 
 def fixed_total(total=60):

@@ -134,7 +134,7 @@ def _moved_maxima(workers: Workers, plain: Exploration, seen: Exploration) -> li
             x, dense=x.dense[:0], axes=x.axes[:0, :0], widths=np.where(latents, 1, x.widths)
         )
         row = (states[:, latents] ** 2).sum(axis=1).argmax()
-        moved.append(replace(x, centre=states[row], height=heights[row]))
+        moved.append(replace(x, centre=states[row], height=heights[row], doubt=0.0))
     return moved
 
 
@@ -180,6 +180,7 @@ def explore_whitened(
     marginal.begin([*tops[:1], plain.particles.states[0], plain.origin])
     states = np.vstack([tops[:LANES], plain.particles.states, how.drawn])[:, others]
     how = how.knowing(tops[: LANES if plain.crowded else c.CROWD]).without(~others)
+    how = how._replace(share=c.SECOND_SEARCH)
     particles = Particles.of(
         states, np.fmax(marginal.workers.evaluate(states), -np.inf), how.starts.spread
     )

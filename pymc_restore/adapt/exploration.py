@@ -54,12 +54,9 @@ class Exploration:
 
 
 def _suspects(target: Target) -> str:
-    nans, indices = target.data.with_nans, target.indices.names
-    hints = [f" There is a NaN in {listed(nans)}."] * bool(nans)
-    if target.indices.in_loops or indices:
-        names = f", from {listed(indices)}," if indices else ""
-        hints.append(f" An index{names} may be beyond its table.")
-    return "".join(hints)
+    nans, indices = target.data.with_nans, target.indices.names + target.indices.data
+    hints = f" There is a NaN in {listed(nans)}." * bool(nans)
+    return hints + f" An index from {listed(indices)} may be beyond its table." * bool(indices)
 
 
 def _feasible(workers: Workers, budget: Budget, how: Search) -> tuple[Array, Array]:

@@ -62,6 +62,7 @@ FEWEST_RUNS = Allowance(1.5e9, 8, 32)  # of the optimiser
 TURN_RUNS = Allowance(1e8, 2, 12)  # for each variable and move
 SCAN_POINTS = Allowance(2.5e8, 128, 8192)  # for each variable
 TURNED_MAXIMA = Allowance(4e9, 2, 6)
+SECOND_SEARCH = 0.3  # a share of the work, to search again once latents are whitened
 ALTERNATIVES = 12  # terms of mixtures that are tried alone
 MOST_SEARCH = Allowance(8e9, 500_000, 5e6)  # calls
 SEEN_ENOUGH, SELDOM = 3, 0.005  # runs that reached a maximum: their number, and their share

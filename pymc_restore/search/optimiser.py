@@ -1,6 +1,7 @@
 """A compiled optimiser: L-BFGS over the reals, in turn with a search of the integers."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -374,11 +375,12 @@ def optimise(target: Target, problem: Problem, starts: Array, guide: Guide | Non
     guided = _Guided(0, np.zeros(1, np.int64), False)
     if guide:
 
-        def added(x: Array) -> Array:
-            value, gradient = guide(layout.to_flat(x[: layout.size], target.initial))
+        @lru_cache(1)  # a line search ends where the next gradient is taken
+        def added(state: bytes) -> Array:
+            value, gradient = guide(layout.to_flat(np.frombuffer(state), target.initial))
             return np.concatenate([[value], gradient[layout.order], 0 * counts])
 
-        callback = Callback(added, size, 1 + size)
+        callback = Callback(lambda x: added(x[: layout.size].tobytes()), size, 1 + size)
         guided = _Guided(callback.address, guided.link, guide.alone)
     problem = problem._replace(axes=np.array(axes, order="C"))
     work = np.zeros((_CHANGES + _MEMORY, max(1 + size, _MEMORY)))

@@ -24,7 +24,7 @@ from pymc_restore.search.turns import Move, Turns
 from pymc_restore.symmetry.group import Symmetry
 
 _COPY_GAP = 5.0  # in log density; a copy that is lower by more is none
-_FIRST_ITERATIONS = 40  # of a run that only leads to a start
+_HELD_ITERATIONS, _GUIDED_ITERATIONS = 40, 25  # of a run that only leads to a start
 
 
 def _lead(target: Target, problem: Problem, move: Move) -> Array:
@@ -33,7 +33,7 @@ def _lead(target: Target, problem: Problem, move: Move) -> Array:
         return move.states
     free = 1.0 if move.held is None else ~move.held[target.layout.n_discrete :]
     axes = np.linalg.norm(problem.axes, axis=0)[None] * free
-    iterations = min(problem.iterations, _FIRST_ITERATIONS)
+    iterations = min(problem.iterations, _GUIDED_ITERATIONS if move.guide else _HELD_ITERATIONS)
     problem = problem._replace(axes=axes, restarts=1, iterations=iterations)
     return optimise(target, problem, move.states, move.guide).points
 
@@ -133,8 +133,9 @@ class PartSearch:
         self.run((x for name in names for x in turns.redraws(known, name, n)), self._index(known))
         aimed = [x for name in names for x in turns.scans(known, name, points, n, spare)]
         if not self.target.whitening:  # guides speak of the model's own coordinates
-            aimed += turns.weakenings(known)
-            aimed += turns.alternatives(known, c.ALTERNATIVES if len(self._turned) == 1 else 0)
+            first = len(self._turned) == 1
+            aimed += list(turns.weakenings(known))[0 if first else -1 :]
+            aimed += turns.alternatives(known, c.ALTERNATIVES) if first else ()
         self.run(aimed, AIMED)
 
     def _unturned(self) -> Maximum | None:

@@ -41,6 +41,7 @@ class Search(NamedTuple):
     drawn: Array
     more_runs: int = 0
     may_reduce: bool = True
+    share: float = 1.0  # of the usual work
 
     def knowing(self, states: Array) -> "Search":
         """Return the search with further states given, in full."""
@@ -180,7 +181,7 @@ def find_maxima(
         parts = list(_parts(workers, how, particles[0], symmetry))
     for k, part in enumerate(parts):
         with budget.optional(Flag.CUT_CLIMBS, 0.6 / (len(parts) - k)):
-            share = min(2 / len(parts), 1.0)
+            share = how.share * min(2 / len(parts), 1.0)
             crowded |= _search(part, budget, share, particles[:, part.own], complete)
     maxima, left_out = _combined(workers, parts)
     return maxima, crowded or left_out

@@ -16,10 +16,11 @@ from helpers import (
 from posteriors import builders
 
 import pymc_restore as pmr
+from pymc_restore.adapt import loop
 from pymc_restore.adapt.pool import Pool
 from pymc_restore.adapt.rounds import Plan, pooled, run_round
 from pymc_restore.backends.pymc.model import Target
-from pymc_restore.budget import constants, loop
+from pymc_restore.budget import constants
 from pymc_restore.budget.budget import Budget
 from pymc_restore.core.workers import Workers
 from pymc_restore.kernels.kernel import LocalKernel

@@ -61,7 +61,7 @@ def test_the_reading_of_a_constraint_is_named_and_can_be_changed():
     found = pmr.evidence(idata, model=model, prior_potentials=[])
     assert abs(found.log_evidence - FREE - np.log(chance_of_rising())) < LIMIT * found.se
     assert "rising counts as an observation" in str(found)
-    with pytest.raises(ValueError, match="'falling'.*'rising'"):
+    with pytest.raises(ValueError, match=r"'falling'.*'rising'"):
         pmr.evidence(idata, model=model, prior_potentials=["falling"])
     with pytest.raises(TypeError, match="needs the model"):
         pmr.evidence(idata, prior_potentials=[])

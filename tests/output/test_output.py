@@ -11,7 +11,7 @@ from scipy import stats
 import pymc_restore as pmr
 from pymc_restore.backends.pymc.atoms import refuse_point_masses
 from pymc_restore.backends.pymc.checks import unnormalised_variables
-from pymc_restore.backends.pymc.prior import prior_sampler
+from pymc_restore.backends.pymc.prior import flat_draws, prior_graph
 from pymc_restore.backends.pymc.support import read_layout
 from pymc_restore.output.container import dataset
 
@@ -68,8 +68,8 @@ def test_the_dims_module_has_gradients_and_prior_draws(pmd):
     assert target.enable_gradient()
     target.evaluate(np.array([[3.0, 0.0]]), gradient)
     np.testing.assert_allclose(gradient, [[-0.5, 0.25]])
-    sampler = prior_sampler(model, many=False)
-    one, other = (sampler(np.random.default_rng(0), 300) for _ in range(2))
+    graph = prior_graph(model, many=False)
+    one, other = (flat_draws(graph, np.random.default_rng(0), 300) for _ in range(2))
     np.testing.assert_array_equal(one, other)
     assert stats.kstest(one[:, 1], stats.norm(1, 2).cdf).pvalue > 1e-4
 

@@ -22,73 +22,17 @@ _LKJ = ("LKJCorrRV", "_LKJCholeskyCovRV")
 # A likelihood that `total_size` scales is no density either.
 _WRONG_CONSTANT = ("CARRV", "MinibatchRandomVariable", *(() if LKJ_IS_NORMALISED else _LKJ))
 # The tests integrate each of these on the installed PyMC. Any other prior is integrated in the run.
-NORMALISED = {
-    f"{name}RV"
-    for name in [
-        "AsymmetricLaplace",
-        "AutoRegressive",
-        "Bernoulli",
-        "Beta",
-        "BetaBinomial",
-        "Binomial",
-        "Categorical",
-        "Cauchy",
-        "Censored",
-        "DiracDelta",
-        "Dirichlet",
-        "DirichletMultinomial",
-        "DiscreteMarkovChain",
-        "DiscreteUniform",
-        "DiscreteWeibull",
-        "EulerMaruyama",
-        "ExGaussian",
-        "Exponential",
-        "GARCH11",
-        "Gamma",
-        "Geometric",
-        "Gumbel",
-        "HalfCauchy",
-        "HalfNormal",
-        "HalfStudentT",
-        "HyperGeometric",
-        "Interpolated",
-        "InvGamma",
-        "KroneckerNormal",
-        "Kumaraswamy",
-        "Laplace",
-        "LogNormal",
-        "Logistic",
-        "LogitNormal",
-        "MatrixNormal",
-        "Mixture",
-        "Moyal",
-        "Multinomial",
-        "MvNormal",
-        "MvStudentT",
-        "NegBinomial",
-        "Normal",
-        "Pareto",
-        "PartialObserved",
-        "Poisson",
-        "PyMCBeta",
-        "RandomWalk",
-        "Rice",
-        "SkewNormal",
-        "SkewStudentT",
-        "StickBreakingWeights",
-        "StudentT",
-        "Triangular",
-        "Truncated",
-        "TruncatedNormal",
-        "Uniform",
-        "VonMises",
-        "Wald",
-        "WeibullBeta",
-        "Wishart",
-        "ZeroSumNormal",
-        "_Hurdle",
-    ]
-} | set(_LKJ if LKJ_IS_NORMALISED else ())
+_TESTED = """
+AsymmetricLaplace AutoRegressive Bernoulli Beta BetaBinomial Binomial Categorical Cauchy Censored
+DiracDelta Dirichlet DirichletMultinomial DiscreteMarkovChain DiscreteUniform DiscreteWeibull
+EulerMaruyama ExGaussian Exponential GARCH11 Gamma Geometric Gumbel HalfCauchy HalfNormal
+HalfStudentT HyperGeometric Interpolated InvGamma KroneckerNormal Kumaraswamy Laplace LogNormal
+Logistic LogitNormal MatrixNormal Mixture Moyal Multinomial MvNormal MvStudentT NegBinomial Normal
+Pareto PartialObserved Poisson PyMCBeta RandomWalk Rice SkewNormal SkewStudentT StickBreakingWeights
+StudentT Triangular Truncated TruncatedNormal Uniform VonMises Wald WeibullBeta Wishart
+ZeroSumNormal _Hurdle
+"""
+NORMALISED = {f"{name}RV" for name in _TESTED.split()} | set(_LKJ if LKJ_IS_NORMALISED else ())
 _ONTO_POSITIVE = ("LogTransform", "LogExpM1")
 
 

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Constant
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scan.op import Scan
@@ -45,12 +44,25 @@ def _is_number(index: Any) -> bool:
     return isinstance(index, Constant) and np.ndim(index.data) == 0
 
 
-def _has_indices(outputs: Sequence[Any]) -> bool:
-    return any(
-        not all(_is_number(index) for index, _ in _indices(node))
-        or _has_indices(getattr(node.op, "inner_outputs", ()))
-        for node in toposort(outputs)
-    )
+def _has_indices(op: Any) -> bool:
+    """Whether an inner graph has an index that its inputs' values decide, or one in a loop."""
+    varying = set(op.inner_inputs)
+    for node in toposort(op.inner_outputs):
+        own = [index for index, _ in _indices(node) if not _is_number(index)]
+        if (own and isinstance(op, Scan)) or not varying.isdisjoint(own):
+            return True
+        if isinstance(node.op, OpFromGraph | Scan) and _has_indices(node.op):
+            return True
+        varying.update(node.outputs if _varies(node.op, node.inputs, varying) else ())
+    return False
+
+
+def _varies(op: Any, inputs: Sequence[Any], varying: set[Any]) -> bool:
+    return not (varying.isdisjoint(inputs) or type(op).__name__.startswith("Shape"))
+
+
+def _with_inputs(node: Any, inputs: Sequence[Any]) -> Any:
+    return Apply(node.op, list(inputs), [x.type(x.name) for x in node.outputs])
 
 
 def _like(index: Any, tensor: Any) -> Any:
@@ -66,7 +78,6 @@ class _Guard:
         self.fixed: list[tuple[Any, Any]] = []  # indices, each with its table's length
         self.guarded: list[Any] = []
         self.inside: list[Any] = []
-        self.has_loops = False
 
     def _safe(self, index: Any, length: Any) -> Any:
         if _is_number(index):
@@ -84,26 +95,16 @@ class _Guard:
 
     def _node(self, node: Any, inputs: list[Any]) -> list[Any]:
         op, same = node.op, all(x is y for x, y in zip(inputs, node.inputs))
-        if isinstance(op, OpFromGraph) and _has_indices(op.inner_outputs):
-            return self.rebuilt(
-                clone_replace(
-                    op.inner_outputs, dict(zip(op.inner_inputs, inputs)), rebuild_strict=False
-                ),
-                inputs,
-            )
-        if isinstance(op, Scan) and _has_indices(op.inner_outputs):
+        if isinstance(op, OpFromGraph) and _has_indices(op):
+            return self.rebuilt(op.inner_outputs, dict(zip(op.inner_inputs, inputs)))
+        if isinstance(op, Scan) and _has_indices(op):
             fresh = [x.type() for x in op.inner_inputs]
             inner = _Guard(fresh, in_loop=True)
-            outputs = inner.rebuilt(
-                clone_replace(op.inner_outputs, dict(zip(op.inner_inputs, fresh)))
-            )
-            self.guarded += [
-                x for x in inputs if x in self._varying and "int" in getattr(x, "dtype", "")
-            ]
-            self.has_loops = True
+            outputs = inner.rebuilt(op.inner_outputs, dict(zip(op.inner_inputs, fresh)))
+            self.guarded += [x for x in inputs if "int" in getattr(x, "dtype", "")]
             looped = Scan(fresh, outputs, op.info, op.mode, truncate_gradient=op.truncate_gradient)
             return looped.make_node(*inputs).outputs
-        node = node if same else node.clone_with_new_inputs(inputs)
+        node = node if same and isinstance(node, Apply) else _with_inputs(node, inputs)
         safe = list(inputs)
         for index, axis in _indices(node):
             # One variable can be the index of several axes, so each takes the next of its places.
@@ -111,14 +112,14 @@ class _Guard:
             known = inputs[0].type.shape[axis]
             safe[place] = self._safe(index, inputs[0].shape[axis] if known is None else known)
         changed = any(x is not y for x, y in zip(safe, inputs))
-        return (node.clone_with_new_inputs(safe) if changed else node).outputs
+        return (_with_inputs(node, safe) if changed else node).outputs
 
-    def rebuilt(self, outputs: Sequence[Any], done: Sequence[Any] = ()) -> list[Any]:
-        new: dict[Any, Any] = {}
-        for node in toposort(outputs, blockers=done):
+    def rebuilt(self, outputs: Sequence[Any], new: dict[Any, Any]) -> list[Any]:
+        """Return safe outputs, on the `new` inputs of an inner graph."""
+        for node in toposort(outputs):
             inputs = [new.get(x, x) for x in node.inputs]
             new |= zip(node.outputs, results := self._node(node, inputs))
-            if not (self._varying.isdisjoint(inputs) or type(node.op).__name__.startswith("Shape")):
+            if _varies(node.op, inputs, self._varying):
                 self._varying.update(results)
         return [new.get(x, x) for x in outputs]
 
@@ -133,7 +134,7 @@ class Guarded(NamedTuple):
     logp: Any
     clipped: Any
     names: tuple[str, ...]
-    in_loops: bool
+    data: tuple[str, ...]  # which those indices, or any in a loop, also come from
 
 
 def _refuse(index: Any, found: Array, length: int) -> RestoreError:
@@ -149,14 +150,16 @@ def _refuse(index: Any, found: Array, length: int) -> RestoreError:
 def with_safe_indices(logp: Any, values: Sequence[Any], point: Sequence[Array]) -> Guarded:
     """Return a log density that stays within its tables. Raise if its data do not, at a `point`."""
     guard = _Guard(values, in_loop=False)
-    (clipped,) = guard.rebuilt([logp])
+    (clipped,) = guard.rebuilt([logp], {})
     for index, length in guard.fixed:
         found, rows = Interpreter(values, [pt.as_tensor(index), pt.as_tensor(length)])(*point)
         if np.size(found) and not -rows <= np.min(found) <= np.max(found) < rows:
             raise _refuse(index, np.asarray(found), int(rows))
-    names = tuple(x.name for x in values if x in set(graph_inputs(guard.guarded)))
+    sources = set(graph_inputs(guard.guarded))
+    names = tuple(x.name for x in values if x in sources)
+    data = tuple(sorted(x.name for x in sources - set(values) if x.name))
     safe = pt.switch(pt.all(guard.inside), clipped, -np.inf) if guard.inside else clipped
-    return Guarded(safe, clipped, names, guard.has_loops)
+    return Guarded(safe, clipped, names, data)
 
 
 def own_table_length(value: Any, term: Any, point: dict[Any, Array]) -> int | None:

@@ -26,7 +26,7 @@ def value_of(leaf: Any) -> Any:
 
 
 def _in_numpy(node: Any) -> Callable[..., Array] | None:
-    """Return NumPy's own form of an elementwise operation on reals, if it has one.
+    """Return NumPy's own form of an elementwise operation, if it has one.
 
     PyTensor's checks cost more than the arithmetic, and some operations loop in Python.
     Outside its linker, it also takes the logarithm of a small integer in half precision.
@@ -34,7 +34,7 @@ def _in_numpy(node: Any) -> Callable[..., Array] | None:
     if type(node.op) is not Elemwise or len(node.outputs) > 1:
         return None
     op, dtype = node.op.scalar_op, node.outputs[0].dtype
-    if not dtype.startswith("float"):
+    if not dtype.startswith("float") and dtype != "bool":
         return None
     if isinstance(op, scalar.Identity | scalar.Second):
         return lambda *arrays: np.full(np.broadcast(*arrays).shape, arrays[-1], dtype)
@@ -43,6 +43,8 @@ def _in_numpy(node: Any) -> Callable[..., Array] | None:
     function = getattr(np, (getattr(op, "nfunc_spec", None) or [""])[0], None)
     if not isinstance(function, np.ufunc):
         return None
+    if dtype == "bool":
+        return function if function.nin == len(node.inputs) else None
     function = partial(function, dtype=dtype)
     if isinstance(op, scalar.Add | scalar.Mul):  # which take any number of operands
         return lambda first, *others: reduce(function, others, first)
@@ -88,13 +90,21 @@ class Interpreter:
         return pytensor.function(self._inputs, self._outputs, mode=mode, on_unused_input="ignore")
 
     @cached_property
-    def _steps(self) -> list[Callable[..., Sequence[Array]]]:
-        return list(map(_step, self._nodes))
+    def _steps(self) -> tuple[dict[Any, Array], list[tuple[Any, Callable]]]:
+        """The values that no input changes, and the steps to all the others."""
+        fixed, steps = dict(self._fixed), []
+        for node in self._nodes:
+            if all(x in fixed for x in node.inputs):
+                results = _step(node)(*map(fixed.__getitem__, node.inputs))
+                fixed.update(x for x in zip(node.outputs, results) if x[0] not in self._inputs)
+            else:
+                steps.append((node, _step(node)))
+        return fixed, steps
 
     @np.errstate(all="ignore")
     def _values(self, arrays: Sequence[Array]) -> dict[Any, Array]:
-        values = self._fixed | dict(zip(self._inputs, arrays))
-        for node, step in zip(self._nodes, self._steps):
+        values = self._steps[0] | dict(zip(self._inputs, arrays))
+        for node, step in self._steps[1]:
             values.update(zip(node.outputs, step(*map(values.__getitem__, node.inputs))))
         return values
 
