@@ -20,7 +20,8 @@ myst_heading_anchors, myst_enable_extensions = 3, ["html_image"]
 nb_execution_mode = "off"  # CI runs the notebooks by themselves
 default_role, autodoc_typehints, napoleon_use_ivar = "literal", "none", True
 
-RECIPES = "compare-models bayes-factors modes slow-likelihood libraries many-data-sets cluster nested-samplers"
+RECIPES = "compare-models bayes-factors modes slow-likelihood libraries many-data-sets cluster"
+RECIPES += " nested-samplers"
 CONTENTS = {
     "Start": ["docs/first-fit", "docs/diagnosis"],
     "Recipes": [f"docs/recipes/{name}" for name in RECIPES.split()],

@@ -144,15 +144,15 @@ def test_a_constant_only_shifts_the_evidence(shift):
     assert_evidence(idata, shift)
 
 
-def test_ordered_and_flat_priors_are_named():
+def test_an_ordered_prior_is_integrated_and_a_flat_one_named():
     with pm.Model() as model:
         pm.Normal("pair", shape=2, transform=pm.distributions.transforms.ordered, initval=[-1, 1])
         pm.Normal("y", pm.Flat("level"), 1, observed=0.0)
         pm.Uniform("fine")
     idata = draw(model)
     assert_mean(values(idata, "pair")[..., 1], 1 / np.sqrt(np.pi))
-    with pytest.warns(pmr.RestoreWarning, match="of (pair, level|level, pair) does not integrate"):
-        assert_evidence(idata, np.log(0.5))
+    with pytest.warns(pmr.RestoreWarning, match="of level does not integrate"):
+        assert_evidence(idata, 0.0)
 
 
 def test_lkj():

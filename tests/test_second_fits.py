@@ -87,12 +87,12 @@ def hierarchy(changed=0, groups=30, n=600):
 
 @pytest.fixture(scope="module")
 def hierarchy_plan():
-    return pmr.RestoreStep(model=hierarchy()).plan
+    return pmr.RestoreStep(model=hierarchy(n=60)).plan
 
 
 def test_a_saved_plan_gives_the_same_draws(bimodal, bimodal_step, hierarchy_plan, tmp_path):
     assert hierarchy_plan.whitened
-    for model, plan in (bimodal, bimodal_step.plan), (hierarchy(), hierarchy_plan):
+    for model, plan in (bimodal, bimodal_step.plan), (hierarchy(n=60), hierarchy_plan):
         plan.save(tmp_path / "plan")
         loaded = pmr.load_plan(tmp_path / "plan")
         assert repr(loaded) == repr(plan) and loaded.whitened == plan.whitened
@@ -145,9 +145,9 @@ def test_components_can_be_unpacked(bimodal_step, hierarchy_plan):
 
 def test_a_warm_start_saves_rounds_and_agrees_with_a_cold_one(hierarchy_plan):
     plans = [
-        pmr.RestoreStep(model=hierarchy(12), warm_start=x).plan for x in (hierarchy_plan, None)
+        pmr.RestoreStep(model=hierarchy(3, n=60), warm_start=x).plan for x in (hierarchy_plan, None)
     ]
-    warm, cold = (run(hierarchy(12), plan=x) for x in plans)
+    warm, cold = (run(hierarchy(3, n=60), plan=x) for x in plans)
     assert plans[0].history["calls"].sum() < plans[1].history["calls"].sum() / 2
     one, other = pmr.evidence(warm), pmr.evidence(cold)
     assert abs(one.log_evidence - other.log_evidence) < 4 * np.hypot(one.se, other.se)

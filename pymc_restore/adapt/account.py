@@ -77,7 +77,10 @@ def _sampled_alone(
         kernel, states, _ = warm_up(workers, mu, kernel, states, max(draws * spacing // 3, 8), rng)
         moves = Moves(mu, kernel, draws, spacing)
         trace = move_states(workers, moves, states, workers.evaluate(states), rng)
-        states, pool = trace.states[:, -1], Pool.of(np.vstack(trace.states), trace.logp.ravel())
+        states, pool = (
+            trace.states[:, -1],
+            Pool.of(np.concatenate(trace.states), trace.logp.ravel()),
+        )
         worth = 1 / np.quantile(autocorrelation_times(list(trace.states)), 0.75)
         pool = replace(pool, worth=pool.worth * worth, tours=pool.tours // draws)
         claim.component, gain = fitter.refit(claim.component, pool)

@@ -149,16 +149,18 @@ def temper(workers: Workers, budget: Budget, how: Search) -> tuple[Exploration, 
         if target.has_gradient and not np.isfinite(workers.gradients(feasible[:32])).all(1).any():
             target.disable_gradient()
     with budget.optional(Flag.CUT_CHECKS, 0.1):
-        refuse_random_function(
-            target, feasible[np.argsort(-values[finite])[:LANES]], everywhere=True
-        )
+        best = np.argsort(-values[finite])[:LANES]
+        near = best[values[finite][best] > values[finite].max() - c.RELEVANT]
+        # Only where several draws are about as high as the best do they show where the mass is.
+        at_mass = near.size > LANES // 2
+        refuse_random_function(target, feasible[near if at_mass else best], not at_mass)
     particles, guessed = Particles.of(feasible, values[finite], starts.spread), TRIVIAL
     with budget.optional(Flag.CUT_POPULATION, 0.2):
         effort = min(smc_effort(target.layout.size), 1.0)
         particles = smc_from_prior(workers, budget, starts, how.rng, effort) or particles
     with budget.optional(Flag.CUT_CHECKS, 0.2):
-        best = particles.states[:_CHECKED], particles.logp[:_CHECKED]
-        guessed = guess_symmetry(target, *best, c.SYMMETRY_GUESSES.buys(target.cost))
+        checked = particles.states[:_CHECKED], particles.logp[:_CHECKED]
+        guessed = guess_symmetry(target, *checked, c.SYMMETRY_GUESSES.buys(target.cost))
     seen = Exploration([], False, particles, feasible[0], float(np.isnan(values).mean()), guessed)
     finite[1 : 1 + len(how.given)] = False
     # Draws that were hard to come by are all used, since later ones will mostly fail.

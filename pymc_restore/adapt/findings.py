@@ -17,7 +17,7 @@ from pymc_restore.mu.mixture import log_sum
 from pymc_restore.process.chain import Process
 
 _MUCH_OF_THE_PRIOR = 0.2
-_FEWEST_FAILURES = 3
+_FEWEST_FAILURES, _TELLING_FAILURES = 3, 50
 _STANDARD_ERRORS = 5.0
 _NEARLY_AS_CLEAR = 0.7
 _FELT_MASS = c.EVEN_SHARE
@@ -93,6 +93,12 @@ def failing_variables(budget: Budget, fit: Fit) -> tuple[str, ...]:
     layout, failed = budget.target.layout, _failures(budget, fit)
     if len(failed) < _FEWEST_FAILURES:
         return ()
+    if budget.target.native and len(failed) < _TELLING_FAILURES <= budget.calls_left / 100:
+        n = len(fit.draws) * min(_TELLING_FAILURES // len(failed), 10)
+        draws = fit.mixture(budget).draw(np.random.default_rng(0), min(n, budget.calls_left // 2))
+        failed = _failures(
+            budget, replace(fit, draws=draws, log_ratios=budget.target.evaluate(draws))
+        )
     low, centre, high = np.quantile(fit.pool.states, [0.16, 0.5, 0.84], axis=0)
     scores = (failed - centre) / np.where(high > low, (high - low) / 2, 1.0)
     # Failures lie to one side, or in both tails. The size of a unit normal averages 0.8.

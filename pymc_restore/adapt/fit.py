@@ -31,7 +31,7 @@ def _spread(log_ratios: Array, weights: Array) -> float:
 
 def tilt(log_ratios: Array, weights: Array) -> float:
     """Return how far to lean towards the highest p / mu, which make long tours, without noise."""
-    spread = _spread(log_ratios, weights)
+    spread = min(_spread(log_ratios, weights), 1e100)
     return 1 / max(2.0, spread, spread**2 / 4)
 
 

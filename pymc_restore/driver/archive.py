@@ -137,7 +137,8 @@ class StoredPlan:
             arrays = map(archive["whitening"].__getitem__, _WHITENING_ARRAYS)
             whitening = StoredWhitening(*parts, *arrays)
         probes = archive["probes"]["states"], archive["probes"]["logp"]
-        traits = {name: header[name] for name in Traits._fields if name in header}
+        traits: dict[str, Any] = {name: header[name] for name in Traits._fields if name in header}
+        traits |= {name: tuple(x) for name, x in traits.items() if isinstance(x, list)}
         return cls(
             Pace(process, **header["pace"]),
             header["flags"],
@@ -146,7 +147,7 @@ class StoredPlan:
                 header["signature"], *probes, header.get("floor", -np.inf), header.get("model")
             ),
             labels,
-            Traits(**{name: tuple(x) if isinstance(x, list) else x for name, x in traits.items()}),
+            Traits(**traits),
             header.get("tuning_calls"),
             tuple(Row(*row) for row in header.get("history", ())),
             whitening,

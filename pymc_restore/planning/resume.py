@@ -55,7 +55,9 @@ def allows_more_tuning(saved: Checkpoint, settings: Settings, limits: Limits) ->
 
     A limit on tuning that is left out takes its saved value.
     """
-    kept = {name: getattr(settings, name) or saved.settings.get(name) for name in _LIMITS}
+    kept: dict[str, Any] = {
+        name: getattr(settings, name) or saved.settings.get(name) for name in _LIMITS
+    }
     before = saved.settings.get("limits") or Limits.of(*map(saved.settings.get, _LIMITS))
     now = limits.on_tuning(settings := replace(settings, **kept))
     higher = np.greater(now, before).any() and np.greater_equal(now, before).all()

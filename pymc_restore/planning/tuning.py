@@ -129,9 +129,8 @@ def learned_flags(budget: Budget, rounds: loop.Rounds, modes: Modes) -> int:
     nans = rounds.seen.nan_share > 0
     with budget.optional(Flag.CUT_CHECKS), budget.target.reduced(rounds.seen.symmetry):
         pool = rounds.fit.pool
-        refuse_random_function(
-            budget.target, pool.states[pool.resample(np.random.default_rng(0), 4)]
-        )
+        rows = pool.resample(np.random.default_rng(0), c.CHAINS)
+        refuse_random_function(budget.target, pool.states[np.unique(rows)])
         nans = has_nans(budget, rounds.seen, rounds.fit)
     return int(
         Flag.NAN_IN_SEARCH * nans
@@ -151,11 +150,14 @@ def learned_traits(model: Any, budget: Budget, rounds: loop.Rounds) -> Traits:
     if target.indices.names:
         with budget.optional(Flag.CUT_CHECKS, 0.5):
             own = seen.whitening.to_model(states)[0] if seen.whitening else states
-            indexing = against_edges(target, own, rng)
+            with target.whitened(None):
+                indexing = against_edges(target, own, rng)
+    with target.reduced(seen.symmetry):
+        failing = failing_variables(budget, rounds.fit)
     return model_traits(model, seen.whitening)._replace(
         indexing=tuple(names[x] for x in indexing),
         clipped=at_the_cubes_edge(model, target.layout, states),
-        failing=tuple(names[x] for x in failing_variables(budget, rounds.fit)),
+        failing=tuple(names[x] for x in failing),
         dropped=budget.target.dropped,
     )
 
@@ -207,7 +209,7 @@ def _lost_modes(model: Any, target: Target, rounds: loop.Rounds, process: Proces
     owed = rounds.account.owed(fit, process.mixture)
     states = [x.state for x in owed if x.likely(fit.log_z) > c.EVEN_SHARE][:3]
     if whitening and states:
-        states = whitening.to_model(np.array(states))[0]
+        states = list(whitening.to_model(np.array(states))[0])
     return tuple(place_of(to_variables(model, target.layout), target, x) for x in states)
 
 

@@ -127,8 +127,11 @@ def _tuning_on(request: Request, tuned: Tuned, saved: Checkpoint) -> Request | N
         return None
     shape, plan = saved.ledgers[0].shape, public_plan(tuned, request.model)
     asked = request.asked | {"chains": len(saved.ledgers), "keep_path": shape.keep_path}
-    seeds = dict(seed=shape.seed, tuning_seed=int(saved.digests.get("rng", request.tuning_seed)))
-    return replace(request, settings=replace(settings, warm_start=plan), asked=asked, **seeds)
+    settings, seed = (
+        replace(settings, warm_start=plan),
+        int(saved.digests.get("rng", request.tuning_seed)),
+    )
+    return replace(request, settings=settings, asked=asked, seed=shape.seed, tuning_seed=seed)
 
 
 def _refuse_endless(tuned: Tuned, request: Request) -> None:

@@ -27,6 +27,8 @@ def problem_of(target: Target, blur: Blur, axes: Array, known: Sequence[Maximum]
     centres = np.array([x.centre for x in known]).reshape(-1, target.layout.size)
     # Where each step is many calls to Python, runs are short, and only the best go further.
     thrifty = not (target.native or target.has_gradient or target.layout.n_discrete)
+    iterations = 10 + 2 * size if thrifty else 100 + 2 * min(size, 200)
+    step = 2 if target.has_gradient else 2 + size
     return Problem(
         axes,
         blur,
@@ -36,8 +38,11 @@ def problem_of(target: Target, blur: Blur, axes: Array, known: Sequence[Maximum]
         target.has_gradient,
         target.precision,
         1e-5 if target.native else 1e-3,  # a numerical solver's output is rough
-        10 + 2 * size if thrifty else 100 + 2 * min(size, 200),
-        *((1, 1.0 + size / 2, 2e-4) if thrifty else (4,)),
+        iterations,
+        1 if thrifty else 4,
+        # Twice what those take, so that a run which overflows or crawls cannot cost ten others.
+        2 * iterations * (step + 3 * target.layout.n_discrete) * (1 + bool(blur.counts.size)),
+        *((1.0 + size / 2, 2e-4) if thrifty else ()),
     )
 
 

@@ -46,6 +46,7 @@ class Problem(NamedTuple):
     least_difference: float
     iterations: int
     restarts: int
+    most_calls: int  # of one run
     reach: float = 1.0  # a run is on a known maximum once it is this near its objective
     least_gain: float = 0.0  # a step that promises less is not worth a call
 
@@ -261,7 +262,13 @@ def _line_search(
 
 @inner
 def _optimise_reals(
-    density: Density, problem: Problem, guided: _Guided, x: Array, logp: float, work: Array
+    density: Density,
+    problem: Problem,
+    guided: _Guided,
+    x: Array,
+    logp: float,
+    last_call: int,
+    work: Array,
 ) -> tuple[float, int]:
     size = x.size - density.n_discrete
     gradient, previous = work[_GRADIENT, :size], work[_PREVIOUS, :size]
@@ -269,6 +276,8 @@ def _optimise_reals(
     stored, scale, quiet, taken = 0, 1.0, 0, 0.0
     tolerance = 1e-4 + 30 * problem.precision * abs(logp)
     for _ in range(problem.iterations):
+        if density.counts[CALLS] > last_call:
+            break
         _gradient(density, problem, guided, x, logp, math.sqrt(min(max(scale, 1e-4), 1.0)), work)
         for j in range(size):
             direction[j] *= taken
@@ -337,16 +346,19 @@ def optimise_many(
 ) -> None:
     """Move each point to the end of its run, and fill `objectives` and `ends`."""
     for i in range(len(points)):
-        x = points[i]
+        x, last_call = points[i], density.counts[CALLS] + problem.most_calls
         _set_blur(density, problem.blur, x, work)
         logp, end = _objective(density, problem.blur, guided, x, work), DEAD
         for _ in range(problem.restarts if logp > -np.inf else 0):
             end, start = CONVERGED, logp
             if density.n_discrete < x.size:
-                logp, end = _optimise_reals(density, problem, guided, x, logp, work)
+                logp, end = _optimise_reals(density, problem, guided, x, logp, last_call, work)
             before = logp
             if end < 0 and not guided.address:
                 logp = _optimise_integers(density, problem.blur, x, logp, work)
+            if density.counts[CALLS] > last_call and end < 0:
+                end = end if logp == before else STALLED
+                break
             # On a curved ridge a stale memory can fake convergence, so only a fresh start ends it.
             if logp == before and (end != CONVERGED or logp < start + 1e-3):
                 break
@@ -369,9 +381,7 @@ def optimise(target: Target, problem: Problem, starts: Array, guide: Guide | Non
     points = np.ascontiguousarray(np.pad(starts, [(0, 0), (0, counts.size)]), float)
     objectives, ends = np.empty(len(points)), np.empty(len(points), np.int64)
     size, axes, spreads = points.shape[1], problem.axes, (2 * counts) ** -0.5
-    axes = (
-        linalg.block_diag(axes, np.diag(spreads)) if len(axes) > 1 else [np.append(axes, spreads)]
-    )
+    axes = linalg.block_diag(axes, np.diag(spreads)) if len(axes) > 1 else np.append(axes, spreads)
     guided = _Guided(0, np.zeros(1, np.int64), False)
     if guide:
 
@@ -382,7 +392,7 @@ def optimise(target: Target, problem: Problem, starts: Array, guide: Guide | Non
 
         callback = Callback(lambda x: added(x[: layout.size].tobytes()), size, 1 + size)
         guided = _Guided(callback.address, guided.link, guide.alone)
-    problem = problem._replace(axes=np.array(axes, order="C"))
+    problem = problem._replace(axes=np.array(axes, order="C", ndmin=2))
     work = np.zeros((_CHANGES + _MEMORY, max(1 + size, _MEMORY)))
     arguments = problem, guided, points, objectives, ends, work
     run_with_density(layout, optimise_many, target.density(), *arguments)

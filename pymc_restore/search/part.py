@@ -123,15 +123,35 @@ class PartSearch:
     def _index(self, known: Maximum) -> int:
         return [x is known for x in self.maxima.found].index(True)
 
+    def _places(self, known: Maximum) -> Array:
+        """Return how many of a maximum's widths each coordinate's prior has."""
+        return self.turns.starts.spread / np.where(known.widths > 0, known.widths, np.inf)
+
+    def _effort(self) -> float:
+        """Return the multiple of the usual work that the maxima so far call for."""
+        kinds = sum(x.converged for x in self.maxima.found)
+        # Only a maximum that is far narrower than the prior has many places to hide.
+        places = max((self._places(x).max() for x in self.maxima.relevant()), default=0)
+        return float(np.clip(places / c.PLACES_SEARCHED, min(kinds, 2) or 1, max(kinds, 1)))
+
+    def _scan_points(self, known: Maximum, name: str, share: float) -> int:
+        """Say how finely to scan a variable. Among many maxima, that follows their widths."""
+        price, own = self.budget.work() / share, self.target.layout.places[name]
+        points = c.FINE_SCAN_POINTS if self.turns.is_unexplained(known, name) else c.SCAN_POINTS
+        resolving = c.SCAN_RESOLUTION * self._places(known)[own].max() * min(own.size, 2)
+        most = c.SCAN_POINTS._replace(most=c.FINE_SCAN_POINTS.most).buys(price / self._effort())
+        return int(max(points.buys(price), min(resolving, most) * (self._effort() > 1)))
+
     def _take_turns(self, known: Maximum) -> None:
         """Give each variable its turn from a maximum. Later maxima get less of the work."""
         turns, names = self.turns, self.turns.names
         self._turned.append(known)
         share = self.share / len(self._turned) / len(names)
         n = c.TURN_RUNS.buys(self._run_work / share)
-        points, spare = c.SCAN_POINTS.buys(self.budget.work() / share), n > c.TURN_RUNS.fewest
         self.run((x for name in names for x in turns.redraws(known, name, n)), self._index(known))
-        aimed = [x for name in names for x in turns.scans(known, name, points, n, spare)]
+        aimed, spare = list[Move](), n > c.TURN_RUNS.fewest
+        for name in names:
+            aimed += turns.scans(known, name, self._scan_points(known, name, share), n, spare)
         if not self.target.whitening:  # guides speak of the model's own coordinates
             first = len(self._turned) == 1
             aimed += list(turns.weakenings(known))[0 if first else -1 :]
@@ -184,20 +204,16 @@ class PartSearch:
 
         Each maximum suggests more. So does one that was seldom reached, as Good and Turing argue.
         """
-        maxima, budget, spread = self.maxima, self.budget, self.turns.starts.spread
-        relevant, kinds = maxima.relevant(), sum(x.converged for x in maxima.found)
+        maxima, budget, relevant = self.maxima, self.budget, self.maxima.relevant()
         calls = max(self.target.meter.spent - self._first_call, 1) / self.runs
         work = self._run_work + (calls - self._run_calls) * budget.work()
         work += maxima.described * self._description / 2 / self.runs
-        # Only a maximum that is far narrower than the prior has many places to hide.
-        widths = (np.where(x.widths > 0, x.widths, np.inf) for x in relevant)
-        places = max(((spread / x).max() for x in widths), default=0)
-        effort = np.clip(places / c.PLACES_SEARCHED, min(kinds, 2) or 1, max(kinds, 1))
+        places = max((self._places(x).max() for x in relevant), default=0)
         masses = special.softmax([x.log_mass for x in relevant] or [0])
         seldom = max(c.SEEN_ENOUGH, c.SELDOM * self.runs)
         rare = sum(mass for x, mass in zip(relevant, masses) if x.hits < seldom) > c.UNSEEN_MASS / 2
         patience = max(places / c.PLACES_SEARCHED, 4) if rare else 1
-        usual = max(self.share * effort * c.SEARCH_WORK / work, c.FEWEST_RUNS.buys(work))
+        usual = max(self.share * self._effort() * c.SEARCH_WORK / work, c.FEWEST_RUNS.buys(work))
         most = c.MOST_SEARCH.buys(work / calls) / calls
         return min(usual * patience, most if self.target.native else 4 * c.FEWEST_RUNS.most)
 

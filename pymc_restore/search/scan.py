@@ -53,7 +53,7 @@ def _zoomed(
     yield grid, (values := curve(grid))
     for stretch in _rough_stretches(values, precision) if zooms else ():
         ends, n = grid[stretch][[0, -1]], min(grid.size, _ZOOM_POINTS)
-        yield from _zoomed(curve, np.linspace(*ends, n), precision, zooms - 1)
+        yield from _zoomed(curve, np.linspace(ends[0], ends[1], n), precision, zooms - 1)
 
 
 def _grid(centre: float, width: float, reach: float, n: int, shift: float) -> Array:
@@ -76,9 +76,9 @@ def scan(
         return np.fmax(target.evaluate(snap(layout, line.at(values))), -np.inf)
 
     grids = [_grid(starts.median[j], starts.spread[j], starts.reach[j], n - n // 4, shift)]
-    if j < layout.n_discrete:
-        values = np.unique(np.rint(grids[0]).clip(layout.lower[j], layout.upper[j]))
-        return values, curve(values)
+    cells = np.unique(np.rint(grids[0]).clip(layout.lower[j], layout.upper[j]))
+    if j < layout.n_tables or (j < layout.n_discrete and 2 * cells.size < grids[0].size):
+        return cells, curve(cells)  # about every value that the prior has
     reach = min(starts.reach[j], _NEARBY * np.sqrt(known.widths[j] * starts.spread[j]))
     grids.append(_grid(known.centre[j], known.widths[j], reach, n // 4, shift))
     with np.errstate(invalid="ignore", over="ignore"):

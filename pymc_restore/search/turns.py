@@ -79,6 +79,12 @@ class Turns:
             if (carried := (there - here) / step * (1 - alone)).any():
                 yield alone + carried
 
+    def is_unexplained(self, known: Maximum, name: str) -> bool:
+        """Whether a few coordinates are as wide as their prior, as the place of a missed dip is."""
+        own = self.starts.layout.places[name].ravel()
+        wide = 2 * known.widths[own] > self.starts.spread[own]
+        return own.size <= _MOST_SCANNED and bool(wide.any())
+
     def scans(self, known: Maximum, name: str, points: int, n: int, strain: bool) -> Iterator[Move]:
         """Hold a variable at the `n` highest other peaks of its scans. This finds a needle.
 
@@ -99,7 +105,7 @@ class Turns:
         ]
         each, shift = max(points // len(lines), 24), self.rng.random() / 2
         tasks = [(self.starts, known, x, each, shift + k % 2 / 2) for k, x in enumerate(lines)]
-        peaks, ends = [], []
+        peaks, ends = [], list[tuple[float, Line, float]]()
         for line, (values, logp) in zip(lines, self.workers.map(scan, tasks)):
             level = logp[np.abs(values - known.centre[line.j]).argmin()]
             level = level if level > -np.inf else known.height

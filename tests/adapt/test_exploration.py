@@ -123,11 +123,11 @@ def test_a_funnel_has_one_maximum_with_about_its_mass():
 
 def test_the_maxima_of_separate_parts_multiply():
     with pm.Model() as model:
-        pm.Normal("y", pm.Normal("a", 0.5, 2) ** 2, 0.1, observed=4.0)
-        pm.Normal("z", pm.Normal("b", 1, 2) ** 2, 0.1, observed=1.0)
+        pm.Normal("y", (pm.Normal("a", 5.5, 2) - 5) ** 2, 0.1, observed=4.0)
+        pm.Normal("z", (pm.Normal("b", 6, 2) - 5) ** 2, 0.1, observed=1.0)
         pm.Normal("others", shape=400)
     maxima = explored(model).maxima
     peaks = np.array([(2, 1), (2, -1), (-2, 1), (-2, -1)])
-    np.testing.assert_allclose([x.centre[:2] for x in maxima], peaks, atol=0.02)
+    np.testing.assert_allclose([x.centre[:2] for x in maxima], peaks + 5, atol=0.02)
     masses = stats.norm.logpdf(peaks, [0.5, 1], 2).sum(1) - np.log(4 * 2)
     np.testing.assert_allclose([x.log_mass for x in maxima], masses, atol=0.1)

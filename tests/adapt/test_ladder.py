@@ -76,7 +76,15 @@ def test_a_bridged_run_is_the_same_on_any_cores_and_when_resumed(wells, tmp_path
     model, options = wells[0].model, dict(plan=wells[1].plan, chains=2, keep_path=True)
     with ignoring_problems():  # too few tours
         whole = run(model, 100, cores=2, **options)
-        run(model, 100, cores=1, checkpoint=tmp_path / "run.npz", max_calls=60_000, **options)
+        run(
+            model,
+            100,
+            cores=1,
+            checkpoint=tmp_path / "run.npz",
+            max_calls=60_000,
+            tuning_calls=10**9,
+            **options,
+        )
         del options["plan"]
         resumed = run(model, 100, cores=1, checkpoint=tmp_path / "run.npz", **options)
     assert_same(whole, resumed, ["posterior", "sample_stats", "restore_path"])

@@ -70,7 +70,7 @@ def test_a_large_goal_buys_more_rounds(banana, monkeypatch):
 
     monkeypatch.setattr(loop, "run", noting)
     with ignoring_problems():
-        for goal in ({}, {"target_ess": 400_000, "max_calls": 5000}):
+        for goal in ({}, {"target_ess": 400_000, "max_calls": 5000, "tuning_calls": 10**8}):
             run(banana.model, 100, **goal)
     assert budgets[1] > budgets[0]
 
@@ -92,7 +92,7 @@ def test_tuning_seconds_stop_adapting_and_leave_a_valid_plan(bimodal, banana, mo
 
 
 def test_a_search_that_time_cut_short_is_a_problem(bimodal):
-    with pytest.warns(pmr.RestoreWarning, match="`tuning_seconds`.*may be missing"):
+    with pytest.warns(pmr.RestoreWarning, match="may be missing.*`tuning_seconds`"):
         assert not pmr.diagnose(run(bimodal, tuning_seconds=1e-6)).ok
 
 

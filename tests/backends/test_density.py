@@ -103,7 +103,7 @@ def test_a_huge_negative_number_is_minus_infinity(fill, black_box):
 def test_a_wall_of_huge_negative_numbers_is_sampled_right(black_box):
     idata = run(walled(-1e300, black_box), cores=1)
     assert_mean(values(idata, "x")[..., 0], stats.truncnorm(1, np.inf).mean())
-    assert_evidence(idata, stats.norm.logsf(1))
+    assert_evidence(idata, stats.norm.logsf(1) * black_box)  # in the graph it is a constraint
 
 
 def test_an_error_far_out_is_a_nan_that_can_be_judged():

@@ -24,6 +24,10 @@ def changed(array, swap=False):
     return array
 
 
+def identity_of(model):
+    return identify(model, model.logp(sum=False))
+
+
 def regression(x=X, y=Y, group=GROUP, limit=-40.0, wall=lambda b: b, family=pm.Normal, hidden=9.0):
     with pm.Model() as model:
         b = family("b", 0, 1, shape=3)
@@ -45,9 +49,9 @@ def regression(x=X, y=Y, group=GROUP, limit=-40.0, wall=lambda b: b, family=pm.N
     ],
 )
 def test_any_changed_number_is_seen(change, name, other_version):
-    saved = identify(regression()) | ({"libraries": "others"} if other_version else {})
-    assert not differences(saved, identify(regression(x=X.copy())))
-    assert name in differences(saved, identify(regression(**change)))
+    saved = identity_of(regression()) | ({"libraries": "others"} if other_version else {})
+    assert not differences(saved, identity_of(regression(x=X.copy())))
+    assert name in differences(saved, identity_of(regression(**change)))
 
 
 @pytest.mark.parametrize(
@@ -55,7 +59,7 @@ def test_any_changed_number_is_seen(change, name, other_version):
     [(dict(wall=abs), "wall"), (dict(family=pm.Logistic), "b"), (dict(hidden=10.0), "z")],
 )
 def test_a_changed_formula_is_seen(change, name):
-    assert differences(identify(regression()), identify(regression(**change))) == [name]
+    assert differences(identity_of(regression()), identity_of(regression(**change))) == [name]
 
 
 def own_proposal(width):

@@ -124,7 +124,7 @@ def test_a_box_inside_an_expression_is_batched_too():
 @pytest.mark.parametrize("limit", [200, 400, 700])
 def test_a_limit_is_kept_and_explained(limit):
     function = Noted()
-    explained = pytest.warns(pmr.RestoreWarning, match="within `tuning_calls`.*, tuning skipped")
+    explained = pytest.warns(pmr.RestoreWarning, match="tuning skipped.*`tuning_calls`")
     with ignoring_problems(), explained:  # so short a search may also say that it is unfinished
         step = pmr.RestoreStep(model=boxed(function), tuning_calls=limit)
     assert limit / 3 < step.plan.tuning_calls == len(function.points) <= limit

@@ -219,5 +219,6 @@ def test_a_proper_prior_changes_nothing_and_another_model_is_refused(runs):
 def test_output_of_format_1_is_compared_and_normalised(bimodal, bimodal_draws):
     stored = az.from_netcdf(STORED / "output-format-1.nc")
     assert pmr.evidence(stored, model=bimodal) == pmr.evidence(stored)
-    table = pmr.compare({"then": stored, "now": bimodal_draws})
+    with pytest.warns(pmr.RestoreWarning, match="could not be checked"):
+        table = pmr.compare({"then": stored, "now": bimodal_draws})
     assert abs(table["log_bayes_factor"].iloc[1]) < LIMIT * table["dse"].iloc[1]

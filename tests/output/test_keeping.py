@@ -97,7 +97,7 @@ def test_max_seconds_leaves_time_for_the_deterministics():
         return x
 
     with ignoring_problems():
-        idata = run(with_deterministic(slow), 1000, max_seconds=1)
+        idata = run(with_deterministic(slow), 1000, max_seconds=1, tuning_seconds=600)
     assert idata["posterior"].attrs["restore_stopped_by"] == "`max_seconds`"
     assert 0 < values(idata, "slow").size * 0.005 < 1.1  # however slow the machine is
 

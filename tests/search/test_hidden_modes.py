@@ -1,6 +1,7 @@
 """A mode that holds mass is in the draws, however the model is written or surrounded."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -15,6 +16,7 @@ from scipy import special, stats
 
 import pymc_restore as pmr
 from pymc_restore.adapt import account, loop
+from pymc_restore.adapt.smc import Particles
 from pymc_restore.search.turns import Turns
 
 slow = pytest.mark.slow
@@ -199,19 +201,16 @@ def test_initvals_in_mass_that_the_plan_lacks_are_reported(caplog):
 
 
 def forgetting_the_light_mode(monkeypatch):
+    """Neither mu nor any chain starts there."""
     first_fit = loop.first_fit
 
     def forgetful(workers, budget, seen, rng, n):
-        particles = type(seen.particles).of(seen.maxima[0].centre[None], np.zeros(1) - 99, 1)
-        return first_fit(
-            workers,
-            budget,
-            type(seen)(**vars(seen) | dict(maxima=seen.maxima[:1], particles=particles)),
-            rng,
-            n,
-        )
+        peak = seen.maxima[0]
+        particles = Particles.of(peak.centre[None], np.array([peak.height]), peak.widths)
+        return first_fit(workers, budget, replace(seen, maxima=[peak], particles=particles), rng, n)
 
     monkeypatch.setattr(loop, "first_fit", forgetful)
+    monkeypatch.setattr(loop, "_first_starts", lambda *_: None)
 
 
 def far_apart():
