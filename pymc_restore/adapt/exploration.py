@@ -156,7 +156,7 @@ def temper(workers: Workers, budget: Budget, how: Search) -> tuple[Exploration, 
         refuse_random_function(target, feasible[near if at_mass else best], not at_mass)
     particles, guessed = Particles.of(feasible, values[finite], starts.spread), TRIVIAL
     with budget.optional(Flag.CUT_POPULATION, 0.2):
-        effort = min(smc_effort(target.layout.size), 1.0)
+        effort = min(smc_effort(target.layout.size), c.FIRST_SMC_SHARE)
         particles = smc_from_prior(workers, budget, starts, how.rng, effort) or particles
     with budget.optional(Flag.CUT_CHECKS, 0.2):
         checked = particles.states[:_CHECKED], particles.logp[:_CHECKED]

@@ -46,6 +46,7 @@ USELESS_TOURS = {True: 110, False: 40}
 
 # SMC, from the prior and from mu.
 FIRST_SMC = Allowance(4e8, 1000)
+FIRST_SMC_SHARE = 0.5  # at most, before the search. A poor first fit gets the rest.
 PYTHON_SMC_CALLS = 100  # for each unknown
 ISLANDS = 32
 SMC_STAGES = 20
@@ -64,9 +65,9 @@ SCAN_POINTS = Allowance(1.5e8, 96, 8192)  # for each variable
 FINE_SCAN_POINTS = Allowance(4e8, 192, 65_536)  # for one that the data seem to say nothing of
 SCAN_RESOLUTION = 20.0  # points for each width of a maximum in the prior's width
 TURNED_MAXIMA = Allowance(4e9, 2, 6)
-SECOND_SEARCH = 0.3  # a share of the work, to search again once latents are whitened
+SECOND_SEARCH = 0.2  # a share of the work, to search again once latents are whitened
 ALTERNATIVES = 12  # terms of mixtures that are tried alone
-MOST_SEARCH = Allowance(8e9, 500_000, 5e6)  # calls
+MOST_SEARCH = Allowance(5e9, 500_000, 4e6)  # calls
 SEEN_ENOUGH, SELDOM = 3, 0.005  # runs that reached a maximum: their number, and their share
 RELEVANT = 8.0  # log mass below the heaviest
 NEGLIGIBLE = 18.0  # the same, allowing for how wrong an approximation can be

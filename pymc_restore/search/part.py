@@ -214,8 +214,9 @@ class PartSearch:
         rare = sum(mass for x, mass in zip(relevant, masses) if x.hits < seldom) > c.UNSEEN_MASS / 2
         patience = max(places / c.PLACES_SEARCHED, 4) if rare else 1
         usual = max(self.share * self._effort() * c.SEARCH_WORK / work, c.FEWEST_RUNS.buys(work))
-        most = c.MOST_SEARCH.buys(work / calls) / calls
-        return min(usual * patience, most if self.target.native else 4 * c.FEWEST_RUNS.most)
+        most = self.share * c.MOST_SEARCH.buys(work / calls) / calls
+        most = max(most, usual / self._effort()) if self.target.native else 4 * c.FEWEST_RUNS.most
+        return min(usual * patience, most)
 
     def complete(self, more_runs: int) -> None:
         """Take turns and random starts until more are unlikely to pay, and then `more_runs`."""
