@@ -90,17 +90,17 @@ def _sampled_alone(
     ratios = pool.logp - alone.mixture(budget).logpdf(pool.states)
     middle = np.argsort(ratios)[len(pool) // 2]
     claim.state, claim.logp, claim.pool = pool.states[middle], pool.logp[middle], pool
-    claim.log_mass, claim.doubt, claim.tries = alone.log_z, float(ratios.std()), claim.tries + 1
+    spread = np.ptp(np.quantile(ratios, [0.05, 0.95])) / 3  # an sd that one far draw cannot move
+    claim.log_mass, claim.doubt, claim.tries = alone.log_z, float(spread), claim.tries + 1
     budget.spent += (budget.target.meter.spent - before) * budget.work(kernel.kind)
 
 
 @dataclass
 class Account:
-    """The claims on a posterior. Those of a share under `least` can be ignored."""
+    """The claims on a posterior."""
 
     claims: list[Claim]
     layout: Layout
-    least: float
 
     @cached_property
     def _nearest(self) -> Mixture:
@@ -121,7 +121,7 @@ class Account:
         owed = [
             x
             for x, share, excess in zip(self.claims, shares, excesses)
-            if x.most(fit.log_z) > max(self.least, share * np.exp(c.POCKET)) and excess > 1
+            if x.most(fit.log_z) > max(c.LIGHT, share * np.exp(c.POCKET)) and excess > 1
         ]
         return sorted(owed, key=lambda x: -x.likely(fit.log_z))
 

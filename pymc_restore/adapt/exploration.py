@@ -16,7 +16,7 @@ from pymc_restore.core.workers import LANES, Workers
 from pymc_restore.errors import RestoreError
 from pymc_restore.flags import Flag
 from pymc_restore.mu.conditional.whitening import Whitening
-from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.mixture import Mixture, log_sum
 from pymc_restore.mu.triangular.component import MOST_DENSE
 from pymc_restore.search.laplace import Maximum
 from pymc_restore.search.whole import Search, described_again, find_maxima
@@ -51,6 +51,18 @@ class Exploration:
         """Return the maxima `within` some log mass of the first, or that may be if `doubted`."""
         least = self.maxima[0].log_mass - within if self.maxima else 0.0
         return [x for x in self.maxima if x.log_mass + doubted * x.doubt >= least]
+
+    def listed(self) -> list[Maximum]:
+        """Return the maxima that mu must cover one by one.
+
+        A crowd is reached by a bridge, and a few sharp components would make the rest of it hard
+        to reach. So of a crowd, only one that holds most of the mass is listed.
+        """
+        if not self.crowded:
+            return self.maxima
+        total = log_sum(np.array([x.log_mass for x in self.maxima]))
+        least = max(log_sum(self.particles.log_mass), total) - 0.5
+        return [x for x in self.maxima if x.log_mass > least]
 
 
 def _suspects(target: Target) -> str:

@@ -40,12 +40,8 @@ def first_fit(
 ) -> Fit:
     """Give each maximum its normal approximation, and the particles that those miss one more."""
     layout, particles = budget.target.layout, seen.particles
-    pool, maxima = Pool.of(particles.states, particles.logp), seen.heavy(c.NEGLIGIBLE)
-    if seen.crowded:  # a few modes of many would only make the others hard to reach
-        least = (
-            max(log_sum(particles.log_mass), log_sum(np.array([x.log_mass for x in maxima]))) - 0.5
-        )
-        maxima = [x for x in maxima if x.log_mass > least]
+    pool = Pool.of(particles.states, particles.logp)
+    maxima = seen.listed() if seen.crowded else seen.heavy(c.NEGLIGIBLE)
     components, missed = [x.component() for x in maxima], np.ones(len(pool), bool)
     log_masses = np.array([x.log_mass for x in maxima])
     weights = np.exp(log_masses - log_masses.max(initial=-np.inf))

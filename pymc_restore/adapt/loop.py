@@ -77,11 +77,8 @@ def start(workers: Workers, budget: Budget, seen: Exploration, rng: np.random.Ge
             seen = replace(seen, crowded=False)
             fit = first_fit(workers, budget, seen, rng, n)
         # The sites were fitted at the heaviest, so only its rivals can have been served worse.
-        claims = claims_of(seen.maxima) + claims_of(seen.unwhitened)[1:]
-        for claim in claims if seen.crowded else ():  # among many, only a large one matters
-            claim.doubt, claim.rivals = 0.0, np.inf
-        least = c.UNSEEN_MASS if seen.crowded else c.LIGHT
-        return Rounds(seen, fit, Account(claims, budget.target.layout, least))
+        claims = claims_of(seen.listed()) + claims_of(seen.unwhitened)[1:] * (not seen.crowded)
+        return Rounds(seen, fit, Account(claims, budget.target.layout))
 
 
 def _first_starts(

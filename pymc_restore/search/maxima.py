@@ -90,8 +90,15 @@ class Maxima:
     blur: Blur
     typical: float = np.inf
     log_z: float = -np.inf
+    log_prior_volume: float = np.inf
     found: list[Maximum] = field(default_factory=list)
     described: int = 0
+    _light: set[float] = field(default_factory=set)  # the heights of those not worth describing
+
+    @property
+    def kinds(self) -> int:
+        """How many true maxima have been seen, however light."""
+        return sum(x.converged for x in self.found) + len(self._light)
 
     def heaviest(self, within: float = np.inf) -> list[Maximum]:
         """Return the maxima `within` some log mass of the heaviest true one, by falling mass."""
@@ -144,6 +151,14 @@ class Maxima:
         ):
             self.found[[x is old for x in self.found].index(True)] = new
 
+    def _least_objective(self) -> float:
+        """Return the height below which a maximum is light, though it were as wide as the prior."""
+        if not (relevant := self.relevant()):
+            return -np.inf
+        best = relevant[0]
+        room = self.log_prior_volume - (best.log_mass - best.height)
+        return best.objective - c.NEGLIGIBLE - best.doubt - max(room, 0)
+
     def add(self, runs: Runs, origins: Array, axes: Array, most_new: int) -> None:
         """Count the runs that reached known maxima, and describe the highest of the others.
 
@@ -158,6 +173,9 @@ class Maxima:
         best = max([values[alive].max(initial=-np.inf), *(x.objective for x in self.found)])
         loose = np.flatnonzero(alive & (runs.ends < 0) & (values > best - abs(best) - _ABYSS))
         loose = loose[np.argsort(-values[loose], kind="stable")]
+        light = (runs.ends[loose] == CONVERGED) & (values[loose] < self._least_objective())
+        self._light.update(np.round(values[loose[light]], 1))
+        loose = loose[~light]
         converged = runs.ends[loose] == CONVERGED
         self._describe_new(runs, loose[converged], worth.clip(1), axes, most_new)
         # These ended at a wall or a kink, or were cut short, or were sliding down a funnel.

@@ -129,7 +129,7 @@ class PartSearch:
 
     def _effort(self) -> float:
         """Return the multiple of the usual work that the maxima so far call for."""
-        kinds = sum(x.converged for x in self.maxima.found)
+        kinds = self.maxima.kinds
         # Only a maximum that is far narrower than the prior has many places to hide.
         places = max((self._places(x).max() for x in self.maxima.relevant()), default=0)
         return float(np.clip(places / c.PLACES_SEARCHED, min(kinds, 2) or 1, max(kinds, 1)))

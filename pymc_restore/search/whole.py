@@ -95,7 +95,8 @@ def _parts(workers: Workers, how: Search, typical: Array, symmetry: Symmetry) ->
         shape = Maximum(
             there.centre, there.height, False, ranges[:0], none, widths, tables, log_mass
         )
-        maxima = Maxima(workers.on(target), blur, there.height, log_mass)
+        volume = np.log(np.sqrt(2 * np.pi) * np.maximum(spread, widths)).sum()
+        maxima = Maxima(workers.on(target), blur, there.height, log_mass, volume)
         yield _Part(own, part, symmetry.without(~own), maxima, shape)
 
 

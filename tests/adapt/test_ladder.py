@@ -82,7 +82,6 @@ def test_a_bridged_run_is_the_same_on_any_cores_and_when_resumed(wells, tmp_path
             cores=1,
             checkpoint=tmp_path / "run.npz",
             max_calls=60_000,
-            tuning_calls=10**9,
             **options,
         )
         del options["plan"]

@@ -7,6 +7,7 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numba
@@ -30,7 +31,7 @@ from pymc_restore.core.arrays import Array
 
 _log = logging.getLogger("pymc_restore")
 
-_NOT_PICKLED = ("_cfunc", "address", "_rewritten", "_open")
+_NOT_PICKLED = ("_cfunc", "address", "_link", "_rewritten", "_open")
 _OBJECT_MODE = "Numba will use object mode"
 _SIGNATURE = numba.void(
     numba.types.CPointer(numba.float64),
@@ -120,6 +121,7 @@ class NativeFunction:
         values = dict(zip(self._open, Interpreter(given, list(self._open))(*arrays)))
         own = {new: np.asarray(values[x], order=self._orders[new]) for x, new in self._open.items()}
         self.data = self.data | own
+        vars(self).pop("_link", None)
         sizes = Sizes(self._rewritten, dict(zip(given, arrays)) | values)
         self.cost, self.large_matrix = sizes.cost(), sizes.has_large_matrix()
 
@@ -181,6 +183,10 @@ class NativeFunction:
 
     def link(self) -> Array:
         """Return a fresh status word, the addresses of the data, and their open lengths."""
+        return self._link.copy()
+
+    @cached_property
+    def _link(self) -> Array:
         shapes = (zip(array.shape, x.type.shape) for x, array in self.data.items())
         lengths = [n for shape in shapes for n, fixed in shape if fixed is None]
         return np.array([0, *(x.ctypes.data for x in self.data.values()), *lengths], np.int64)
