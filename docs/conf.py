@@ -56,7 +56,7 @@ def _contents():
 def _docstrings():
     ours = ".. automodule:: pymc_restore\n   :members:\n"
     ours += "   :exclude-members: setup_chain, set_rng, position, step, vars, plan, name\n\n"
-    ours += ".. autoclass:: pymc_restore.driver.plan.Plan()\n   :members:\n"
+    ours += ".. autoclass:: pymc_restore.plan.view.Plan()\n   :members:\n"
     return f"\n## Every argument\n\n```{{eval-rst}}\n{ours}```\n"
 
 

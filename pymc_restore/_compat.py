@@ -20,13 +20,16 @@ LKJ_IS_NORMALISED = (PYMC_MAJOR, int(pymc.__version__.split(".")[1])) >= (6, 4)
 # ArviZ 0 stores a single observation as a vector.
 SCALAR_OBSERVATION_NDIM = int(ARVIZ_MAJOR == 0)
 
+_OLD_NAMES = {} if ARVIZ_MAJOR else {"ci_prob": "hdi_prob"}
+
 if ARVIZ_MAJOR > 0:
     from arviz_stats.base import array_stats
 
 
-def compile_folder() -> Path:
-    """Return our part of the folder that PyTensor compiles into, which PyMC can write to."""
-    return Path(pytensor.config.base_compiledir, "pymc_restore")
+def cache_folders() -> list[Path]:
+    """Return our part of PyTensor's cache for numba, or nothing if that is turned off."""
+    folder = Path(pytensor.config.base_compiledir, "numba", "pymc_restore")
+    return [folder] if pytensor.config.numba__cache else []
 
 
 def pareto_shape(values: np.ndarray) -> float:
@@ -41,12 +44,15 @@ def pareto_shape(values: np.ndarray) -> float:
         return float(array_stats.psislw(-log_values)[1])
 
 
-def arviz_summary(posterior: xr.Dataset) -> pd.DataFrame:
+def arviz_summary(posterior: xr.Dataset, **options: Any) -> pd.DataFrame:
     """Return ArviZ's summary as a plain, unrounded table."""
     # ArviZ 1 cannot take quantiles of booleans.
     posterior = posterior.map(lambda x: x.astype(float) if x.dtype == bool else x)
     with np.errstate(all="ignore"):
-        return pd.DataFrame(arviz.summary(posterior, round_to="none"))
+        if ARVIZ_MAJOR == 0 and options.pop("ci_kind", "hdi") != "hdi":
+            raise ValueError('Before ArviZ 1, `ci_kind` can only be "hdi".')
+        options = {_OLD_NAMES.get(name, name): x for name, x in options.items()}
+        return pd.DataFrame(arviz.summary(posterior, round_to="none", **options))
 
 
 def arviz_convergence(posterior: xr.Dataset) -> tuple[float, float]:
@@ -68,6 +74,13 @@ def group(idata: Any, name: str) -> xr.Dataset | None:
         return None
     found = idata[name]
     return found.to_dataset() if isinstance(found, xr.DataTree) else found
+
+
+def with_posterior(idata: Any, posterior: xr.Dataset) -> Any:
+    """Return output that has another posterior, and shares the other groups' arrays."""
+    names = idata.children if isinstance(idata, xr.DataTree) else idata.groups()
+    groups: dict[str, Any] = {name: group(idata, name) for name in names}
+    return from_groups(**groups | {"posterior": posterior})
 
 
 def from_groups(**groups: xr.Dataset) -> Any:

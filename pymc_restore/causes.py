@@ -12,11 +12,11 @@ BESIDE_OTHER_STEPS = (
     "every variable and pass the other steps as `local=`."
 )
 CUT_SHORT = "The search for modes was cut short"
-SEARCH_CUTS = Flag.CUT_POPULATION | Flag.CUT_CLIMBS | Flag.CUT_CHECKS
+SEARCH_CUTS = Flag.CUT_POPULATION | Flag.CUT_SEARCH | Flag.CUT_CHECKS
 _MOST_NAMES = 5
 _CUTS = {
     Flag.CUT_POPULATION: "some of the SMC from the prior",
-    Flag.CUT_CLIMBS: "some optimiser runs in the search for modes",
+    Flag.CUT_SEARCH: "some optimiser runs in the search for modes",
     Flag.CUT_FIT: "some of the fitting of the regeneration distribution",
     Flag.CUT_CHECKS: "some checks of the modes",
     Flag.CUT_PILOTS: "the end of a round",

@@ -19,14 +19,14 @@ class Flag(enum.IntFlag):
     BY_HAND = 256  # no fault: the user set `regeneration`, `log_c` or `holding_rate`
     # What `tuning_calls` or `tuning_seconds` left no room for.
     CUT_POPULATION = 512
-    CUT_CLIMBS = 1024
+    CUT_SEARCH = 1024
     CUT_FIT = 2048
     CUT_CHECKS = 4096
     CUT_PILOTS = 8192
     INTERRUPTED = 16384  # the draws are those of a round of tuning
 
 
-CUTS = Flag.CUT_POPULATION | Flag.CUT_CLIMBS | Flag.CUT_FIT | Flag.CUT_CHECKS | Flag.CUT_PILOTS
+CUTS = Flag.CUT_POPULATION | Flag.CUT_SEARCH | Flag.CUT_FIT | Flag.CUT_CHECKS | Flag.CUT_PILOTS
 
 # The shortcuts to a model's density, which a run drops if they fail its audit.
 LABELS, BATCHES, COORDINATES, FAST_CODE, NUMBA = "labels", "batches", "coordinates", "code", "numba"
@@ -51,6 +51,8 @@ class Traits(NamedTuple):
     lost: tuple[str, ...] = ()  # where modes lie that were found, but that the plan lacks
     indexing: tuple[str, ...] = ()  # their mass lies against the end of a table that they index
     clipped: tuple[str, ...] = ()  # their mass lies where a `prior_transform` ends
+    exchanged: tuple[str, ...] = ()  # their labels switch, among so many `labellings`
+    labellings: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -1,125 +1,109 @@
-"""Progress displays."""
+"""One line of progress, from a call to its result."""
 
+import os
+import sys
+import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
 from datetime import timedelta
+from typing import NamedTuple
 
 from rich.console import Console
-from rich.live import Live
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-
-_QUIET_SECONDS, _REFRESH_SECONDS = 1.0, 0.1
-COMPILING = "compiling"
-_OVERRUN = 0.25  # of the calls so far: what is expected once the usual number has passed
 
 
-def _calls_and_time(calls: int, seconds: float, to_come: float | None) -> str:
-    """Say how many calls were made, the time for each, and that for the calls still `to_come`."""
+class Stage(NamedTuple):
+    """A stage's place in the whole, from zero to one, and its name."""
+
+    start: float
+    end: float
+    name: str
+
+
+COMPILING = Stage(0.0, 0.2, "compiling")
+SEARCHING = Stage(0.2, 0.45, "looking for modes")
+LEARNING = Stage(0.45, 0.75, "learning their shape")
+SAMPLING = Stage(0.75, 1.0, "sampling")
+
+_TICK, _LOG_SECONDS, _WIDTH = 0.25, 20.0, 79
+_writing = threading.RLock()
+if hasattr(os, "register_at_fork"):  # a child must not inherit a stream that is being written to
+    os.register_at_fork(
+        before=_writing.acquire, after_in_parent=_writing.release, after_in_child=_writing.release
+    )
+
+
+def counted(n: float, noun: str) -> str:
+    """Write a number with its noun."""
+    return f"{n:,.0f} {noun}{'s' * (n != 1)}"
+
+
+def calls_and_time(calls: int, seconds: float, to_come: float) -> str:
+    """Say how many calls were made, and how long those `to_come` should take."""
     if not calls:
         return ""
-    text = f"{calls:,} calls at {seconds / calls:.2g} s"
-    if to_come is None:
-        return text
-    return f"{text}, about {timedelta(seconds=round(to_come * seconds / calls))} left"
+    return f"{calls:,} calls, {timedelta(seconds=round(to_come * seconds / calls))} left"
 
 
-@contextmanager
-def compiling(enabled: bool) -> Iterator[None]:
-    """Say on a screen that the model is being compiled, until that is done."""
-    console = Console(stderr=True)
-    shown = enabled and (console.is_terminal or console.is_jupyter)
-    message = f"Restore is {COMPILING} the model"
-    with (
-        Live(message, console=console, transient=True, auto_refresh=False)
-        if shown
-        else nullcontext()
-    ):
-        yield
+class Progress:
+    """Rewrites a line on a screen, and in a log prints one for each stage and every so often.
 
-
-class TuningBar:
-    """Shows the stage and the calls. Nothing appears in the first second, and it clears itself.
-
-    `calls` counts those made. The time left comes from the `usual` number and from the `limit`.
-    On a `first_run`, each stage has to compile a part of the sampler.
+    It ticks from a thread of its own, since a compiler or a likelihood can hold up the caller.
     """
 
-    def __init__(
-        self,
-        enabled: bool,
-        calls: Callable[[], int],
-        usual: int | None,
-        limit: int | None,
-        first_run: bool,
-    ) -> None:
-        self._enabled, self._calls, self._usual, self._limit = enabled, calls, usual, limit
-        self._start = time.monotonic()
-        self._due = self._start + _QUIET_SECONDS
-        columns = (
-            TextColumn(
-                f"Restore is tuning{f', and {COMPILING} itself once' * first_run}: "
-                + "{task.description}\n{task.fields[calls]}"
-            ),
-            BarColumn(bar_width=8),
-            TextColumn("{task.percentage:.0f}% of its budget\n{task.fields[news]}"),
-            TimeElapsedColumn(),
-        )
-        console = Console(stderr=True)
-        self._on_screen = console.is_terminal or console.is_jupyter
-        self._bar = Progress(*columns, console=console, transient=True, auto_refresh=False)
-        # A full bar would stop its clock.
-        self._task = self._bar.add_task("starting", total=1.001, news="", calls="")
+    def __init__(self, enabled: bool = False) -> None:
+        self.enabled, self._stage, self._share, self._news = enabled, COMPILING, 0.0, ""
+        self.result, self._start = "", time.monotonic()  # which takes the line's place at the end
+        self.calls: Callable[[], str] = str  # says how the calls of a slow likelihood stand
 
-    def show(self, stage: str, spent: float, news: str) -> None:
-        """Show a stage, and the share of its budget that it has spent."""
-        self._bar.update(self._task, description=stage, completed=spent, news=news)
-        # Nothing can be shown once a compiler is at work.
-        self._due = (
-            0
-            if stage == COMPILING and self._on_screen
-            else min(self._due, self._start + _QUIET_SECONDS)
-        )
-        self.refresh()
+    def __enter__(self) -> "Progress":
+        self._due, self._ended = 0.0, threading.Event()
+        if self.enabled:
+            console = Console(stderr=True)
+            self._on_screen = console.is_terminal or console.is_jupyter
+            self._file = sys.stdout if console.is_jupyter else sys.stderr  # notebooks tint stderr
+            self._width = min(_WIDTH, console.width - 1) if console.is_terminal else _WIDTH
+            self._draw()
+            threading.Thread(target=self._tick, daemon=True).start()
+        return self
 
-    def refresh(self) -> None:
-        """Bring the calls up to date."""
-        if not self._enabled or (now := time.monotonic()) < self._due:
-            return
-        calls = self._calls()
-        bounds = [max(self._usual - calls, _OVERRUN * calls)] if self._usual else []
-        bounds += [self._limit - calls] if self._limit else []
-        text = _calls_and_time(calls, now - self._start, min(bounds, default=None))
-        self._bar.update(self._task, calls=text)
-        self._bar.start()
-        self._bar.refresh()
-        self._due = now + _REFRESH_SECONDS
+    def __exit__(self, *_: object) -> None:
+        with _writing:
+            self._ended.set()
+            if self.enabled:
+                self._write(f"\r{'':{self._width}}\r" * self._on_screen)
+                self._write(f"Restore: {self.result}\n" * bool(self.result))
 
-    def close(self) -> None:
-        """Remove the bar."""
-        if self._bar.live.is_started:
-            self._bar.stop()
+    def show(self, stage: Stage | None, done: float = 0.0, news: str = "") -> None:
+        """Say which share of a stage is `done`. None, or an earlier stage, changes only `news`."""
+        is_new, self._news = stage is not None and stage > self._stage, news
+        if stage and stage >= self._stage:
+            share = stage.start + min(done, 0.99) * (stage.end - stage.start)
+            self._stage, self._share = stage, max(self._share, share)
+        if is_new and self.enabled:
+            self._due = 0.0
+            self._draw()
 
+    @property
+    def seconds(self) -> float:
+        """The time since the call began."""
+        return time.monotonic() - self._start
 
-@contextmanager
-def draws_bar(enabled: bool, before: int = 0) -> Iterator[Callable[..., None]]:
-    """Yield `show(draws, wanted, tours, ess, calls)`. The run had `before` draws at its start."""
-    figures = "{task.completed:,}/{task.total:,} draws a chain, {task.fields[tours]:,} tours, "
-    figures += "ESS {task.fields[ess]:,.0f}\n{task.fields[calls]}"
-    columns = BarColumn(), TextColumn(figures), TimeElapsedColumn()
-    # No refreshing thread: the process may fork while the bar is up.
-    bar = Progress(*columns, console=Console(stderr=True), auto_refresh=False)
-    task, start = bar.add_task("", total=1, tours=0, ess=0.0, calls=""), time.monotonic()
+    def _tick(self) -> None:
+        while not self._ended.wait(_TICK):
+            self._draw()
 
-    def show(draws: int, wanted: int, tours: int, ess: float, calls: int = 0) -> None:
-        to_come = calls * (wanted - draws) / (draws - before) if before < draws < wanted else None
-        text = _calls_and_time(calls, time.monotonic() - start, to_come)
-        bar.update(task, completed=draws, total=wanted, tours=tours, ess=ess, calls=text)
-        bar.start()
-        bar.refresh()
+    def _write(self, text: str) -> None:
+        print(text, end="", file=self._file, flush=True)
 
-    try:
-        yield show if enabled else lambda *_: None
-    finally:
-        if bar.live.is_started:
-            bar.stop()
+    def _draw(self) -> None:
+        with _writing:
+            if self._ended.is_set() or (elapsed := self.seconds) < self._due:
+                return
+            news = "; ".join(filter(None, [self._news, self.calls()]))
+            line = (
+                f"Restore {timedelta(seconds=int(elapsed))} {self._share:3.0%} {self._stage.name}"
+            )
+            line = (line + f" ({news})" * bool(news))[: self._width]
+            # With the cursor at the start, a warning overwrites the line and does not join it.
+            self._write(f"\r{line:{self._width}}\r" if self._on_screen else line + "\n")
+            self._due = 0.0 if self._on_screen else elapsed + _LOG_SECONDS

@@ -2,27 +2,25 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import wraps
+from functools import partial, wraps
 from os import PathLike
 from typing import Any, ParamSpec
 
-from pymc_restore.arguments.settings import Settings, read_cores, read_model, run_seed, search_seed
+from pymc_restore.arguments.settings import Settings, read_cores, read_model, read_seed
 from pymc_restore.core.files import writable_path
-from pymc_restore.driver.checkpoint import refusal
-from pymc_restore.driver.goals import Goals
-from pymc_restore.driver.journal import is_journal
-from pymc_restore.driver.plan import Plan
 from pymc_restore.errors import check_count, check_flag, check_number
-from pymc_restore.flags import SHORTCUTS
+from pymc_restore.normalise import normalise_plan
 from pymc_restore.output.memory import check_ess, check_size
 from pymc_restore.output.results import read_idata_kwargs
-from pymc_restore.planning.audited import without_failed_shortcuts
-from pymc_restore.planning.head_start import start_compiling
+from pymc_restore.plan.view import Plan
+from pymc_restore.planning.job import Chains, Job
 from pymc_restore.planning.limits import Limits
 from pymc_restore.planning.no_unknowns import output_without_unknowns
-from pymc_restore.planning.normalise import normalise_plan
-from pymc_restore.planning.plans import build_target, check_plan, dropped_by, sums_out
-from pymc_restore.planning.whole_run import Request, sample_target
+from pymc_restore.planning.plans import check_plan
+from pymc_restore.prepare import with_target
+from pymc_restore.progress import Progress
+from pymc_restore.run.goals import Goals
+from pymc_restore.whole_run import Wanted, sample_target
 
 P = ParamSpec("P")
 _INSTEAD = {
@@ -74,7 +72,7 @@ def sample(
     tuning_calls: int | None = None,
     tuning_seconds: float | None = None,
     plan: Plan | None = None,
-    warm_start: Plan | None = None,
+    warm_start: Any = None,
     compile_kwargs: dict[str, Any] | None = None,
     model: Any = None,
     rng: Any = None,
@@ -146,7 +144,7 @@ def sample(
         )
     check_size(1 if keep_path else draws, chains or 1)  # a path's size needs the plan
     path = None if checkpoint is None else writable_path("checkpoint", checkpoint)
-    seed, tuning_seed = run_seed(random_seed), search_seed(rng)
+    asked, rng = Chains(chains, keep_path or None, read_seed(random_seed)), read_seed(rng)
     settings = Settings(
         local,
         proposal_dist,
@@ -165,42 +163,10 @@ def sample(
     check_plan(plan, settings)
     if not model.free_RVs and (model.observed_RVs or model.potentials):
         return output_without_unknowns(model, chains or 4, draws)
-    asked = dict(
-        chains=chains,
-        keep_path=keep_path or None,
-        random_seed=None if random_seed is None else seed,
-        rng=None if rng is None else tuning_seed,
-    )
-    resumed = path if path and path.exists() and not is_journal(path) else None
-    known = dropped_by(resumed or plan)
-
-    def attempt(dropped: tuple[str, ...]) -> Any:
-        if dropped != known and resumed:
-            raise refusal(
-                resumed, f"was made by {SHORTCUTS[dropped[-1]]}, which changed the density"
-            )
-        if dropped != known and path:  # this call wrote it, with the wrong density
-            path.unlink(missing_ok=True)
-        earlier = plan if dropped == known else None
-        sum_out = sums_out(model, settings, resumed or earlier)
-        target = build_target(model, compile_kwargs, sum_out, progressbar, dropped, cores)
-        return sample_target(
-            target, replace(request, plan=earlier, resumed=resumed), normalise_plan
-        )
-
-    extras = read_idata_kwargs(idata_kwargs)
-    work = (
-        Limits.of(max_calls, max_seconds),
-        cores,
-        executor,
-        progressbar,
-        seed,
-        tuning_seed,
-        asked,
-        path,
-    )
-    request = Request(model, settings, draws, var_names, extras, goals, *work)
-    check_ess(request.least_ess)
-    if cores > 1:
-        start_compiling()
-    return without_failed_shortcuts(attempt, known)
+    wanted = Wanted(draws, var_names, read_idata_kwargs(idata_kwargs), normalise_plan)
+    job = Job(model, settings, rng, Progress(progressbar), cores, compile_kwargs, plan)
+    limits = Limits.of(max_calls, max_seconds)
+    job = replace(job, executor=executor, goals=goals, limits=limits, asked=asked, path=path)
+    check_ess(job.least_ess)
+    with job.progress:
+        return with_target(job, partial(sample_target, wanted))

@@ -2,55 +2,75 @@
 
 import multiprocessing
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pymc.model import Model
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_restore.arguments.caller import find_caller
+from pymc_restore._version import VERSION_NUMBER
 from pymc_restore.arguments.settings import (
     Settings,
     read_model,
+    read_seed,
+    read_vars,
     refuse_positional_model,
     refuse_slashes,
-    search_seed,
 )
 from pymc_restore.causes import find_causes
 from pymc_restore.core.arrays import Array
-from pymc_restore.core.workers import single_threaded_blas
-from pymc_restore.diagnostics.monitor import Monitor
-from pymc_restore.diagnostics.symptoms import HARMFUL_NAN_SHARE
-from pymc_restore.driver.executors import exit_with_parent
-from pymc_restore.driver.plan import Plan
+from pymc_restore.core.workers import default_cores, single_threaded_blas
 from pymc_restore.errors import RestoreError, check_flag, warn
 from pymc_restore.flags import Flag
+from pymc_restore.model.target import Target
+from pymc_restore.model.watch import Watch
+from pymc_restore.normalise import normalise_plan
 from pymc_restore.output.stats import constant_stats
 from pymc_restore.output.step_stats import StepStats
-from pymc_restore.planning.binding import Binding, Recipe
+from pymc_restore.plan.view import Plan, closing_line_of_plan
+from pymc_restore.planning.job import Job, Prepared
 from pymc_restore.planning.lost import lost_place
-from pymc_restore.planning.normalise import normalise_plan
 from pymc_restore.planning.plans import check_plan, public_plan
+from pymc_restore.prepare import prepare, with_target
 from pymc_restore.process.feed import Feed
+from pymc_restore.progress import Progress
+from pymc_restore.results.monitor import Monitor
+from pymc_restore.results.symptoms import HARMFUL_NAN_SHARE
+from pymc_restore.run.executors import exit_with_parent
 
 _BATCH_WORK = 2e6
 _PYMC_TUNE = 1000  # what PyMC 5 runs by default; it does not tell the step
 _NO_MODEL = (
-    "This RestoreStep has met no model yet. Pass it to `pm.sample` first, or build it as "
-    "`RestoreStep(model=model)`."
-)
-_OTHER_MODEL = (
-    "This RestoreStep was built for another model than the one that is being sampled, which may be "
-    "a library's copy of it. Build `RestoreStep()` outside any `with` block and without `model=`: "
-    "it then binds to whichever model is sampled."
+    "This RestoreStep has met no model. Call `pm.sample` inside the model's `with` block, or build "
+    "the step as `RestoreStep(model=model)`."
 )
 _LACKS = (
     "This chain's initial point leads to a mode at {}, which the plan lacks, and so do the draws. "
     "Give the point to `RestoreStep` in `start_points`."
 )
+
+
+def _model_in_context() -> Any:
+    model = Model.get_context(error_if_none=False)
+    return None if model is None else model.root  # a nested model has only some of the terms
+
+
+def _refuse_stale_steps(before: Watch, model: Any, target: Target) -> None:
+    if target.layout.signature != before.target.layout.signature:
+        raise RestoreError(
+            "New data changed the shape of a variable, and the steps in `local` were built for the "
+            "old one. Build them and the RestoreStep again."
+        )
+    if model is before.model and before.has_other_terms():
+        raise RestoreError(
+            "The model has gained a term since the steps in `local` were built, and they do not "
+            "see it. Build them and the RestoreStep again, once the model is complete."
+        )
 
 
 @dataclass_state
@@ -101,16 +121,16 @@ class RestoreStep(BlockedStep):
         far. The plan then depends on the machine's speed.
     plan : Plan, optional
         The `.plan` of an earlier step for the same model and data. Nothing is then tuned.
-    warm_start : Plan, optional
-        A plan of the same variables, for other data or other priors. It saves fitting, and its
-        modes are added to the starts of the whole search.
+    warm_start : InferenceData, DataTree or Plan, optional
+        Any sampler's earlier fit, or an earlier plan. The model may since have other data, other
+        priors or more unknowns. It saves fitting, and adds starts to the whole search.
     progressbar : bool, default True
-        Show progress if tuning takes more than a second.
+        Show the progress of tuning.
     compile_kwargs : dict, optional
         Passed to `pytensor.function`. With a mode other than numba's, calls go through Python.
     model : pm.Model, optional
-        By default the model of the `with` block. With neither, the step binds to each model that
-        `pm.sample` uses it on, as inside the `fit` of Bambi or pymc-marketing.
+        By default the model of the `with` block. With neither, the step binds to the model of the
+        block in which it is used, as inside the `fit` of Bambi or pymc-marketing.
     rng : int or numpy.random.Generator, optional
         Seeds the tuning. The default is a fixed seed, so `random_seed` alone reproduces a run.
     blocked : bool, default True
@@ -126,8 +146,7 @@ class RestoreStep(BlockedStep):
     stats_dtypes_shapes: dict[str, tuple] = {"restore_tour": (np.int64, [])}
     _state_class = RestoreState
     _feed: Feed | None
-    _bound: Binding | None = None
-    _call: Any
+    _watch: Watch | None = None
 
     def __init__(
         self,
@@ -146,7 +165,7 @@ class RestoreStep(BlockedStep):
         tuning_calls: int | None = None,
         tuning_seconds: float | None = None,
         plan: Plan | None = None,
-        warm_start: Plan | None = None,
+        warm_start: Any = None,
         progressbar: bool = True,
         compile_kwargs: dict[str, Any] | None = None,
         model: Any = None,
@@ -169,10 +188,11 @@ class RestoreStep(BlockedStep):
             warm_start,
         )
         check_plan(plan, settings)
-        how = compile_kwargs, search_seed(rng), check_flag("progressbar", progressbar)
-        self._recipe, self._given_plan = Recipe(vars, settings, *how), plan
-        self.blocked, self.tune, self._call, self._feed = blocked, True, None, None
-        self._binds_late = model is None and find_caller().model is None
+        cores, shown = default_cores(), check_flag("progressbar", progressbar)
+        self._job = Job(None, settings, read_seed(rng), Progress(), cores, compile_kwargs, plan)
+        self._wanted, self._shown = vars, shown
+        self.blocked, self.tune, self._feed = blocked, True, None
+        self._binds_late = model is None and _model_in_context() is None
         if not self._binds_late:
             self._bind(read_model(model, None), plan)
 
@@ -181,19 +201,43 @@ class RestoreStep(BlockedStep):
         refuse_positional_model(first := args[0] if args else kwargs.pop("vars", None))
         if kwargs.get("blocked") is not False:
             return object.__new__(cls)
-        if kwargs.get("model") is None and find_caller().model is None:
+        if kwargs.get("model") is None and _model_in_context() is None:
             raise TypeError("`blocked=False` needs the model at once. Pass it as `model=`.")
         return super().__new__(cls, *[first] * (first is not None), **kwargs)
 
+    def _prepare(self, job: Job, whole: Target) -> Prepared:
+        if (before := self._watch) and job.settings.local:
+            _refuse_stale_steps(before, job.model, whole)
+        with prepare(job, whole) as prepared:
+            return prepared
+
     def _bind(self, model: Any, plan: Plan | None) -> None:
-        """Learn or adopt a plan for a model, and set up its stats and its pace."""
+        """Learn or adopt a plan for a model as it is now, and set up its stats and its pace."""
         refuse_slashes(model)
-        self._bound = bound = self._recipe.bind(model, plan, self._binds_late, self._bound)
-        self._target, self._tuned = bound.target, (tuned := bound.tuned)
-        self._plan, self._compound = public_plan(tuned, model), bool(tuned.flags & Flag.COMPOUND)
-        prior = normalise_plan(model, bound.target, tuned)
-        constants = constant_stats(self._plan.log_c, tuned.flags, prior, tuned.traits, tuned.calls)
-        self._stats = StepStats(bound.target, tuned.labels, constants, not self._compound)
+        values = read_vars(self._wanted, model, self._binds_late)
+        names = tuple(x.name for x in values) * (len(set(values)) < len(model.value_vars))
+        job = replace(self._job, model=model, plan=plan, names=names, may_start_processes=False)
+        with Progress(self._shown) as progress:
+            prepared = with_target(replace(job, progress=progress), self._prepare)
+            prior, tuned = normalise_plan(prepared), prepared.tuned
+            self._watch = Watch(model, prepared.audit.target, tuned.fingerprint)
+            self._values, self._target, self._tuned = values, prepared.target, tuned
+            self._plan, self._compound = public_plan(tuned, model), bool(names)
+            constants = constant_stats(
+                self._plan.log_c, tuned.flags, prior, tuned.traits, tuned.calls
+            )
+            constants |= {
+                "restore_version": VERSION_NUMBER,
+                "restore_tuning_seconds": progress.seconds,
+            }
+            self._set_up(constants)
+            progress.result = closing_line_of_plan(self._plan, prior)
+        for cause in find_causes(tuned.flags, tuned.traits):
+            warn(cause.text)
+
+    def _set_up(self, constants: dict[str, Any]) -> None:
+        tuned = self._tuned
+        self._stats = StepStats(self._target, tuned.labels, constants, not self._compound)
         self._interval = tuned.pace.step_interval()
         self._batch = int(np.clip(_BATCH_WORK / (tuned.pace.work * self._interval), 1, 250))
         self.default_tune_steps = tuned.pace.warmup
@@ -201,51 +245,42 @@ class RestoreStep(BlockedStep):
         self.stats_dtypes = [dtypes]
         self.stats_dtypes_shapes = {name: (dtype, []) for name, dtype in dtypes.items()}
         self.stats_dtypes_shapes["warning"] = (SamplerWarning, None)
-        self._restart(np.random.default_rng(self._recipe.seed), None, None)
+        self._restart(np.random.default_rng(self._job.tuning_seed), None, None)
         # Compiled code is loaded once, here, and not in each forked worker.
         self._running_feed()
         self._monitor.load()
-        for cause in find_causes(tuned.flags, tuned.traits):
-            warn(cause.text)
 
-    def _current(self) -> Binding:
-        """Return the binding, with the model's terms and data as they are now."""
-        if self._bound is None:
-            if (model := find_caller().model) is None:
-                raise RestoreError(_NO_MODEL)
-            self._bind(model.root, self._given_plan)
-        elif self._bound.whole.data.changed() or self._bound.has_other_terms():
-            self._bind(self._bound.model, None)
-        assert self._bound
-        return self._bound
+    def _catch_up(self, thoroughly: bool = False) -> None:
+        """Bind to the model as it stands now, if that is not the one that the plan is for."""
+        watch, model = self._watch, _model_in_context()
+        if watch is None and model is None:
+            raise RestoreError(_NO_MODEL)
+        if watch is None or (thoroughly and self._binds_late and model not in (None, watch.model)):
+            self._bind(model, self._job.plan)
+        elif watch.was_edited() or (thoroughly and watch.has_other_code()):
+            self._bind(watch.model, None)
 
     @property
     def plan(self) -> Plan:
         """What was last learned. After `pm.set_data`, only the next run learns it again."""
-        if self._bound is None:
-            self._current()
+        if self._watch is None:
+            self._catch_up()
         return self._plan
 
     @property
     def vars(self) -> list[Any]:
         """The value variables that the step samples."""
-        # `pm.sample` reads this before it starts workers, so a model is learned just once.
-        (model, call), bound = find_caller(), self._bound
-        is_new, self._call = call is None or call is not self._call, call
-        if bound and model is not None and model.root is not bound.model and self._binds_late:
-            self._bind(model.root, self._given_plan)
-        elif bound and call is not None and not set(bound.values) <= set(model.value_vars):
-            raise ValueError(_OTHER_MODEL)
-        elif bound is self._current() and bound and is_new and bound.has_other_code():
-            self._bind(bound.model, None)
-        return self._current().values
+        # It is all that PyMC asks of a step before it starts workers, which must not each tune.
+        self._catch_up(thoroughly=True)
+        return self._values
+
+    def __repr__(self) -> str:
+        return f"RestoreStep({self._plan._in_words() if self._watch else 'waiting for a model'})"
 
     def _restart(self, rng: np.random.Generator, tune: int | None, draws: int | None) -> None:
         self.rng, self.tune, self._feed = rng, True, None
         self._draws, self._stats.divergences = draws, 0
-        self._lacks: str | None = (
-            None  # where the chain's first point shows mass that the plan lacks
-        )
+        self._lacks: str | None = None  # where the first point shows mass that the plan lacks
         self._has_said = False
         self._monitor = Monitor(self._plan.log_c, self._tuned.flags, draws, self._tuned.traits)
         # Tuning is over before the chain starts, so its calls need only cover the warm-up.
@@ -253,7 +288,7 @@ class RestoreStep(BlockedStep):
 
     def setup_chain(self, rng: Any, tune: int | None = None, draws: int | None = None) -> None:
         """Start a new chain. PyMC 6 calls this."""
-        self._current()
+        self._catch_up()
         # The other chains are using the other cores. A limit takes long to set after a fork.
         if self._target.keeps_blas_busy and multiprocessing.parent_process() is not None:
             single_threaded_blas()
@@ -286,12 +321,12 @@ class RestoreStep(BlockedStep):
             self._running_feed().load(position)
 
     def __reduce__(self) -> tuple:
-        state = self.__dict__ | {"_feed": self.position, "_call": None}
+        state = self.__dict__ | {"_feed": self.position}
         return object.__new__, (type(self),), state
 
     def __setstate__(self, state: dict) -> None:
         self.__dict__.update(state, _feed=None)
-        if self._bound:
+        if self._watch:
             self.position = state["_feed"]
 
     def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:

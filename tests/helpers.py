@@ -17,8 +17,8 @@ from scipy import stats
 import pymc_restore as pmr
 from pymc_restore._compat import from_groups
 from pymc_restore._compat import group as read_group
-from pymc_restore.backends.pymc.graph import python_mode
-from pymc_restore.backends.pymc.model import Target
+from pymc_restore.model.code.graph import python_mode
+from pymc_restore.model.target import Target
 
 STORED = Path(__file__).parent / "stored"
 LIMIT = 4  # standard errors

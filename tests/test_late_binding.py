@@ -16,32 +16,33 @@ def test_it_binds_to_each_model_once(bimodal, conjugate):
     step = pickle.loads(pickle.dumps(pmr.RestoreStep()))
     with pytest.raises(pmr.RestoreError, match=r"RestoreStep\(model=model\)"):
         _ = step.plan
-    assert_normal_mean(draw(conjugate, step))
+    with conjugate:
+        assert_normal_mean(draw(None, step))
     plan = step.plan
-    with bimodal:  # `model=` has the last word, as in PyMC
-        assert_normal_mean(draw(conjugate, step))
+    assert_normal_mean(draw(conjugate, step))
     assert step.plan is plan
     with bimodal:
         assert_two_modes(draw(None, step, cores=2))
-    assert_normal_mean(draw(freeze_dims_and_data(conjugate), step))
+    with freeze_dims_and_data(conjugate):
+        assert_normal_mean(draw(None, step))
 
 
 def test_it_takes_some_variables_by_name():
     with pm.Model() as model:
         pm.Normal("x", pm.Bernoulli("k", 0.3))
-    with pytest.raises(ValueError, match=r"`vars` has \['z'\]"):
-        draw(model, pmr.RestoreStep(["z"]))
-    with pytest.warns(pmr.RestoreWarning, match="other steps"):
-        pmr.summary(idata := draw(model, pmr.RestoreStep(["x"])))
+    wrong, right = pmr.RestoreStep(["z"]), pmr.RestoreStep(["x"])
+    with model, pytest.raises(ValueError, match=r"`vars` has \['z'\]"):
+        draw(None, wrong)
+    with model, pytest.warns(pmr.RestoreWarning, match="other steps"):
+        pmr.summary(idata := draw(None, right))
     assert_mean(values(idata, "x"), 0.3)
 
 
-def test_a_step_of_another_model_is_refused_before_it_tunes_again(monkeypatch):
-    step = pmr.RestoreStep(model=(model := normal_mean()))
-    pm.set_data({"data": [1.0, 2.0]}, model=model)
-    monkeypatch.setattr("pymc_restore.planning.binding.make_plan", None)
-    with pytest.raises(ValueError, match="outside any `with` block"):
-        draw(freeze_dims_and_data(model), step)
+def test_a_step_never_samples_another_model_than_its_own(conjugate):
+    with pytest.raises(ValueError, match="not a value variable in the model"):
+        draw(normal_mean((0.0, 1.0)), pmr.RestoreStep(model=conjugate))
+    with pytest.raises(pmr.RestoreError, match="inside the model's `with` block"):
+        draw(conjugate, pmr.RestoreStep())
 
 
 def test_a_term_that_was_added_after_the_step_counts():

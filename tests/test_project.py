@@ -14,13 +14,18 @@ import pymc_restore as pmr
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 LAYERS = [
-    {"__init__", "step", "sampling", "marginal"},
-    *({name} for name in ("paper", "planning", "arguments", "driver", "diagnostics", "output")),
-    *({name} for name in ("modes", "adapt", "search", "budget", "process", "kernels")),
-    *({name} for name in ("mu", "symmetry", "backends")),
-    {"core"},
+    *({name} for name in ("__init__", "prior_sensitivity", "second_opinion")),
+    {"step", "sampling", "paper"},
+    *({name} for name in ("normalise", "whole_run", "prepare", "planning", "arguments", "run")),
+    {"plan", "results"},
+    *({name} for name in ("output", "modes", "adapt")),
+    {"search", "process"},
+    *({name} for name in ("budget", "kernels")),
+    {"mu", "symmetry"},
+    *({name} for name in ("model", "jit", "core")),
     {"_compat", "_version", "causes", "display", "errors", "flags", "progress"},
 ]
+KNOW_PYMC = {"step", "arguments", "model", "_compat"}
 
 
 def code_of(page):
@@ -73,8 +78,6 @@ def test_imports_run_one_way():
             if isinstance(node, ast.Import | ast.ImportFrom):
                 package, *rest = (getattr(node, "module", None) or node.names[0].name).split(".")
                 if package == "pymc_restore":
-                    assert depth[rest[0]] >= depth[own], path
-                if package in ("pymc", "pytensor"):
-                    assert (
-                        depth[own] < 4 or own == "_compat" or path.parent.parent.name == "backends"
-                    ), path
+                    below = depth[rest[0]] > depth[own] or depth[own] == len(LAYERS) - 1
+                    assert rest[0] == own or (below and depth[rest[0]] >= depth[own]), path
+                assert package not in ("pymc", "pytensor") or own in KNOW_PYMC, path

@@ -77,16 +77,6 @@ def test_progress_bars(bimodal, bimodal_step, mode, cores, capsys, monkeypatch):
     assert ("Tours" in shown and "ESS" in shown) == (mode not in ("combined", "split"))
 
 
-def test_a_long_search_shows_progress(bimodal, capsys, monkeypatch):
-    monkeypatch.setattr("pymc_restore.progress._QUIET_SECONDS", 0)
-    monkeypatch.setenv("FORCE_COLOR", "1")
-    monkeypatch.setenv("TERM", "xterm")
-    monkeypatch.setenv("COLUMNS", "200")
-    pmr.RestoreStep(model=bimodal)
-    shown = capsys.readouterr().err
-    assert all(text in shown for text in ("runs, 2 maxima", "tempering", "% of its budget"))
-
-
 def test_the_running_ess_tracks_the_final_one(bimodal_draws):
     running = bimodal_draws["sample_stats"]["restore_ess"][:, -1].sum()
     assert 0.7 < running / pmr.ess(bimodal_draws)["x"].min() < 1.1

@@ -172,7 +172,7 @@ def test_ctrl_c_at_any_moment_after_the_first_draw_returns_draws(monkeypatch):
         pm.Deterministic("wide", (x[0] * np.arange(3000.0)).sum())
         pm.Potential("fit", pmr.black_box(lambda x: (-x @ x, {"radius": x @ x}), x))
     plan, began = pmr.RestoreStep(model=model).plan, threading.Event()
-    running_ess = pmr.driver.run.Scheduler._round
+    running_ess = pmr.run.driver.Scheduler._round
 
     def one_round(scheduler, draws):
         if (more := running_ess(scheduler, draws)) and scheduler.count:
@@ -183,7 +183,7 @@ def test_ctrl_c_at_any_moment_after_the_first_draw_returns_draws(monkeypatch):
         if began.wait() and not over.wait(delay):
             os.kill(os.getpid(), signal.SIGINT)
 
-    monkeypatch.setattr(pmr.driver.run.Scheduler, "_round", one_round)
+    monkeypatch.setattr(pmr.run.driver.Scheduler, "_round", one_round)
     returned = 0
     for delay in np.geomspace(1e-4, 0.5, 30):
         began.clear()

@@ -6,7 +6,6 @@ import threading
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
-import numpy as np
 import pymc as pm
 import pytest
 from helpers import assert_same, assert_two_modes, run, two_modes, values
@@ -101,9 +100,9 @@ def test_ctrl_c_returns_the_draws_of_compiled_threads(bimodal, bimodal_step, mon
             0, signal.pthread_kill, [threading.main_thread().ident, signal.SIGINT]
         ).start()
         monkeypatch.undo()
-        return 0, 0.0
+        return 0.0
 
-    monkeypatch.setattr("pymc_restore.driver.run._running_ess", interrupt)
+    monkeypatch.setattr("pymc_restore.run.driver._running_ess", interrupt)
     with pytest.warns(pmr.RestoreWarning, match="stopped early at Ctrl-C"):
         idata = run(bimodal, 5_000_000, plan=bimodal_step.plan, progressbar=True)
     n = idata["posterior"].sizes["draw"]
@@ -124,10 +123,3 @@ def test_memory_follows_the_output():
 def test_a_path_too_large_to_keep_is_refused(bimodal, bimodal_step):
     with pytest.raises(pmr.RestoreError, match=r"path of about .* too large"):
         run(bimodal, 10**11, plan=bimodal_step.plan, keep_path=True)
-
-
-def test_the_progress_bar_shows_tours_and_ess(bimodal, bimodal_step, capsys, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "200")
-    idata = run(bimodal, plan=bimodal_step.plan, progressbar=True)
-    shown = capsys.readouterr().err
-    assert f"{np.sum(idata['sample_stats']['restore_tour'].values[:, -1]):,} tours, ESS" in shown

@@ -24,7 +24,7 @@ from numba.core import event
 from scipy import stats
 
 import pymc_restore as pmr
-from pymc_restore.backends.pymc.model import Target
+from pymc_restore.model.target import Target
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.unpack import components_of
 

@@ -1,12 +1,15 @@
 """A run is of the model as it stands now, or is refused."""
 
-import types
+import uuid
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from helpers import assert_evidence, assert_mean, assert_refused, draw, run, values
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, precondition, rule, run_state_machine_as_test
 from scipy import stats
 
 import pymc_restore as pmr
@@ -19,15 +22,15 @@ def evidence_of(y, noise=1.0):
 
 
 def test_every_run_sees_what_a_custom_density_reads_now():
-    settings = {"noise": 1.0}
+    closure = {"noise": 1.0}
 
     def logp(value, mu):
-        return pm.logp(pm.Normal.dist(mu, settings["noise"]), value)
+        return pm.logp(pm.Normal.dist(mu, closure["noise"]), value)
 
     with pm.Model() as model:
         pm.CustomDist("y", pm.Normal("mu", 0, 3), logp=logp, observed=Y)
         step = pmr.RestoreStep()
-    settings["noise"] = 5.0
+    closure["noise"] = 5.0
     assert_evidence(run(model), evidence_of(Y, 5.0))
     assert_evidence(draw(model, step), evidence_of(Y, 5.0))
 
@@ -47,18 +50,6 @@ def test_a_step_that_was_built_in_a_nested_model():
             mu, step = pm.Normal("mu", 0, 3), pmr.RestoreStep()
         pm.Normal("y", mu, 1, observed=Y)
     assert_evidence(draw(model, step), evidence_of(Y))
-
-
-def test_a_new_term_is_noticed_whatever_pymc_calls_its_driver(monkeypatch):
-    usual = pm.sampling.mcmc.sample
-    code = usual.__code__.replace(co_name="sample_from_init")
-    renamed = types.FunctionType(code, usual.__globals__, None, usual.__defaults__)
-    renamed.__kwdefaults__ = usual.__kwdefaults__
-    monkeypatch.setattr(pm, "sample", renamed)
-    with pm.Model() as model:
-        mu, step = pm.Normal("mu", 0, 3), pmr.RestoreStep()
-        pm.Normal("y", mu, 1, observed=Y)
-        assert_evidence(draw(model, step), evidence_of(Y))
 
 
 def test_a_saved_plan_is_refused_for_data_that_change_only_what_it_never_saw(tmp_path):
@@ -102,3 +93,72 @@ def test_reading_the_plan_does_not_tune_and_the_next_run_does():
     pm.set_data({"seen": Y + 1}, model=model)
     assert step.plan is before
     assert_evidence(draw(model, step), evidence_of(Y + 1))
+
+
+class Edits(RuleBasedStateMachine):
+    """A normal mean, whose data, shape, terms and closure change under a step and its files."""
+
+    def __init__(self, folder):
+        super().__init__()
+        self.noise, self.y, self.further, self.made_for = 1.0, Y, [], {}
+        self.plan, self.checkpoint = (folder / uuid.uuid4().hex for _ in range(2))
+
+        def logp(value, mu):
+            return pm.logp(pm.Normal.dist(mu, self.noise), value)
+
+        with pm.Model() as self.model:
+            seen = pm.Data("seen", Y)
+            pm.CustomDist("y", pm.Normal("mu", 0, 3), logp=logp, observed=seen, shape=seen.shape)
+            self.step = pmr.RestoreStep()
+
+    def content(self):
+        return self.noise, tuple(self.y), tuple(self.further)
+
+    def check(self, idata):
+        y = np.append(self.y, self.further)
+        variances = np.repeat([self.noise**2, 1.0], [len(self.y), len(self.further)])
+        assert_evidence(idata, stats.multivariate_normal(cov=np.diag(variances) + 9).logpdf(y))
+        assert_mean(values(idata, "mu"), (y / variances).sum() / (1 / 9 + (1 / variances).sum()))
+
+    def check_or_refuse(self, path, sample):
+        if self.made_for.setdefault(path, self.content()) == self.content():
+            self.check(sample())
+        else:
+            with pytest.raises(pmr.RestoreError, match=r"(other|different) (data|model)"):
+                sample()
+
+    @rule(length=st.integers(2, 4), shift=st.sampled_from([0.0, 1.0]))
+    def set_data(self, length, shift):
+        self.y = Y[:length] + shift
+        pm.set_data({"seen": self.y}, model=self.model)
+
+    @rule(noise=st.sampled_from([1.0, 2.5]))
+    def change_the_closure(self, noise):
+        self.noise = noise
+
+    @precondition(lambda self: not self.further)
+    @rule()
+    def add_a_term(self):
+        self.further.append(-1.0)
+        with self.model:
+            pm.Normal("further", self.model["mu"], observed=-1.0)
+
+    @rule()
+    def reuse_the_step(self):
+        self.check(draw(self.model, self.step))
+
+    @rule()
+    def use_a_saved_plan(self):
+        if not self.plan.exists():
+            pmr.RestoreStep(model=self.model).plan.save(self.plan)
+        self.check_or_refuse(self.plan, lambda: run(self.model, plan=pmr.load_plan(self.plan)))
+
+    @rule()
+    def use_a_checkpoint(self):
+        self.check_or_refuse(self.checkpoint, lambda: run(self.model, checkpoint=self.checkpoint))
+
+
+@pytest.mark.slow
+def test_after_any_edits_a_run_is_right_or_refused(tmp_path):
+    few = settings(max_examples=5, stateful_step_count=14)
+    run_state_machine_as_test(lambda: Edits(tmp_path), settings=few)

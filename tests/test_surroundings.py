@@ -20,7 +20,7 @@ print(pmr.__file__)
 """
 PRINTS_BITS = """
 import hashlib, numpy as np, pymc as pm
-from pymc_restore.backends.pymc.model import Target
+from pymc_restore.model.target import Target
 rng = np.random.default_rng(0)
 with pm.Model() as model:
     weights, centres = pm.Dirichlet("w", np.ones(4)), pm.Normal("centres", shape=4)
@@ -33,8 +33,9 @@ print(hashlib.sha256(target.evaluate(rng.normal(size=(300, 11))).tobytes()).hexd
 KEEPS_WORKERS = """
 import time
 from types import SimpleNamespace
-from pymc_restore.driver.executors import open_workers
-target = SimpleNamespace(native=False, vectorized=False, book=SimpleNamespace(seconds_per_call=0))
+from pymc_restore.run.executors import open_workers
+log = SimpleNamespace(seconds_per_call=0)
+target = SimpleNamespace(native=False, vectorized=False, call_log=log)
 with open_workers(target, 2, None, True) as in_step:
     workers = in_step.for_sampling(python_moves=True)
     for future in [workers._executor.submit(time.sleep, 0.1) for _ in range(4)]:
@@ -66,14 +67,14 @@ def test_a_read_only_install_and_home(tmp_path):
     )
     assert str(copy) in output_of(USES_A_CACHE, tmp_path, **variables)
     if sys.platform == "linux":  # elsewhere the home cache does not follow XDG_CACHE_HOME
-        assert list((tmp_path / "compiled" / "pymc_restore").rglob("*advance_finite*.nbc"))
+        assert list((tmp_path / "compiled" / "numba").rglob("*advance_finite*.nbc"))
 
 
 @pytest.mark.slow
 def test_fresh_and_cached_code_give_the_same_bits(tmp_path):
     flags = f"base_compiledir={tmp_path}"
     cold, warm = (output_of(PRINTS_BITS, tmp_path, PYTENSOR_FLAGS=flags) for _ in range(2))
-    assert list((tmp_path / "pymc_restore").glob("model-*.nbc"))
+    assert list((tmp_path / "numba" / "pymc_restore").glob("model-*.nbc"))
     assert cold == warm
 
 
@@ -119,7 +120,7 @@ def test_a_run_too_large_is_refused_before_any_work(call, conjugate, monkeypatch
 
 
 def test_an_ess_that_outgrows_memory_keeps_its_draws(conjugate, monkeypatch):
-    monkeypatch.setattr("pymc_restore.driver.run.usable_memory", lambda held: 5e6)
+    monkeypatch.setattr("pymc_restore.run.driver.usable_memory", lambda: 5e6)
     with pytest.warns(pmr.RestoreWarning, match="stopped early at the limit of memory"):
         idata = run(conjugate, target_ess=1e5)
     assert idata["posterior"].sizes["draw"] == 4001

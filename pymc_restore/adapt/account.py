@@ -92,7 +92,7 @@ def _sampled_alone(
     claim.state, claim.logp, claim.pool = pool.states[middle], pool.logp[middle], pool
     spread = np.ptp(np.quantile(ratios, [0.05, 0.95])) / 3  # an sd that one far draw cannot move
     claim.log_mass, claim.doubt, claim.tries = alone.log_z, float(spread), claim.tries + 1
-    budget.spent += (budget.target.meter.spent - before) * budget.work(kernel.kind)
+    budget.spend((budget.target.meter.spent - before) * budget.work(kernel.kind))
 
 
 @dataclass

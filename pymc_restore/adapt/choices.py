@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from pymc_restore.adapt.kernel import warm_up
-from pymc_restore.adapt.rounds import Plan
+from pymc_restore.adapt.rounds import Trial
 from pymc_restore.adapt.warmup import Moves, move_states
 from pymc_restore.adapt.weigh import Fit, shares_of
-from pymc_restore.backends.pymc.cost import INTERPRETED_COST
 from pymc_restore.budget import constants as c
 from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
@@ -18,6 +17,7 @@ from pymc_restore.core.workers import Workers
 from pymc_restore.errors import RestoreError
 from pymc_restore.flags import Flag
 from pymc_restore.kernels.kernel import FOREIGN, LocalKernel
+from pymc_restore.model.code.cost import INTERPRETED_COST
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.source import GivenMu
 from pymc_restore.mu.triangular.component import Component
@@ -86,8 +86,8 @@ def _check_c(log_c: float, log_z: float, holding_rate: float | None) -> None:
 
 
 def _with_kernel(
-    workers: Workers, plan: Plan, kernel: LocalKernel, rng: np.random.Generator
-) -> Plan:
+    workers: Workers, plan: Trial, kernel: LocalKernel, rng: np.random.Generator
+) -> Trial:
     """Change a plan's kernel, and tune its step unless that was given."""
     process, starts = plan.process, plan.starts[: c.CHAINS]
     if kernel.step is None or kernel.kind == FOREIGN:
@@ -101,7 +101,7 @@ def _with_kernel(
     # The user's own kernel should be seen to run.
     rate = max(process.rates.holding_rate * plan.move_calls / calls, 0.1)
     rates = process.rates._replace(holding_rate=rate, slow=0.0)
-    return Plan(
+    return Trial(
         replace(process, kernel=kernel, rates=rates), starts, plan.calls + rate * calls, calls
     )
 
@@ -110,10 +110,10 @@ def with_choices(
     workers: Workers,
     budget: Budget,
     fit: Fit,
-    plan: Plan,
+    plan: Trial,
     choices: Choices,
     rng: np.random.Generator,
-) -> Plan:
+) -> Trial:
     """Return a plan with the user's kernel, mu and rates."""
     plan = _with_kernel(workers, plan, choices.kernel, rng) if choices.kernel else plan
     process = plan.process

@@ -12,12 +12,12 @@ from scipy import special
 from pymc_restore.adapt.exploration import Exploration, reduced, with_maxima
 from pymc_restore.adapt.sites import SiteFitter
 from pymc_restore.adapt.smc import Particles
-from pymc_restore.backends.pymc.latents import read_latents
-from pymc_restore.backends.pymc.linear_forms import TooDense
 from pymc_restore.budget import constants as c
 from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
-from pymc_restore.core.workers import LANES, Workers
+from pymc_restore.core.workers import PIECES, Workers
+from pymc_restore.model.latents.linear_forms import TooDense
+from pymc_restore.model.latents.reading import read_latents
 from pymc_restore.mu.conditional.system import Assembly
 from pymc_restore.mu.conditional.whitening import Whitening
 from pymc_restore.mu.triangular.component import Component
@@ -70,7 +70,7 @@ class _Marginal:
         """Take up a map."""
         self.whitening, workers = whitening, self._whole[0]
         self.workers = workers.on(workers.target.marginal(whitening, self._held))
-        self.budget = replace(self._whole[1], target=self.workers.target)
+        self.budget = self._whole[1].on(self.workers.target)
 
     def whole(self, states: Array) -> Array:
         """Give states of the other unknowns their latents."""
@@ -128,8 +128,7 @@ def _moved_maxima(workers: Workers, plain: Exploration, seen: Exploration) -> li
         # A copy in which only latents change is a mode of its own for the map.
         states = np.vstack([x.centre, *plain.guessed.neighbours(x.centre[None])])
         states = seen.symmetry.fold(seen.whitening.from_model(states)[0])
-        with workers.target.reduced(seen.symmetry), workers.target.whitened(seen.whitening):
-            heights = workers.evaluate(states)
+        heights = workers.evaluate(states)
         x = replace(
             x, dense=x.dense[:0], axes=x.axes[:0, :0], widths=np.where(latents, 1, x.widths)
         )
@@ -144,9 +143,10 @@ def unserved(seen: Exploration) -> Array:
     layout = seen.whitening.layout
     found = np.zeros(layout.flat_size, bool)
     for x in seen.unwhitened:
-        for own in (places[layout.whitened[places]] for places in layout.places.values()):
-            found[layout.order[own]] |= (
-                x.converged and x.centre[own] @ x.centre[own] > c.UNSERVED + 2 * own.size
+        for latents in (places[layout.whitened[places]] for places in layout.places.values()):
+            found[layout.order[latents]] |= (
+                x.converged
+                and x.centre[latents] @ x.centre[latents] > c.UNSERVED + 2 * latents.size
             )
     return found
 
@@ -158,8 +158,7 @@ def _whitened_particles(
     particles = plain.particles
     states = seen.symmetry.fold(marginal.whitening.from_model(particles.states)[0])
     states = np.vstack([states, *(x.centre for x in seen.maxima[:1])])
-    with workers.target.reduced(seen.symmetry), workers.target.whitened(marginal.whitening):
-        logp = np.fmax(workers.evaluate(states), -np.inf)
+    logp = np.fmax(workers.evaluate(states), -np.inf)
     typical = logp[-1] if seen.maxima else np.median(logp)
     kept = logp >= typical - c.RELEVANT - (~marginal.latents).sum() - 3 * np.sqrt(states.shape[1])
     log_mass = np.append(particles.log_mass, -np.inf)[: len(states)]
@@ -178,8 +177,8 @@ def explore_whitened(
     fitter, tops = SiteFitter(budget.target, assembly, how.rng), _tops(plain, plain.origin.size)
     marginal, others = _Marginal(workers, budget, fitter, plain.guessed.moved), ~fitter.latents
     marginal.begin([*tops[:1], plain.particles.states[0], plain.origin])
-    states = np.vstack([tops[:LANES], plain.particles.states, how.drawn])[:, others]
-    how = how.knowing(tops[: LANES if plain.crowded else c.CROWD]).without(~others)
+    states = np.vstack([tops[:PIECES], plain.particles.states, how.drawn])[:, others]
+    how = how.knowing(tops[: PIECES if plain.crowded else c.CROWD]).without(~others)
     how = how._replace(share=c.SECOND_SEARCH)
     particles = Particles.of(
         states, np.fmax(marginal.workers.evaluate(states), -np.inf), how.starts.spread
@@ -190,8 +189,8 @@ def explore_whitened(
     # Sites that were fitted far from the mass would mislead a long search, so a brief one is first.
     stages = (False, c.FIRST_SITE_PAIRS, c.SITE_PASSES), (True, fitter.pairs, 3)
     for complete, pairs, passes in stages[fitter.is_exact :]:
-        own = how if complete else how._replace(drawn=how.drawn[:0])
-        seen = with_maxima(marginal.workers, marginal.budget, own, seen, complete)
+        search = how if complete else how._replace(drawn=how.drawn[:0])
+        seen = with_maxima(marginal.workers, marginal.budget, search, seen, complete)
         if seen.maxima and not fitter.is_exact:
             marginal.refit(seen.maxima, pairs, passes)
             seen = replace(seen, maxima=described_again(marginal.workers, how, seen.maxima))
@@ -206,5 +205,6 @@ def explore_whitened(
         symmetry=seen.symmetry.renumbered(places).with_signs_of(plain.guessed, fitter.latents),
         whitening=marginal.whitening,
     )
+    workers = seen.view(workers, budget)[0]
     particles = _whitened_particles(workers, marginal, plain, seen)
     return replace(seen, particles=particles, unwhitened=_moved_maxima(workers, plain, seen))

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_restore.adapt.exploration import Exploration
 from pymc_restore.adapt.kernel import find_rivals, measure_stiffness, warm_up
 from pymc_restore.adapt.ladder import adapt_rungs, calls_on_rungs, place_rungs
-from pymc_restore.adapt.rounds import Plan, Report
+from pymc_restore.adapt.rounds import Report, Trial
 from pymc_restore.adapt.weigh import Fit, shares_of
 from pymc_restore.budget import constants as c
 from pymc_restore.budget.budget import Budget
@@ -98,7 +98,7 @@ def _tail_share(fit: Fit) -> float:
     return float(np.clip(c.TAILS_PER_MISFIT * fit.divergence, TAIL_SHARE, c.MOST_TAILS))
 
 
-def _on_rungs(budget: Budget, plan: Plan, ladder: Ladder, reports: list[Report]) -> Plan:
+def _on_rungs(budget: Budget, plan: Trial, ladder: Ladder, reports: list[Report]) -> Trial:
     """Put a plan on a ladder, and share the calls so that neither draws nor tours fall short."""
     below, share = calls_on_rungs(budget, plan.move_calls, ladder.top)[0], c.TOP_SHARE
     if (last := reports[-1]).plan.process.ladder.top and last.touring < np.inf:
@@ -132,8 +132,8 @@ def design(
     calls: float,
     rng: np.random.Generator,
     starts: Array | None = None,
-) -> Plan:
-    """Plan a round of about so many `calls`. Direct regeneration is a bridge with no rungs."""
+) -> Trial:
+    """Trial a round of about so many `calls`. Direct regeneration is a bridge with no rungs."""
     target, share = budget.target, _local_share(fit)
     bridged, kind = _wants_rungs(budget, fit, reports), budget.kind
     mu = fit.mixture(budget, c.BRIDGE_TAILS if bridged else _tail_share(fit))
@@ -174,7 +174,7 @@ def design(
     rates = Rates(_log_z(fit, reports), share / move_calls, False)
     process = Process(mu, kernel, rates, symmetry=seen.symmetry, batched=target.batch > 1)
     process = replace(process, whitening=seen.whitening)
-    plan = Plan(process, starts, share + min(10 * fit.efficiency, 1), move_calls)
+    plan = Trial(process, starts, share + min(10 * fit.efficiency, 1), move_calls)
     if bridged:
         last = reports[-1]
         ladder = last.plan.process.ladder
@@ -187,5 +187,5 @@ def design(
         plan = _on_rungs(budget, plan, ladder, reports) if ladder.top else plan
     elif reports and reports[-1].touring < np.inf and target.native:
         plan = plan._replace(process=_with_speedup(process, fit), calls=1 + 1.5 * share)
-    budget.spent += (target.meter.spent - before) * budget.work(kind, mu.cost)
+    budget.spend((target.meter.spent - before) * budget.work(kind, mu.cost))
     return plan

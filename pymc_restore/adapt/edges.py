@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pymc_restore.backends.pymc.interpreter import Interpreter
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.errors import BeyondTable
+from pymc_restore.model.code.interpreter import Interpreter
+from pymc_restore.model.target import Target
 
 _FELT = 2e-3  # of the mass
 _MOST_CHECKED = 16
@@ -27,8 +27,8 @@ def against_edges(target: Target, states: Array, rng: np.random.Generator) -> tu
     """Name the value variables that take an index beyond its table from many of some draws."""
     layout, found = target.layout, []
     for name in filter(layout.places.__contains__, target.indices.names):
-        own, moved, rows = layout.places[name].ravel(), states.copy(), np.arange(len(states))
-        places = rng.choice(own, len(states))
+        columns, moved, rows = layout.places[name].ravel(), states.copy(), np.arange(len(states))
+        places = rng.choice(columns, len(states))
         steps = np.where(places < layout.n_discrete, 1.0, 0.5 * states.std(axis=0)[places])
         moved[rows, places] += steps * rng.choice([-1, 1], len(states))
         cells = layout.to_flat(moved)[:, layout.order]
@@ -39,6 +39,6 @@ def against_edges(target: Target, states: Array, rng: np.random.Generator) -> tu
                 _chance_of_passing(target, *x)
                 for x in zip(moved[some], target.evaluate(states[some]))
             ]
-            share = 2 * own.size * np.mean(chances) * stopped.size / len(states)
+            share = 2 * columns.size * np.mean(chances) * stopped.size / len(states)
             found += [name] * bool(share > _FELT and stopped.size > 1)
     return tuple(found)

@@ -7,17 +7,18 @@ import numpy as np
 from pymc_restore.adapt.improper import refuse_flat_directions
 from pymc_restore.adapt.repeatable import explain_failure, refuse_random_function
 from pymc_restore.adapt.smc import Particles, smc_effort, smc_from_prior
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.budget import constants as c
 from pymc_restore.budget.budget import Budget, refuse_size
 from pymc_restore.causes import listed
 from pymc_restore.core.arrays import Array
-from pymc_restore.core.workers import LANES, Workers
+from pymc_restore.core.workers import PIECES, Workers
 from pymc_restore.errors import RestoreError
 from pymc_restore.flags import Flag
+from pymc_restore.model.target import Target
 from pymc_restore.mu.conditional.whitening import Whitening
 from pymc_restore.mu.mixture import Mixture, log_sum
 from pymc_restore.mu.triangular.component import MOST_DENSE
+from pymc_restore.progress import SEARCHING
 from pymc_restore.search.laplace import Maximum
 from pymc_restore.search.whole import Search, described_again, find_maxima
 from pymc_restore.symmetry.aim import Sights, aim
@@ -46,6 +47,11 @@ class Exploration:
     whitening: Whitening | None = None
     earlier: Mixture | None = None  # the mu of a warm start
     unwhitened: list[Maximum] = field(default_factory=list)  # found before the map, and moved by it
+
+    def view(self, workers: Workers, budget: Budget) -> tuple[Workers, Budget]:
+        """Return a model's workers and budget in these coordinates."""
+        target = workers.target.reduced(self.symmetry).whitened(self.whitening)
+        return workers.on(target), budget.on(target)
 
     def heavy(self, within: float, doubted: bool = False) -> list[Maximum]:
         """Return the maxima `within` some log mass of the first, or that may be if `doubted`."""
@@ -107,7 +113,7 @@ def _sights(seen: Exploration) -> Sights:
         axes = tops[0].offsets(np.eye(states.shape[1]))
         heavy = sum(x.log_mass > tops[0].log_mass - 2 for x in tops)
         return Sights(states, widths, axes.T @ axes, heavy)
-    states = seen.particles.states[:LANES]
+    states = seen.particles.states[:PIECES]
     return Sights(states, np.tile(seen.particles.widths, (len(states), 1)), None, len(states))
 
 
@@ -129,9 +135,8 @@ def reduced(workers: Workers, budget: Budget, how: Search, seen: Exploration) ->
 
 def folded(workers: Workers, how: Search, particles: Particles, symmetry: Symmetry) -> Particles:
     """Reduce particles by a symmetry."""
-    with workers.target.reduced(symmetry):
-        states = symmetry.spread(symmetry.fold(particles.states), how.rng)
-        return replace(particles, states=states, logp=workers.evaluate(states))
+    states = symmetry.spread(symmetry.fold(particles.states), how.rng)
+    return replace(particles, states=states, logp=workers.reduced(symmetry).evaluate(states))
 
 
 def _still_holds(workers: Workers, guessed: Symmetry, maxima: list[Maximum]) -> Symmetry:
@@ -161,11 +166,12 @@ def temper(workers: Workers, budget: Budget, how: Search) -> tuple[Exploration, 
         if target.has_gradient and not np.isfinite(workers.gradients(feasible[:32])).all(1).any():
             target.disable_gradient()
     with budget.optional(Flag.CUT_CHECKS, 0.1):
-        best = np.argsort(-values[finite])[:LANES]
+        best = np.argsort(-values[finite])[:PIECES]
         near = best[values[finite][best] > values[finite].max() - c.RELEVANT]
         # Only where several draws are about as high as the best do they show where the mass is.
-        at_mass = near.size > LANES // 2
+        at_mass = near.size > PIECES // 2
         refuse_random_function(target, feasible[near if at_mass else best], not at_mass)
+    budget.progress.show(SEARCHING)
     particles, guessed = Particles.of(feasible, values[finite], starts.spread), TRIVIAL
     with budget.optional(Flag.CUT_POPULATION, 0.2):
         effort = min(smc_effort(target.layout.size), c.FIRST_SMC_SHARE)
@@ -176,7 +182,7 @@ def temper(workers: Workers, budget: Budget, how: Search) -> tuple[Exploration, 
     seen = Exploration([], False, particles, feasible[0], float(np.isnan(values).mean()), guessed)
     finite[1 : 1 + len(how.given)] = False
     # Draws that were hard to come by are all used, since later ones will mostly fail.
-    return seen, how._replace(drawn=states[finite][: int(LANES / np.isfinite(values).mean())])
+    return seen, how._replace(drawn=states[finite][: int(PIECES / np.isfinite(values).mean())])
 
 
 @np.errstate(over="ignore", invalid="ignore")

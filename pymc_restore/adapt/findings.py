@@ -7,12 +7,12 @@ import numpy as np
 from pymc_restore.adapt.exploration import Exploration
 from pymc_restore.adapt.warmup import Moves, move_states
 from pymc_restore.adapt.weigh import Fit
-from pymc_restore.backends.numba.calling import evaluate, infinite_density
-from pymc_restore.backends.numba.density import INFINITIES
 from pymc_restore.budget import constants as c
 from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
+from pymc_restore.jit.calling import evaluate, infinite_density
+from pymc_restore.jit.density import INFINITIES
 from pymc_restore.mu.mixture import log_sum
 from pymc_restore.process.chain import Process
 
@@ -54,12 +54,12 @@ def frozen_integers(workers: Workers, fit: Fit, process: Process) -> tuple[str, 
     states = move_states(workers, moves, pool.states[rows], pool.logp[rows], rng).states
     found = []
     for name in vectors:
-        own = layout.places[name].ravel()
-        if (np.rint(states[..., own]) == np.rint(pool.states[rows][:, None, own])).all():
-            steps = 1.0 * (np.arange(layout.size) == own[:_PATIENT_MOVES, None])
+        columns = layout.places[name].ravel()
+        if (np.rint(states[..., columns]) == np.rint(pool.states[rows][:, None, columns])).all():
+            steps = 1.0 * (np.arange(layout.size) == columns[:_PATIENT_MOVES, None])
             nearby = workers.evaluate(pool.states[rows[0]] + np.vstack([steps, -steps]))
             walled = not (nearby > pool.logp[rows[0]] - _WALL).any()
-            several = len(np.unique(np.rint(pool.states[rows][:, own]), axis=0)) > len(
+            several = len(np.unique(np.rint(pool.states[rows][:, columns]), axis=0)) > len(
                 fit.components
             )
             found += [name] * (walled or several)

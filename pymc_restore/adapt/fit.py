@@ -85,8 +85,8 @@ class Fitter:
         if n < _FEWEST_GRADIENTS or not np.ptp(states[:, self.layout.n_discrete :], axis=0).all():
             return
         self.sparsity = self.sparsity or read_sparsity(self.workers, states, gradients)
-        self.budget.spent += n * self.budget.work(self.budget.kind) + self.layout.size * (
-            n * 700 + 2e5
+        self.budget.spend(
+            n * self.budget.work(self.budget.kind) + self.layout.size * (n * 700 + 2e5)
         )
         sample = Sample(states, np.full(n, 1 / n), min(pool.n_effective / n, 1.0))
         yield fit_diagonal(sample, gradients, self.layout)
@@ -94,7 +94,7 @@ class Fitter:
         size, call = self.budget.reals, self.budget.work(self.budget.kind)
         work = size * (c.HESSIANS * call + size * (300 + size / 2))
         if size <= c.MOST_CURVED and work < 3 * self.allowance:
-            self.budget.spent += work
+            self.budget.spend(work)
             precision = mean_curvature(self.workers, states, gradients, c.HESSIANS)
             yield fit_curvature(sample, gradients, precision, self.layout)
 
@@ -106,7 +106,7 @@ class Fitter:
             sample = Sample(states, np.full(n, 1 / n), min(pool.n_effective / n, 1.0))
             yield fit_sparse(sample, None, leading_parents(size), self.layout)
         elif size <= MOST_DENSE and (needed or work < self.allowance):
-            self.budget.spent += work
+            self.budget.spend(work)
             yield fit_component(pool.sample, self.layout, old)
 
     @cached_property
@@ -115,8 +115,8 @@ class Fitter:
         whole, latents = self.budget.target, self.layout.whitened
         assert whole.whitening
         target = whole.marginal(whole.whitening, self.rng.standard_normal(latents.sum()))
-        target.symmetry = whole.symmetry and whole.symmetry.without(latents)
-        budget = replace(self.budget, target=target)
+        target = target.reduced(whole.symmetry and whole.symmetry.without(latents))
+        budget = self.budget.on(target)
         return Fitter(self.workers.on(target), budget, self.rng, self.allowance, None)
 
     def _latent_misfit(self, pool: Pool) -> float:
@@ -129,12 +129,10 @@ class Fitter:
         """Fit the other unknowns alone, and then all together if the latents have much to gain."""
         latents, marginal = self.layout.whitened, self._marginal
         if not latents.all():
-            marginal.budget.spent = 0.0
             logp = pool.logp + (pool.states[:, latents] ** 2).sum(axis=1) / 2
             others = replace(pool, states=pool.states[:, ~latents], logp=logp)
             fits = marginal._candidates(others, None)
             yield from [lifted(x, latents) for x in fits]
-            self.budget.spent += marginal.budget.spent
         if not self.budget.target.has_gradient:
             yield from self._to_draws(pool, old, False)
         elif self._latent_misfit(pool) > c.LATENT_MISFIT:

@@ -13,12 +13,12 @@ from pymc_restore.adapt.exploration import Exploration
 from pymc_restore.adapt.fit import Fitter, log_price, share_of, soft_mean, tilt
 from pymc_restore.adapt.pool import Pool
 from pymc_restore.adapt.weigh import Fit, shares_of, weigh
-from pymc_restore.backends.pymc.in_python import seen_states
 from pymc_restore.budget import constants as c
 from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.core.workers import Workers
+from pymc_restore.model.python.memory import seen_states
 from pymc_restore.mu.mixture import Mixture, log_sum
 from pymc_restore.mu.triangular.component import Component, gaussian, lifted
 from pymc_restore.mu.triangular.fit import blank_component, fit_normal
@@ -67,15 +67,15 @@ def _refitted(fitter: Fitter, fit: Fit) -> tuple[Fit, float]:
     states, logp = seen_states(fitter.budget.target)
     seen_shares = shares_of(mixture.log_parts(states))[1]
     components, gain = list(fit.components), 0.0
-    for k, (own, near) in enumerate(zip(shares.T, seen_shares.T)):
-        weights, mass = pool.weights * own, pool.weights @ own
+    for k, (share, near) in enumerate(zip(shares.T, seen_shares.T)):
+        weights, mass = pool.weights * share, pool.weights @ share
         ratios = np.minimum(pool.logp - log_mu, 1e30)
         misfit = weights @ (ratios - weights @ ratios / (mass + 1e-300)) ** 2 / 2
-        if own.sum() > _FEWEST_STATES and fit.drifting:
-            components[k], gain = fitter.follow(components[k], share_of(pool, own)), np.inf
-        elif own.sum() > _FEWEST_STATES and misfit > c.GOOD_FIT / (4 * len(components)):
+        if share.sum() > _FEWEST_STATES and fit.drifting:
+            components[k], gain = fitter.follow(components[k], share_of(pool, share)), np.inf
+        elif share.sum() > _FEWEST_STATES and misfit > c.GOOD_FIT / (4 * len(components)):
             seen = states[near > 0.1], logp[near > 0.1] + np.log(near[near > 0.1])
-            components[k], saved = fitter.refit(components[k], share_of(pool, own), seen)
+            components[k], saved = fitter.refit(components[k], share_of(pool, share), seen)
             gain += mass * saved
     return replace(fit, components=components), gain
 
@@ -124,13 +124,13 @@ def _boosted(fitter: Fitter, fit: Fit) -> Fit:
             places.append(np.isin(np.arange(len(pool)), worst[members]))
     components, weights = list(fit.components), fit.weights.tolist()
     for place in (x for x in places if x.sum() >= _FEWEST_STATES):
-        own = pool.part(place)
-        states = own.states[rows := own.resample(fitter.rng, len(own))]
+        pocket = pool.part(place)
+        states = pocket.states[rows := pocket.resample(fitter.rng, len(pocket))]
         if min(len(np.unique(x)) for x in [rows, *states.T[layout.n_tables :]]) >= _FEWEST_STATES:
             own_layout = layout.without(~others)
             wide = lifted(fit_normal(states[:, others], own_layout, 0.1), ~others)
             wide = replace(wide, dof=_DOF, radius=_RADIUS)
-            components.append(fitter.refit(wide, own)[0] if layout.size > c.SMALL else wide)
+            components.append(fitter.refit(wide, pocket)[0] if layout.size > c.SMALL else wide)
             weights.append(max(pool.weights @ place, c.EVEN_SHARE))
     return replace(fit, components=components, weights=np.array(weights))
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.errors import RestoreError
+from pymc_restore.model.target import Target
 from pymc_restore.search.laplace import LocalShape, Maximum
 
 _ESCAPED = 300.0

@@ -19,16 +19,20 @@ _FOREIGN_CALLS = 10.0  # a PyMC step's own calls cannot be counted
 
 def find_rivals(pool: Pool, layout: Layout) -> Array:
     """Pair each table with the one of the same range that most excludes it, or else itself."""
-    count, own = layout.n_tables, np.arange(layout.n_tables)
+    count, themselves = layout.n_tables, np.arange(layout.n_tables)
     if not (1 < count <= MOST_DENSE and len(pool) > c.ISLANDS):
-        return own[:0]
+        return themselves[:0]
     covariance = np.cov(pool.states[:, :count].T, aweights=pool.weights, bias=True)
     sds = np.sqrt(np.diag(covariance)) + 1e-6
     lower, upper = layout.lower[:count], layout.upper[:count]
     alike = np.equal.outer(lower, lower) & np.equal.outer(upper, upper)
     correlation = alike * covariance / np.outer(sds, sds)
     opposed = correlation.min(axis=1) < c.RIVALRY
-    return np.where(opposed, correlation.argmin(axis=1), own) if opposed.any() else own[:0]
+    return (
+        np.where(opposed, correlation.argmin(axis=1), themselves)
+        if opposed.any()
+        else themselves[:0]
+    )
 
 
 def measure_stiffness(workers: Workers, mu: Mixture, states: Array) -> Array:

@@ -4,6 +4,7 @@ The shape is that of Pigeons (Surjanovic and others, arXiv:2308.09769). There is
 can be sampled, so a limit or an interrupt leaves the best one so far.
 """
 
+import logging
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -21,6 +22,9 @@ from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
 from pymc_restore.flags import Flag
+from pymc_restore.progress import LEARNING
+
+_log = logging.getLogger("pymc_restore")
 
 
 @dataclass
@@ -57,10 +61,12 @@ class Rounds:
         )
         self.fit = replace(self.fit, pool=pool, drifting=drifting)
         spent = budget.spent / (budget.bound(c.TUNING, report.work) * report.work)
-        budget.report(f"round {len(self.history)}", spent, describe(self.history[-1]))
+        _log.debug("Round %d: %s", count := len(self.history), describe(self.history[-1]))
+        budget.progress.show(LEARNING, max(spent, count / (count + 3)), f"round {count + 1}")
 
 
-def _draws_to_weigh(budget: Budget, calls: float, components: int) -> int:
+def draws_to_weigh(budget: Budget, calls: float, components: int) -> int:
+    """Return how many fresh draws should weigh a mu, before a round of so many `calls`."""
     n = np.clip(
         calls / 8, 60 + 30 * components, min(2000 + 30 * components, budget.most_states(components))
     )
@@ -69,16 +75,16 @@ def _draws_to_weigh(budget: Budget, calls: float, components: int) -> int:
 
 def start(workers: Workers, budget: Budget, seen: Exploration, rng: np.random.Generator) -> Rounds:
     """Return the loop's state before its first round."""
-    with budget.target.reduced(seen.symmetry), budget.target.whitened(seen.whitening):
-        n = _draws_to_weigh(budget, c.FIRST_ROUND.buys(budget.work()), len(seen.maxima))
+    workers, budget = seen.view(workers, budget)
+    n = draws_to_weigh(budget, c.FIRST_ROUND.buys(budget.work()), len(seen.maxima))
+    fit = first_fit(workers, budget, seen, rng, n)
+    # Then some of the modes are better than none.
+    if seen.crowded and fit.divergence > c.BRIDGEABLE:
+        seen = replace(seen, crowded=False)
         fit = first_fit(workers, budget, seen, rng, n)
-        # Then some of the modes are better than none.
-        if seen.crowded and fit.divergence > c.BRIDGEABLE:
-            seen = replace(seen, crowded=False)
-            fit = first_fit(workers, budget, seen, rng, n)
-        # The sites were fitted at the heaviest, so only its rivals can have been served worse.
-        claims = claims_of(seen.listed()) + claims_of(seen.unwhitened)[1:] * (not seen.crowded)
-        return Rounds(seen, fit, Account(claims, budget.target.layout))
+    # The sites were fitted at the heaviest, so only its rivals can have been served worse.
+    claims = claims_of(seen.listed()) + claims_of(seen.unwhitened)[1:] * (not seen.crowded)
+    return Rounds(seen, fit, Account(claims, budget.target.layout))
 
 
 def _first_starts(
@@ -120,7 +126,7 @@ def _mend(
     workers: Workers, budget: Budget, rounds: Rounds, calls: float, rng: np.random.Generator
 ) -> bool:
     """Give mu any mode that it lacks, and say if there was one."""
-    before, n = rounds.fit, _draws_to_weigh(budget, calls, len(rounds.fit.components) + 1)
+    before, n = rounds.fit, draws_to_weigh(budget, calls, len(rounds.fit.components) + 1)
     if not budget.is_late():
         with budget.optional(Flag.CUT_FIT, 0.5):
             rounds.fit = rounds.account.mended(workers, budget, before, rng, n)
@@ -131,6 +137,7 @@ def _mend(
 
 def run(workers: Workers, budget: Budget, rounds: Rounds, rng: np.random.Generator) -> None:
     """Run, assess and adapt, until a further round would cost more than it saves."""
+    workers, budget = rounds.seen.view(workers, budget)
     calls = float(c.FIRST_ROUND.buys(budget.work() / rounds.share))
     _mend(workers, budget, rounds, calls, rng)
     starts: Array | None = _first_starts(workers, budget, rounds, rng)
@@ -145,7 +152,7 @@ def run(workers: Workers, budget: Budget, rounds: Rounds, rng: np.random.Generat
         if goes_on := _goes_on(budget, rounds, calls, began):
             if budget.gradient_is_due(calls * report.work, report.cost) and not rungs:
                 budget.compile_gradient()
-            n = _draws_to_weigh(budget, calls, len(rounds.fit.components))
+            n = draws_to_weigh(budget, calls, len(rounds.fit.components))
             # On a bridge, a few sharp components would make the rest of the mass hard to reach.
             may_grow = not (rungs or rounds.seen.crowded)
             rounds.fit = adapt_mu(

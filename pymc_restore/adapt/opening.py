@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,33 +10,19 @@ from pymc_restore.adapt.exploration import Exploration, folded, reduced, temper,
 from pymc_restore.adapt.fit import log_price
 from pymc_restore.adapt.loop import Rounds, start
 from pymc_restore.adapt.smc import smc_effort, smc_from_prior
+from pymc_restore.adapt.warm import Earlier, fitted_to_draws
 from pymc_restore.adapt.weigh import Fit
 from pymc_restore.budget import constants as c
 from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
-from pymc_restore.core.layout import Layout
 from pymc_restore.core.workers import Workers
 from pymc_restore.flags import Flag
 from pymc_restore.mu.conditional.system import Assembly
 from pymc_restore.mu.mixture import log_sum
-from pymc_restore.process.chain import Process
+from pymc_restore.progress import LEARNING
 from pymc_restore.search.whole import Search
 
 _log = logging.getLogger("pymc_restore")
-
-
-class Earlier(NamedTuple):
-    """The process of a plan for other data or priors, with its modes' `peaks` as model states."""
-
-    process: Process
-    peaks: Array
-    calls_per_tour: float  # for an effective one
-
-    def suits(self, layout: Layout) -> bool:
-        """Whether its mu is over the states of a layout, whitened or not."""
-        packed, tables = self.process.mixture.packed, slice(layout.n_tables)
-        cells = np.column_stack([layout.upper - layout.lower + 1, layout.lower])[tables]
-        return packed.spans.shape[1] == layout.size and np.array_equal(packed.cells[:, 1:], cells)
 
 
 def _least_log_z(rounds: Rounds) -> float:
@@ -123,6 +108,7 @@ def _warm(
     workers: Workers, budget: Budget, search: Search, seen: Exploration, earlier: Earlier
 ) -> Rounds | None:
     """Open the loop with an earlier mu beside the maxima, unless it turns out to be no help."""
+    assert earlier.process
     latents, layout = earlier.process.mixture.packed.whitened > 0, budget.target.layout
     if not latents.any():
         seen = reduced(workers, budget, search, seen)
@@ -149,14 +135,20 @@ def open_loop(
 ) -> Rounds:
     """Return the loop's state before its first round. Some `candidates` may be latents.
 
-    The search is in the model's own coordinates, and an `earlier` plan only adds to its starts.
+    The search is in the model's own coordinates, and an `earlier` fit only adds to its starts.
     """
-    earlier = earlier if earlier and earlier.suits(budget.target.layout) else None
     if earlier:
         search = search.knowing(earlier.peaks)
-        if earlier.process.needs_gradient:
+        if earlier.process and earlier.process.needs_gradient:
             budget.compile_gradient()
     seen, search = temper(workers, budget, search)
     seen = with_maxima(workers, budget, search, seen)
-    warm = _warm(workers, budget, search, seen, earlier) if earlier else None
-    return warm or _cold(workers, budget, search, seen, candidates)
+    budget.progress.show(LEARNING)
+    has_mu = earlier and earlier.suits(budget.target.layout)
+    if earlier and has_mu and (warm := _warm(workers, budget, search, seen, earlier)):
+        return warm
+    rounds = _cold(workers, budget, search, seen, candidates)
+    if earlier and len(earlier.draws):
+        with budget.optional(Flag.CUT_FIT, 0.5):
+            rounds = fitted_to_draws(workers, budget, rounds, earlier.draws, search.rng)
+    return rounds

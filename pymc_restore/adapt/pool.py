@@ -59,8 +59,8 @@ class Pool:
         other = replace(
             other, weights=share * other.weights, tours=other.tours + self.tours.max() + 1
         )
-        own = replace(self, weights=(1 - share) * self.weights)
-        return Pool(*map(np.concatenate, zip(vars(own).values(), vars(other).values())))
+        lighter = replace(self, weights=(1 - share) * self.weights)
+        return Pool(*map(np.concatenate, zip(vars(lighter).values(), vars(other).values())))
 
     def resample(self, rng: np.random.Generator, n: int) -> Array:
         """Return `n` rows by systematic resampling, which spreads them over the tours."""
@@ -98,8 +98,8 @@ def autocorrelation_times(chains: list[Array], own_means: bool = False) -> Array
     watched = np.r_[: min(_WATCHED, size), _WATCHED : size : max(size // _WATCHED, 1)]
 
     def summary(x: Array) -> tuple[Array, Array, Array]:
-        own = x.T[watched]
-        return own, own.mean(axis=1), np.ptp(own, axis=1)
+        columns = x.T[watched]
+        return columns, columns.mean(axis=1), np.ptp(columns, axis=1)
 
     series, means, ranges = zip(*in_parallel(summary, chains))
     mean = np.average(means, axis=0, weights=list(map(len, chains)))

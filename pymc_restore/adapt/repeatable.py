@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pymc_restore.backends.numba.calling import infinite_density
-from pymc_restore.backends.pymc.audit import Audit
-from pymc_restore.backends.pymc.in_python import afresh
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.errors import RestoreError
+from pymc_restore.jit.calling import infinite_density
+from pymc_restore.model.audit import Audit
+from pymc_restore.model.python.memory import afresh
+from pymc_restore.model.target import Target
 
 _NOISE = 1e-3, 1e-6  # absolute and relative, in the log density; less does no harm
 _NUDGE = 1e-12

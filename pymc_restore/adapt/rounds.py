@@ -8,15 +8,15 @@ import numpy as np
 from pymc_restore.adapt.improper import refuse_escape
 from pymc_restore.adapt.pool import Pool, autocorrelation_times
 from pymc_restore.adapt.weigh import most_draws
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.budget import constants as c
 from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
+from pymc_restore.model.target import Target
 from pymc_restore.process.chain import Chain, Process
 
 
-class Plan(NamedTuple):
+class Trial(NamedTuple):
     """A process, where its chains start, and guesses at its calls: by unit of time, and by move."""
 
     process: Process
@@ -51,7 +51,7 @@ class ChainRun(NamedTuple):
 class Report:
     """How a process performed. Times are in its own units, and infinite if they were not seen."""
 
-    plan: Plan
+    plan: Trial
     chains: list[ChainRun]
     interval: float
     work: float  # of one call
@@ -138,7 +138,7 @@ def _effective_tours(chains: list[ChainRun]) -> float:
 
 
 def run_round(
-    workers: Workers, budget: Budget, plan: Plan, calls: float, rng: np.random.Generator
+    workers: Workers, budget: Budget, plan: Trial, calls: float, rng: np.random.Generator
 ) -> Report:
     """Run a chain from each of a plan's starts, for `calls` in all, and measure them."""
     process, count = plan.process, len(plan.starts)
@@ -154,7 +154,7 @@ def run_round(
     report = Report(
         plan, chains, interval, budget.work(process.kernel.kind, process.cost), np.inf, np.inf
     )
-    budget.spent += report.total("calls") * report.work + c.ROUND_OVERHEAD
+    budget.spend(report.total("calls") * report.work + c.ROUND_OVERHEAD)
     if (tours := _effective_tours(chains)) > c.TELLING_TOURS:
         report = replace(report, touring=report.time / tours)
     if series := [np.column_stack([x.draws["logp"], x.states]) for x in chains if len(x.draws)]:

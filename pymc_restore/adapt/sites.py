@@ -6,10 +6,10 @@ inference (Khan and Lin, arXiv:1703.04265). A normal term's site is exact.
 
 import numpy as np
 
-from pymc_restore.backends.pymc.model import Target
-from pymc_restore.backends.pymc.predictors import CURVED, LINEAR
 from pymc_restore.budget import constants as c
 from pymc_restore.core.arrays import Array
+from pymc_restore.model.latents.predictors import CURVED, LINEAR
+from pymc_restore.model.target import Target
 from pymc_restore.mu.conditional.system import Assembly, Sites
 from pymc_restore.mu.conditional.whitening import Whitening
 

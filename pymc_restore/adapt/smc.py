@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_restore.adapt.warmup import Moves, move_states
-from pymc_restore.backends.pymc.prior import Starts
 from pymc_restore.budget import constants as c
 from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
@@ -14,6 +13,7 @@ from pymc_restore.core.meter import OutOfCalls
 from pymc_restore.core.workers import Workers
 from pymc_restore.flags import Flag
 from pymc_restore.kernels.kernel import HAMILTONIAN, LocalKernel
+from pymc_restore.model.prior import Starts
 from pymc_restore.mu.mixture import Mixture, log_sum
 from pymc_restore.mu.triangular.component import Component, gaussian
 from pymc_restore.mu.triangular.fit import Sample, blank_component
@@ -188,12 +188,10 @@ def smc(
         if shape:
             moves = moves._replace(scales=_scales(workers, shape, moves, states))
         tasks = 2 if budget.target.cost < 5000 else None
-        trace = move_states(workers, moves, states[chosen], logp[chosen], rng, lanes=tasks)
+        trace = move_states(workers, moves, states[chosen], logp[chosen], rng, pieces=tasks)
         states, logp = trace.states[:, 0], trace.logp[:, 0]
         step = float(np.exp(np.log(trace.steps).mean()))
         moves = moves._replace(kernel=replace(kernel, step=step))
         path.append((beta, float(log_sum(log_mass.ravel())), step))
-        if shape and len(path) % 4 == 0:
-            budget.report("tempering", len(path) / schedule.stages, f"{n} particles at {beta:.2g}")
     widths = shape.scale * moves.scales if shape else _spread(states, 1.0)
     return replace(_credible(states, logp, log_mass, widths), path=np.array(path).T)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
-from pymc_restore.core.workers import LANES, Workers
+from pymc_restore.core.workers import PIECES, Workers
+from pymc_restore.model.target import Target
 from pymc_restore.mu.triangular.sparse import MOST_DENSE, MOST_PARENTS, Sparsity, leading_parents
 
 _WEAKEST = 3e-4  # a partial correlation; a hyperparameter's is about size^-0.5 with each child
@@ -99,12 +99,12 @@ def read_sparsity(workers: Workers, states: Array, gradients: Array) -> Sparsity
     if probed.size * size > _MOST_PAIRS:
         return _guessed(size)
     chunks = np.array_split(
-        probed, min(probed.size, max(LANES, probed.size * size // _CHUNK_VALUES))
+        probed, min(probed.size, max(PIECES, probed.size * size // _CHUNK_VALUES))
     )
     some = np.linspace(0, len(states) - 1, int(np.clip(2000 // probed.size, 1, 4))).astype(int)
     links, counts, last = [], np.zeros(size, int), np.zeros(size, int)
-    for start in range(0, len(chunks), LANES):
-        tasks = [(states[some], gradients[some], widths, x) for x in chunks[start : start + LANES]]
+    for start in range(0, len(chunks), PIECES):
+        tasks = [(states[some], gradients[some], widths, x) for x in chunks[start : start + PIECES]]
         for found, reach in workers.map(_probe, tasks):
             links.append(found)
             counts, last = counts + reach[0], np.maximum(last, reach[1])

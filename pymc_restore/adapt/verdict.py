@@ -6,11 +6,11 @@ import numpy as np
 
 from pymc_restore.adapt.design import bridge_calls, is_in_reach
 from pymc_restore.adapt.ladder import reweigh
-from pymc_restore.adapt.rounds import Plan, Report
+from pymc_restore.adapt.rounds import Report, Trial
 from pymc_restore.adapt.weigh import Fit
-from pymc_restore.backends.pymc.cost import INTERPRETED_COST
 from pymc_restore.budget import constants as c
-from pymc_restore.budget.budget import Budget
+from pymc_restore.budget.budget import Budget, Spending
+from pymc_restore.model.code.cost import INTERPRETED_COST
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.fit import smooth_table
 from pymc_restore.process.chain import Process
@@ -61,7 +61,7 @@ def is_worth_adapting(budget: Budget, fit: Fit, reports: list[Report], calls: fl
     # A usual run grows with what tuning has spent. A goal's does not, or tuning would feed itself.
     usual, for_goal = (
         max(_sampling_calls(x, fit, last), last.needed_calls()) - USUAL_DRAWS
-        for x in (budget, replace(budget, spent=0.0))
+        for x in (budget, replace(budget, spending=Spending()))
     )
     saving = max(usual, budget.goal * for_goal) * last.work
     bridged = last.plan.process.ladder.top > 0
@@ -93,9 +93,9 @@ def _anchored(budget: Budget, fit: Fit) -> Mixture:
     layout, pool = budget.target.layout, fit.pool
     heaviest, anchors = fit.components[fit.weights.argmax()], []
     for state in pool.states[pool.resample(np.random.default_rng(0), c.CHAINS)]:
-        own = zip(heaviest.tables, state - layout.lower)
+        cells = zip(heaviest.tables, state - layout.lower)
         tables = [
-            smooth_table(np.eye(x.size)[int(cell)], np.inf, layout.n_tables) for x, cell in own
+            smooth_table(np.eye(x.size)[int(cell)], np.inf, layout.n_tables) for x, cell in cells
         ]
         anchors.append(replace(heaviest, tables=tables))
     weights = np.append(fit.weights / fit.weights.sum(), np.full(c.CHAINS, 1 / c.CHAINS))
@@ -147,7 +147,7 @@ def pace_of(budget: Budget, fit: Fit, report: Report, automatic: bool = True) ->
     )
 
 
-def guessed_pace(budget: Budget, fit: Fit, plan: Plan) -> Pace:
+def guessed_pace(budget: Budget, fit: Fit, plan: Trial) -> Pace:
     """Pace a plan by mu's efficiency alone, where no calls were left to run it."""
     time = min(1 / max(fit.efficiency, 1e-9), 50.0)
     work = budget.work(plan.process.kernel.kind, plan.process.cost) * plan.calls

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.backends.numba.calling import run_with_density
-from pymc_restore.backends.numba.density import CALLS, Density
-from pymc_restore.backends.numba.jit import copy, entry
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
+from pymc_restore.jit.calling import run_with_density
+from pymc_restore.jit.decorators import copy, entry
+from pymc_restore.jit.density import CALLS, Density
 from pymc_restore.kernels.kernel import Kernel, LocalKernel
 from pymc_restore.kernels.move import local_move, open_kernel
+from pymc_restore.model.target import Target
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.transport import Packed, Scratch, make_scratch
 from pymc_restore.process.tallies import new_state
@@ -92,17 +92,17 @@ def move_states(
     logp: Array,
     rng: np.random.Generator,
     steps: Array | None = None,
-    lanes: int | None = None,
+    pieces: int | None = None,
 ) -> Trace:
     """Move each start, whose log density is `logp`, with its own step size or the kernel's."""
     if steps is None:
         steps = np.full(len(starts), moves.kernel.first_step(starts.shape[1]))
-    lanes = lanes or workers.lanes
+    pieces = pieces or workers.pieces
     if moves.kernel.python is not None:  # it has state of its own, which cannot be shared
         workers = Workers(workers.target)
     tasks = [
         (moves, starts[rows], logp[rows], steps[rows], rng.integers(2**63))
-        for rows in np.array_split(np.arange(len(starts)), min(lanes, len(starts)))
+        for rows in np.array_split(np.arange(len(starts)), min(pieces, len(starts)))
     ]
     states, values, ends, calls, divergences = zip(*workers.map(_move_some, tasks))
     joined = np.concatenate(states), np.concatenate(values), np.concatenate(ends)

@@ -75,8 +75,9 @@ def _log_densities(workers: Workers, states: Array, rng: np.random.Generator) ->
     symmetry = workers.target.symmetry
     if not symmetry:
         return workers.evaluate(states)
-    with workers.target.reduced(None):
-        return workers.evaluate(symmetry.scatter(states, rng)) + symmetry.log_weights(states)
+    return workers.reduced(None).evaluate(symmetry.scatter(states, rng)) + symmetry.log_weights(
+        states
+    )
 
 
 def weigh(workers: Workers, budget: Budget, fit: Fit, rng: np.random.Generator, n: int) -> Fit:
@@ -95,12 +96,14 @@ def weigh(workers: Workers, budget: Budget, fit: Fit, rng: np.random.Generator, 
     log_mu, shares = shares_of(proposal.log_parts(pool.states) + np.log(weights / even))
     of_pool = np.minimum(pool.logp - log_mu, 1e30)
     log_masses, joined = np.empty(len(weights)), np.zeros((len(weights), len(pool) + n))
-    for k, (own, counts) in enumerate(zip(shares.T * pool.weights, drawn_by.T)):
-        rows, drawn = np.flatnonzero(own > 1e-6 * pool.weights), np.flatnonzero(counts > 1e-6)
+    for k, (owned, counts) in enumerate(zip(shares.T * pool.weights, drawn_by.T)):
+        rows, drawn = np.flatnonzero(owned > 1e-6 * pool.weights), np.flatnonzero(counts > 1e-6)
         # A component that holds only a sliver of each state has not been visited.
-        seen = min(own.sum() ** 2 / (own**2 @ (1 / pool.worth) + 1e-300), shares[:, k] @ pool.worth)
-        own = own / (own.sum() + 1e-300)
-        estimate = bennett(of_pool[rows], seen * own[rows], log_ratios[drawn], counts[drawn])
+        seen = min(
+            owned.sum() ** 2 / (owned**2 @ (1 / pool.worth) + 1e-300), shares[:, k] @ pool.worth
+        )
+        owned = owned / (owned.sum() + 1e-300)
+        estimate = bennett(of_pool[rows], seen * owned[rows], log_ratios[drawn], counts[drawn])
         log_masses[k] = np.log(weights[k]) + estimate
         fresh = np.zeros(n)
         if (top := log_ratios[drawn].max(initial=-np.inf)) > -np.inf:
@@ -108,7 +111,7 @@ def weigh(workers: Workers, budget: Budget, fit: Fit, rng: np.random.Generator, 
             fresh /= fresh.sum()
         # One or two draws always have most of the weight, so they show nothing.
         even_draws = max(1 / float(fresh @ fresh) - 3, 1e-3) if fresh.any() else 0.0
-        joined[k] = np.append(seen * own, even_draws * fresh) / (seen + even_draws + 1e-300)
+        joined[k] = np.append(seen * owned, even_draws * fresh) / (seen + even_draws + 1e-300)
     log_z = float(log_sum(log_masses))
     masses = np.exp(log_masses - log_z)
     pool = pool.joined(Pool.of(draws, logp), 0.5)

@@ -30,9 +30,9 @@ def check_consistency(mu: GivenMu, layout: Layout) -> None:
     are bounded, so the test holds its level whatever the tails and the support.
     """
     rng, first = np.random.default_rng(0), layout.n_tables
-    pilot, own = np.split(mu.draw(rng, 2 * _DRAWS), 2)
+    pilot, tested = np.split(mu.draw(rng, 2 * _DRAWS), 2)
     _refuse_atoms(pilot, layout)
-    for states in (pilot, own):  # q is continuous, so each integer is spread over its cell
+    for states in (pilot, tested):  # q is continuous, so each integer is spread over its cell
         states[:, :first] += rng.uniform(-0.5, 0.5, (_DRAWS, first))
     low, centre, high = np.nanquantile(pilot, [0.16, 0.5, 0.84], axis=0)
     q = stats.norm(centre, (high - low) / 2)
@@ -48,8 +48,8 @@ def check_consistency(mu: GivenMu, layout: Layout) -> None:
         return shares
 
     with np.errstate(all="ignore"):
-        one = np.nan_to_num(share_of_q(own))
-        other = np.nan_to_num(1 - share_of_q(q.rvs(own.shape, rng)))
+        one = np.nan_to_num(share_of_q(tested))
+        other = np.nan_to_num(1 - share_of_q(q.rvs(tested.shape, rng)))
     error = np.sqrt((one.var() + other.var()) / _DRAWS)
     if abs(one.mean() - other.mean()) > 6 * error + 3 / _DRAWS:
         raise ValueError(

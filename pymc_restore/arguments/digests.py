@@ -8,8 +8,8 @@ from pymc.step_methods.compound import flatten_steps
 
 from pymc_restore.arguments.kernels import is_compiled_proposal, proposal_kernel
 from pymc_restore.arguments.settings import Settings
-from pymc_restore.backends.pymc.identity import digest
 from pymc_restore.core.layout import Layout
+from pymc_restore.model.identity import digest
 
 
 def _start_points(points: Any) -> str:

@@ -11,20 +11,20 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import ancestors
 
 from pymc_restore.arguments.consistency import check_consistency
-from pymc_restore.backends.numba.callback import Callback
-from pymc_restore.backends.numba.calling import evaluate, make_density
-from pymc_restore.backends.numba.density import Density, Pointer
-from pymc_restore.backends.pymc.atoms import has_point_mass
-from pymc_restore.backends.pymc.checks import is_random, lacks_constant
-from pymc_restore.backends.pymc.cost import INTERPRETED_COST
-from pymc_restore.backends.pymc.graph import COMPILE_LOCK, FlatFunction, freeze
-from pymc_restore.backends.pymc.indices import with_safe_indices
-from pymc_restore.backends.pymc.mapping import from_variables
-from pymc_restore.backends.pymc.model import Target
-from pymc_restore.backends.pymc.prior import RandomGraph, flat_draws, prior_graph
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.errors import RestoreError
+from pymc_restore.jit.callback import Callback
+from pymc_restore.jit.calling import evaluate, make_density
+from pymc_restore.jit.density import Density, Pointer
+from pymc_restore.model.atoms import has_point_mass
+from pymc_restore.model.checks import is_random, lacks_constant
+from pymc_restore.model.code.cost import INTERPRETED_COST
+from pymc_restore.model.code.graph import COMPILE_LOCK, FlatFunction, freeze
+from pymc_restore.model.indices import with_safe_indices
+from pymc_restore.model.mapping import from_variables
+from pymc_restore.model.prior import RandomGraph, flat_draws, prior_graph
+from pymc_restore.model.target import Target
 
 _BATCH = 512
 _CHOICES = (

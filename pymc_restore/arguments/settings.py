@@ -8,21 +8,19 @@ from typing import Any
 import numpy as np
 from pymc.initial_point import make_initial_point_fn
 from pymc.model import modelcontext
-from pymc.util import get_untransformed_name
+from pymc.util import get_value_vars_from_user_vars
 
 from pymc_restore._compat import ARVIZ_MAJOR
 from pymc_restore.adapt.choices import Choices
-from pymc_restore.adapt.opening import Earlier
 from pymc_restore.arguments.kernels import Steps, is_compiled_proposal, proposal_kernel
 from pymc_restore.arguments.regeneration import read_regeneration
-from pymc_restore.backends.pymc.model import Target
+from pymc_restore.arguments.warm_start import check_warm_start
 from pymc_restore.budget.constants import FEWEST_CALLS
 from pymc_restore.core.arrays import Array
-from pymc_restore.core.layout import Layout, Variable
 from pymc_restore.core.workers import default_cores
-from pymc_restore.driver.plan import require_plan, unwrap
 from pymc_restore.errors import check_count, check_flag, check_number
 from pymc_restore.kernels.kernel import FOREIGN, LocalKernel
+from pymc_restore.model.target import Target
 
 DEFAULT_SEED = 2021
 _MOST_WORKERS = max(64, 2 * (os.cpu_count() or 1))  # each takes memory, and none changes a draw
@@ -60,10 +58,10 @@ def read_cores(cores: Any) -> int:
     return default_cores() if cores is None else min(check_count("cores", cores), _MOST_WORKERS)
 
 
-def search_seed(rng: Any) -> int:
-    """Reduce the user's `rng` to one integer, so that tuning can be repeated."""
+def read_seed(rng: Any) -> int | None:
+    """Reduce a seed or a generator to one integer, so that a run can be repeated."""
     if rng is None:
-        return DEFAULT_SEED
+        return None
     try:
         return int(np.random.default_rng(rng).integers(2**63))
     except (TypeError, ValueError):
@@ -74,12 +72,26 @@ def search_seed(rng: Any) -> int:
 
 def run_seed(random_seed: Any) -> int:
     """Reduce `random_seed` to one integer. None gives a fresh one."""
-    return search_seed(np.random.default_rng() if random_seed is None else random_seed)
+    return read_seed(np.random.default_rng() if random_seed is None else random_seed) or 0
 
 
-def _name_and_shape(v: Variable) -> str:
-    name = get_untransformed_name(v.name) if v.transformed and "__" in v.name else v.name
-    return name + (str(list(v.shape)) if v.shape else "")
+def read_vars(given: Any, model: Any, by_name: bool) -> list[Any]:
+    """Return the value variables that a step's `vars` mean."""
+    if given is None:
+        return list(model.value_vars)
+    given = given if isinstance(given, list | tuple) else [given]
+    if not given:
+        raise ValueError("`vars` is empty. Name some variables, or leave it out for all.")
+    if by_name or all(isinstance(x, str) for x in given):
+        known = {x.name: x for x in (*model.free_RVs, *model.value_vars)}
+        names = [getattr(x, "name", x) for x in given]
+        if unknown := [name for name in names if name not in known]:
+            raise ValueError(
+                f"`vars` has {unknown}, but the model's free variables are "
+                f"{[x.name for x in model.free_RVs]}."
+            )
+        given = [known[name] for name in names]
+    return get_value_vars_from_user_vars(given, model)
 
 
 @dataclass(frozen=True)
@@ -114,7 +126,7 @@ class Settings:
         if self.tuning_seconds is not None:
             check_number("tuning_seconds", self.tuning_seconds)
         if self.warm_start is not None:
-            require_plan("warm_start", self.warm_start)
+            check_warm_start(self.warm_start)
         check_flag("exponential_clocks", self.exponential_clocks)
         if self.local is not None and self._has_proposal():
             raise ValueError(
@@ -161,25 +173,6 @@ class Settings:
             None if self.holding_rate is None else float(self.holding_rate),
             bool(self.exponential_clocks),
         )
-
-    def earlier(self, layout: Layout) -> Earlier | None:
-        """Check `warm_start`. It is of no use if a prior has moved a variable to another scale."""
-        if self.warm_start is None:
-            return None
-        tuned = unwrap(self.warm_start)
-        old, new = (set(map(_name_and_shape, x.variables)) for x in (tuned.layout, layout))
-        if old != new:
-            raise ValueError(
-                f"`warm_start` needs a plan of the same variables and shapes. Only the plan has "
-                f"{sorted(old - new)}, and only the model {sorted(new - old)}. Leave it out."
-            )
-        if tuned.fingerprint.signature != layout.signature:
-            return None
-        copy_of = tuned.labels.copy_of if tuned.labels else np.empty(0)
-        copies = np.flatnonzero((copy_of >= 0) & (copy_of != np.arange(copy_of.size)))
-        peaks = np.delete(tuned.modes.flat, copies, axis=0)[:, layout.order]
-        tours = min((row.calls_per_tour for row in tuned.history[-3:]), default=np.inf)
-        return Earlier(tuned.pace.process, peaks, tours)
 
     def start_states(self, target: Target, model: Any) -> tuple[Array, Array]:
         """Return `start_points` and any `initval` as states, with masks of what each one names.

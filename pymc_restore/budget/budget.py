@@ -4,26 +4,31 @@ Work is read from the model's graph and never from a clock, so a seed gives the 
 machine. Only a user's `tuning_seconds` looks at the time.
 """
 
-import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.budget import constants as c
 from pymc_restore.core.meter import OutOfCalls
 from pymc_restore.errors import RestoreError
 from pymc_restore.flags import Flag
 from pymc_restore.kernels.kernel import HAMILTONIAN, WALK
-from pymc_restore.progress import COMPILING
-
-_log = logging.getLogger("pymc_restore")
+from pymc_restore.model.target import Target
+from pymc_restore.progress import Progress
 
 
 @dataclass
+class Spending:
+    """What tuning has used up, in any coordinates."""
+
+    work: float = 0.0  # of the rounds so far
+    start: float = field(default_factory=time.monotonic)
+
+
+@dataclass(frozen=True)
 class Budget:
     """Answers "how many?", and shows how far tuning has got.
 
@@ -31,12 +36,24 @@ class Budget:
     """
 
     target: Target
-    show: Callable[[str, float, str], None] = lambda *_: None
+    progress: Progress = field(default_factory=Progress)
     seconds: float = np.inf
     goal: float = 0.0
-    spent: float = 0.0  # the work of the rounds so far
     cuts: set[Flag] = field(default_factory=set)  # what the user's limits have cut short
-    _start: float = field(default_factory=time.monotonic)
+    spending: Spending = field(default_factory=Spending)
+
+    def on(self, target: Target) -> "Budget":
+        """Return the same budget for another view of its target."""
+        return replace(self, target=target)
+
+    @property
+    def spent(self) -> float:
+        """The work of the rounds so far."""
+        return self.spending.work
+
+    def spend(self, work: float) -> None:
+        """Count some work of the rounds."""
+        self.spending.work += work
 
     @property
     def reals(self) -> int:
@@ -51,7 +68,7 @@ class Budget:
     @property
     def elapsed(self) -> float:
         """Seconds of tuning so far, compilation aside."""
-        return time.monotonic() - self._start
+        return time.monotonic() - self.spending.start
 
     def is_late(self, share: float = 1.0) -> bool:
         """Whether this share of the user's time has passed."""
@@ -66,18 +83,14 @@ class Budget:
         except OutOfCalls:
             self.cuts.add(cut)
 
-    def report(self, stage: str, spent: float, news: str) -> None:
-        """Say which share of its budget a stage has spent."""
-        _log.debug("%s, %.0f%%: %s", stage, 100 * spent, news)
-        self.show(stage, min(spent, 1.0), news)
-
     @contextmanager
     def compiling(self, what: str) -> Iterator[None]:
         """Say what a block compiles, and keep it off the clock."""
-        self.report(COMPILING, 0.0, what)
+        self.progress.show(None, news=f"compiling {what}")
         start = time.monotonic()
         yield
-        self._start += time.monotonic() - start
+        self.spending.start += time.monotonic() - start
+        self.progress.show(None)
 
     @property
     def compiling_work(self) -> float:

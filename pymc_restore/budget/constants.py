@@ -83,6 +83,8 @@ MENDING_DRAWS = Allowance(1e8, 20, 80)  # of each chain
 
 # A warm start's first round has this share of the usual work. It may end with tours twice as dear.
 WARM_ROUND, WARM_SLACK = 0.25, 2.0
+WARM_DRAWS = Allowance(2e8, 400, 4000)  # of an earlier fit
+WARM_FITS, WARM_WORTH = 3, 30  # passes over those, and the calls that each one stands for
 
 # Rounds.
 CHAINS, MOST_CHAINS = 8, 64

@@ -123,8 +123,8 @@ class Layout:
         part.sampled = tuple(v for v in self.sampled if not dropped[self.places[v.name]].all())
         whole = {v.name: self.places[v.name] for v in part.sampled}
         part.places = {
-            name: kept[own[~dropped[own]] if dropped[own].any() else own]
-            for name, own in whole.items()
+            name: kept[columns[~dropped[columns]] if dropped[columns].any() else columns]
+            for name, columns in whole.items()
         }
         return part
 
@@ -143,10 +143,12 @@ class Layout:
     @cached_property
     def lines(self) -> Array:
         """The first coordinate and the length of each row of integers, along its last axis."""
-        own = (
+        integers = (
             self.places[v.name] for v in self.sampled if v.discrete and v.shape and v.shape[-1] > 1
         )
-        rows = [row for x in own for row in x.reshape(-1, x.shape[-1]) if (np.diff(row) == 1).all()]
+        rows = [
+            row for x in integers for row in x.reshape(-1, x.shape[-1]) if (np.diff(row) == 1).all()
+        ]
         return np.array([(row[0], row.size) for row in rows], np.int64).reshape(-1, 2)
 
     def labels(self) -> list[str]:

@@ -24,15 +24,15 @@ class Meter:
         self._left, self._granted = np.array([_UNLIMITED]), _UNLIMITED
 
     @property
-    def purse(self) -> Array:
+    def quota(self) -> Array:
         """The calls left to this thread, which compiled code counts down."""
-        purse = getattr(_task, "purse", None)
-        return self._left if purse is None else purse
+        quota = getattr(_task, "quota", None)
+        return self._left if quota is None else quota
 
     @property
     def left(self) -> int:
         """How many more calls may be made."""
-        return int(self.purse[0])
+        return int(self.quota[0])
 
     @property
     def is_limited(self) -> bool:
@@ -48,7 +48,7 @@ class Meter:
         """Count some calls, or refuse them all."""
         if calls > self.left:
             raise OutOfCalls
-        self.purse[0] -= calls
+        self.quota[0] -= calls
 
     @contextmanager
     def at_most(self, calls: float | None) -> Iterator[None]:
@@ -62,15 +62,15 @@ class Meter:
             self._left[0], self._granted = self._left[0] + withheld, self._granted + withheld
 
 
-def with_purse(target: Any, function: Callable, calls: int, *arguments: Any) -> tuple[Any, int]:
+def with_quota(target: Any, function: Callable, calls: int, *arguments: Any) -> tuple[Any, int]:
     """Run a task on calls of its own. Return its result or `OutOfCalls`, and the calls made.
 
     Tasks that shared their calls would run out in an order that depends on the workers.
     """
-    outer, _task.purse = getattr(_task, "purse", None), (purse := np.array([calls]))
+    outer, _task.quota = getattr(_task, "quota", None), (quota := np.array([calls]))
     try:
-        return function(target, *arguments), calls - int(purse[0])
+        return function(target, *arguments), calls - int(quota[0])
     except OutOfCalls as error:
-        return error, calls - int(purse[0])
+        return error, calls - int(quota[0])
     finally:
-        _task.purse = outer
+        _task.quota = outer

@@ -13,14 +13,14 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from pymc_restore.core.arrays import Array
-from pymc_restore.core.lanes import in_step
-from pymc_restore.core.meter import OutOfCalls, with_purse
-from pymc_restore.core.target import LogDensity
+from pymc_restore.core.lockstep import in_step
+from pymc_restore.core.meter import OutOfCalls, with_quota
+from pymc_restore.core.protocols import LogDensity
 from pymc_restore.core.threads import lending, on_threads
 
 # Work is cut into this many pieces, whatever the number of workers, so that results agree.
-LANES = 8
-_LANES_IN_STEP, _MOST_THREADS = 128, 320
+PIECES = 8
+_PIECES_IN_STEP, _MOST_THREADS = 128, 320
 _GROUPS = 6
 _WORTH_SHARING = 2e6
 _SLOW_CALL = 0.002  # seconds; above it, to send each call to a worker costs little
@@ -64,7 +64,7 @@ class Workers:
     """Calls `function(target, *task)` for each task, in this thread."""
 
     count = 1
-    lanes = LANES
+    pieces = PIECES
     tasks_each = 8  # in a round of sampling
 
     def __init__(self, target: LogDensity) -> None:
@@ -78,7 +78,7 @@ class Workers:
         """Return the results in the order of the tasks, which share the calls that are left."""
         meter = self.target.meter
         share = meter.left // max(len(tasks), 1)
-        done = list(self.each(with_purse, [(self.target, function, share, *x) for x in tasks]))
+        done = list(self.each(with_quota, [(self.target, function, share, *x) for x in tasks]))
         meter.spend(sum(calls for _, calls in done))
         if any(isinstance(result, OutOfCalls) for result, _ in done):
             raise OutOfCalls
@@ -89,6 +89,10 @@ class Workers:
         workers = copy.copy(self)
         workers.target = target
         return workers
+
+    def reduced(self, symmetry: Any) -> "Workers":
+        """Return the same workers for states that are reduced by a symmetry, or by none."""
+        return self.on(self.target.reduced(symmetry))
 
     def for_sampling(self, python_moves: bool) -> "Workers":
         """Return the workers that suit long tasks, whose calls are too many to send one by one."""
@@ -133,15 +137,15 @@ class Threads(Workers):
 class InStep(Workers):
     """Runs tasks here, in step, for a target in Python. Only its calls go to the `helpers`."""
 
-    lanes = _LANES_IN_STEP
+    pieces = _PIECES_IN_STEP
 
     def __init__(self, helpers: Workers) -> None:
         super().__init__(helpers.target)
         self._helpers = helpers
-        self.count = max(helpers.count, LANES if self.target.vectorized else 1)
-        self.tasks_each = max(_MOST_THREADS // self.count, 1) if self.count >= LANES else 8
+        self.count = max(helpers.count, PIECES if self.target.vectorized else 1)
+        self.tasks_each = max(_MOST_THREADS // self.count, 1) if self.count >= PIECES else 8
         if helpers.count > 1:
-            self.target.book.helpers = Helpers(helpers.count, helpers.each)
+            self.target.call_log.helpers = Helpers(helpers.count, helpers.each)
 
     def map(self, function: Callable, tasks: Sequence[tuple]) -> list:
         """Return the results in the order of the tasks."""
@@ -149,7 +153,7 @@ class InStep(Workers):
 
     def for_sampling(self, python_moves: bool) -> Workers:
         """Stay in step only if calls are worth gathering, and moves have no state to share."""
-        slow = self.count > 1 and self.target.book.seconds_per_call > _SLOW_CALL
+        slow = self.count > 1 and self.target.call_log.seconds_per_call > _SLOW_CALL
         if python_moves or not (slow or self.target.vectorized):
             return self._helpers
         return _Staggered(self._helpers) if slow and self._helpers.count > 1 else self
@@ -179,8 +183,11 @@ class _Staggered(InStep):
 
     def map(self, function: Callable, tasks: Sequence[tuple]) -> list:
         """Return the results in the order of the tasks."""
-        book, size = self.target.book, -(-len(tasks) // _GROUPS)
-        plain, book.helpers = book.helpers, Helpers(-(-self._helpers.count // 2), self._each, 1)
+        call_log, size = self.target.call_log, -(-len(tasks) // _GROUPS)
+        plain, call_log.helpers = (
+            call_log.helpers,
+            Helpers(-(-self._helpers.count // 2), self._each, 1),
+        )
         pool = ThreadPoolExecutor(_GROUPS)
         try:
             groups = (tasks[start : start + size] for start in range(0, len(tasks), size))
@@ -189,7 +196,7 @@ class _Staggered(InStep):
             self.target.halt(True)
             pool.shutdown(cancel_futures=True)
             self.target.halt(False)
-            book.helpers = plain
+            call_log.helpers = plain
 
 
 @contextmanager

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from pymc_restore.backends.numba.density import Density, log_density
-from pymc_restore.backends.numba.jit import inlined, inner
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import inlined, inner
+from pymc_restore.jit.density import Density, log_density
 from pymc_restore.kernels.kernel import Kernel, accepts
 from pymc_restore.mu.triangular.compiled import NO_PART, log_mixture
 from pymc_restore.mu.triangular.transport import SCALE, Packed, Scratch

@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from pymc_restore.backends.numba.callback import try_call
-from pymc_restore.backends.numba.density import CALLS, Density, log_density, spend_call
-from pymc_restore.backends.numba.jit import copy, inner
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.callback import try_call
+from pymc_restore.jit.decorators import copy, inner
+from pymc_restore.jit.density import CALLS, Density, log_density, spend_call
 from pymc_restore.kernels.discrete import LAZINESS, proposed_value
 from pymc_restore.kernels.kernel import LATENT, PROPOSED, SPARE, Kernel, accepts, chance_of
 from pymc_restore.mu.triangular.compiled import NO_PART, choose_component, log_mixture
@@ -70,12 +70,12 @@ def group_move(
 ) -> None:
     """Update the `members`. With a `beta` below one, they must all be tables."""
     work, k, log_mu, log_share = kernel.work, 0, 0.0, 0.0
-    own, other, exchanged = work[_OWN], work[_OTHER], work[_EXCHANGED]
+    current, other, exchanged = work[_OWN], work[_OTHER], work[_EXCHANGED]
     if beta < 1:
         log_mu = log_mixture(mixture, scratch, x, NO_PART)
         k = choose_component(scratch, rng, log_mu)
         log_share = scratch.parts[k] - log_mu
-    copy(x, own)
+    copy(x, current)
     copy(x, other)
     for j in members:
         value = proposed_value(density, mixture, rng, j, x[j])
@@ -85,14 +85,14 @@ def group_move(
     for j in members:
         exchanged[j] = rng.random() < work[_CHANCES, j]
         if exchanged[j]:
-            own[j], other[j] = other[j], own[j]
+            current[j], other[j] = other[j], current[j]
     forth = _log_chance(work, members)
     _fill_chances(density, mixture, kernel, members, k, beta)
-    logp = log_density(density, own)
+    logp = log_density(density, current)
     log_ratio = beta * (logp - state["logp"]) + _log_chance(work, members) - forth
     if beta < 1 and logp > -np.inf:
-        moved_mu = log_mixture(mixture, scratch, own, NO_PART)
+        moved_mu = log_mixture(mixture, scratch, current, NO_PART)
         log_ratio += (1 - beta) * (moved_mu - log_mu) + scratch.parts[k] - moved_mu - log_share
     if accepts(rng, log_ratio):
-        copy(own, x)
+        copy(current, x)
         state["logp"] = logp

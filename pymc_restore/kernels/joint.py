@@ -6,9 +6,9 @@ coefficient from the prior to where mu has it when on, and rival indicators can 
 
 import numpy as np
 
-from pymc_restore.backends.numba.density import Density, log_density
-from pymc_restore.backends.numba.jit import copy, inner
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import copy, inner
+from pymc_restore.jit.density import Density, log_density
 from pymc_restore.kernels.discrete import LAZINESS, proposed_value
 from pymc_restore.kernels.kernel import LATENT, PROPOSED, Kernel, accepts
 from pymc_restore.mu.triangular.compiled import NO_PART, choose_component, log_mixture

@@ -6,10 +6,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pymc_restore.backends.numba.density import Pointer
-from pymc_restore.backends.numba.jit import inner
-from pymc_restore.backends.pymc.terms import Groups
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import inner
+from pymc_restore.jit.density import Pointer
+from pymc_restore.model.terms import Groups
 
 WALK, HAMILTONIAN, PROPOSAL, FOREIGN, INTEGERS = range(5)  # the last is a part of the first two
 NORMAL, UNIFORM, CAUCHY, LAPLACE, CORRELATED, CUSTOM = range(6)

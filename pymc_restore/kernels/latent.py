@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from pymc_restore.backends.numba.density import Density
-from pymc_restore.backends.numba.jit import copy, inner, plugin
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import copy, inner, plugin
+from pymc_restore.jit.density import Density
 from pymc_restore.kernels.kernel import LATENT, PROPOSED, Kernel, accepts, adapt, chance_of
 from pymc_restore.kernels.nuts import trajectory
 from pymc_restore.kernels.tempered import Frame, latent_density

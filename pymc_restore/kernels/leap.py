@@ -7,9 +7,9 @@ The cutting is that of WALNUTS (Bou-Rabee, Carpenter, Kleppe and Liu, arXiv:2506
 
 import numpy as np
 
-from pymc_restore.backends.numba.density import Density
-from pymc_restore.backends.numba.jit import copy, dot, inlined, inner
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import copy, dot, inlined, inner
+from pymc_restore.jit.density import Density
 from pymc_restore.kernels.kernel import SPARE, Kernel
 from pymc_restore.kernels.tempered import Frame, latent_density
 from pymc_restore.mu.triangular.transport import Packed, Scratch

@@ -4,12 +4,10 @@ from collections.abc import Collection
 
 import numpy as np
 
-from pymc_restore.backends.numba.callback import Callback
-from pymc_restore.backends.numba.density import Density, Pointer
-from pymc_restore.backends.numba.jit import call_plugin, inlined, plugin, plugin_address
-from pymc_restore.backends.pymc.model import Target
-from pymc_restore.backends.pymc.terms import CALLS_PER_GROUP
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.callback import Callback
+from pymc_restore.jit.decorators import call_plugin, inlined, plugin, plugin_address
+from pymc_restore.jit.density import Density, Pointer
 from pymc_restore.kernels.discrete import discrete_sweep
 from pymc_restore.kernels.elementwise import group_move
 from pymc_restore.kernels.joint import joint_sweep
@@ -26,6 +24,8 @@ from pymc_restore.kernels.latent import hamiltonian_move, walk_move
 from pymc_restore.kernels.nuts import WORK_ROWS
 from pymc_restore.kernels.proposal import foreign_move, proposal_move
 from pymc_restore.kernels.vectors import vector_sweep
+from pymc_restore.model.target import Target
+from pymc_restore.model.terms import CALLS_PER_GROUP
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.transport import Packed, Scratch, make_scratch
 

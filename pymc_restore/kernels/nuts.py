@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from pymc_restore.backends.numba.density import Density
-from pymc_restore.backends.numba.jit import copy, inner
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import copy, inner
+from pymc_restore.jit.density import Density
 from pymc_restore.kernels.kernel import DEEPEST, LATENT, PROPOSED, Kernel, adapt
 from pymc_restore.kernels.leap import DIVERGENCE, FREE_ROW, STATE, copy_point, leap
 from pymc_restore.kernels.tempered import Frame, latent_density

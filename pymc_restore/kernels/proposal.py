@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from pymc_restore.backends.numba.callback import call
-from pymc_restore.backends.numba.density import Density, log_density
-from pymc_restore.backends.numba.jit import copy, dot, inner, plugin
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.callback import call
+from pymc_restore.jit.decorators import copy, dot, inner, plugin
+from pymc_restore.jit.density import Density, log_density
 from pymc_restore.kernels.kernel import (
     CAUCHY,
     CORRELATED,

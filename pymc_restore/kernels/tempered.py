@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.backends.numba.density import Density, log_density, log_density_and_gradient
-from pymc_restore.backends.numba.jit import inner
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import inner
+from pymc_restore.jit.density import Density, log_density, log_density_and_gradient
 from pymc_restore.mu.triangular.compiled import latent_law
 from pymc_restore.mu.triangular.transport import Packed, Scratch, from_latent, pull_back
 
@@ -48,6 +48,6 @@ def latent_density(
     if force is not None:
         pull_back(mixture, scratch, k, force, first)
         for j in range(first, z.size):
-            own = whitened_slope if mixture.whitened.size and mixture.whitened[j] else slope
-            force[j] = beta * force[j] + (1 + 2 * (1 - beta) * own) * z[j]
+            rate = whitened_slope if mixture.whitened.size and mixture.whitened[j] else slope
+            force[j] = beta * force[j] + (1 + 2 * (1 - beta) * rate) * z[j]
     return logp, value

@@ -5,9 +5,9 @@ No element of a permutation or of a fixed total can change by itself.
 
 import numpy as np
 
-from pymc_restore.backends.numba.density import Density, log_density
-from pymc_restore.backends.numba.jit import copy, inlined, inner
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import copy, inlined, inner
+from pymc_restore.jit.density import Density, log_density
 from pymc_restore.kernels.kernel import PROPOSED, Kernel, accepts
 from pymc_restore.mu.triangular.compiled import NO_PART, log_mixture
 from pymc_restore.mu.triangular.transport import SCALE, Packed, Scratch

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse import csgraph
 
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
+from pymc_restore.model.target import Target
 from pymc_restore.modes.joins import Part
 from pymc_restore.modes.labels import UNLISTED, Labels
 from pymc_restore.mu.mixture import log_sum
@@ -20,13 +20,16 @@ _DRAWS = 32  # of each mode
 _MOSTLY = 0.7  # of a mode's mirrored draws must land in one mode, for that to be its copy
 
 
-def all_copies(target: Target, symmetry: Symmetry, mass: float, states: Array) -> Iterator[Part]:
-    """Yield a normal for every copy of a reduced mode, which is enough to tell them apart."""
-    found = []
-    for elements in itertools.product(*(family.elements() for family in symmetry.families)):
+def all_copies(
+    target: Target, symmetry: Symmetry, frame: Symmetry, mass: float, states: Array
+) -> Iterator[Part]:
+    """Yield a normal for each copy of a reduced mode, but for those that a `frame` makes one."""
+    found, families = [], [x for x in symmetry.families if x not in frame.families]
+    for elements in itertools.product(*(family.elements() for family in families)):
         copies = symmetry.unfold(states)
-        for family, element in zip(symmetry.families, elements):
+        for family, element in zip(families, elements):
             copies = family.act(element, copies)
+        copies = frame.relabellings.fold(copies)
         some = copies[:: len(copies) // _DRAWS + 1]
         found.append(
             (fit_normal(copies, target.layout), some, np.fmax(target.evaluate(some), -1e30))

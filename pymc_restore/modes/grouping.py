@@ -11,11 +11,14 @@ from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.flags import Flag
+from pymc_restore.model.target import Target
 from pymc_restore.modes.copies import all_copies, find_copies
 from pymc_restore.modes.joins import Part, join_parts
 from pymc_restore.modes.labels import CUT, UNLISTED, Labels
 from pymc_restore.modes.valleys import find_valley
 from pymc_restore.mu.mixture import Mixture
+from pymc_restore.symmetry.group import Symmetry
+from pymc_restore.symmetry.guess import holds
 
 _MOST_DRAWS, _TYPICAL = 3000, 200
 _MOST_MODES = 300
@@ -35,12 +38,21 @@ class Modes(NamedTuple):
 def _parts(budget: Budget, fit: Fit, rng: np.random.Generator) -> list[Part]:
     """Give each component the states that it is responsible for."""
     shares, parts = shares_of(fit.mixture(budget).log_parts(fit.pool.states))[1], []
-    for component, own in zip(fit.components, shares.T):
-        if (mass := fit.pool.weights @ own) > _LISTED_MASS / 10 and own.max() > 0.1:
-            pool = fit.pool.part(own)
+    for component, share in zip(fit.components, shares.T):
+        if (mass := fit.pool.weights @ share) > _LISTED_MASS / 10 and share.max() > 0.1:
+            pool = fit.pool.part(share)
             rows = rng.permutation(pool.resample(rng, _TYPICAL))
             parts.append(Part(component, mass, pool.states[rows], pool.logp[rows]))
     return parts
+
+
+def _frame(target: Target, symmetry: Symmetry, states: Array) -> Symmetry:
+    """Return the families whose copies of a state are one answer: rotations, and labellings."""
+    states[:, np.flatnonzero(target.layout.whitened)] = 0.0  # only their mean goes along
+    labellings = symmetry.relabellings.families
+    logp = target.evaluate(states) if labellings else states[:0]
+    exact = all(holds(target, x, states, logp, True) for x in labellings)
+    return symmetry.among((*symmetry.continuous.families, *labellings * exact))
 
 
 def _joined(
@@ -48,26 +60,26 @@ def _joined(
 ) -> tuple[Labels, list[Part]] | None:
     """Label the model's states by mode, unless those are too many."""
     target, symmetry, parts = budget.target, seen.symmetry, _parts(budget, fit, rng)
-    with target.reduced(symmetry):
-        groups = join_parts(target, parts)
-    if symmetry.order * (groups.max() + 1) > _MOST_MODES:
+    groups = join_parts(target.reduced(symmetry), parts)
+    frame = _frame(target, symmetry, symmetry.unfold(fit.pool.states[fit.pool.resample(rng, 4)]))
+    if symmetry.order // frame.order * (groups.max() + 1) > _MOST_MODES:
         return None
-    if len(symmetry.continuous.families) < len(symmetry.families):
+    if len(frame.families) < len(symmetry.families):
         reduced, parts = parts, []
         for group in range(groups.max() + 1):
-            own = [x for x, owner in zip(reduced, groups) if owner == group]
-            odds = np.repeat([x.mass for x in own], _TYPICAL)
-            states = rng.choice(np.vstack([x.states for x in own]), _TYPICAL, p=odds / odds.sum())
-            parts += all_copies(target, symmetry, sum(x.mass for x in own), states)
+            members = [x for x, owner in zip(reduced, groups) if owner == group]
+            odds = np.repeat([x.mass for x in members], _TYPICAL)
+            states = rng.choice(
+                np.vstack([x.states for x in members]), _TYPICAL, p=odds / odds.sum()
+            )
+            parts += all_copies(target, symmetry, frame, sum(x.mass for x in members), states)
         groups = join_parts(target, parts)
     masses = np.array([x.mass for x in parts])
     count = int((np.bincount(groups, masses) > _LISTED_MASS).sum())
     owners, mixture = np.where(groups < count, groups, UNLISTED), None
     if owners.any():
         mixture = Mixture.of([x.component for x in parts], masses + 1e-300, target.layout)
-    return Labels(
-        mixture, owners, np.empty(0, CUT), np.full(count, UNLISTED), symmetry.continuous
-    ), parts
+    return Labels(mixture, owners, np.empty(0, CUT), np.full(count, UNLISTED), frame), parts
 
 
 def _cut(layout: Layout, labels: Labels, draws: Array, angles: list[int]) -> Labels:
@@ -101,7 +113,8 @@ def _table(
 ) -> Modes:
     """Find each mode's mass, its highest known state, and the optimiser runs that reached it."""
     layout, symmetry, count = budget.target.layout, seen.symmetry, len(labels.copy_of)
-    repeats = 4 * symmetry.order if symmetry.order > 1 and count else 1  # to meet every copy
+    order = symmetry.order // labels.frame.order
+    repeats = 4 * order if order > 1 and count else 1  # to meet every copy
     tops = np.repeat(
         np.array([x.centre for x in seen.maxima]).reshape(-1, layout.size), repeats, axis=0
     )
@@ -116,9 +129,10 @@ def _table(
         count + 1,
     )
     mass = np.bincount(modes[len(tops) :] + 1, fit.pool.weights, count + 1)[1:]
-    if symmetry.order > 1 and parts and not labels.cuts.size:  # random copies would be too even
+    if order > 1 and parts and not labels.cuts.size:  # random copies would be too even
         mass = np.bincount(labels.owners + 1, [x.mass for x in parts], count + 1)[1:]
     peaks = known[[np.where(modes == mode, heights, -np.inf).argmax() for mode in range(count)]]
+    peaks = labels.frame.relabellings.fold(peaks)
     peaks = seen.whitening.to_model(peaks)[0] if seen.whitening else peaks
     return Modes(layout.to_flat(peaks), mass, np.ceil(hits[1:] / min(repeats, 4)).astype(int))
 

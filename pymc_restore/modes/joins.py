@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
+from pymc_restore.model.target import Target
 from pymc_restore.mu.triangular.component import Component
 from pymc_restore.search.barrier import lowest_between
 

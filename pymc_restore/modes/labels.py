@@ -22,7 +22,8 @@ class Labels(NamedTuple):
 
     `copy_of` has, for each mode, the first of the modes that an exact symmetry maps it to, or
     `UNLISTED` if it has no copy. It is empty where the modes are too many to list.
-    States are first whitened, and reduced by `frame`, so that a ring or a torus is one mode.
+    States are first whitened, and reduced by `frame`, so that a ring, or all the labellings of
+    a mixture, is one mode.
     """
 
     mixture: Mixture | None  # not needed if there is just one owner

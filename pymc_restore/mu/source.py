@@ -4,12 +4,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pymc_restore.backends.numba.callback import Callback, call
-from pymc_restore.backends.numba.density import Density, log_density
-from pymc_restore.backends.numba.jit import inlined
-from pymc_restore.backends.pymc.batches import BATCH
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.callback import Callback, call
+from pymc_restore.jit.decorators import inlined
+from pymc_restore.jit.density import Density, log_density
+from pymc_restore.model.code.batches import BATCH
+from pymc_restore.model.target import Target
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.compiled import NO_PART, draw_mixture, log_mixture
 from pymc_restore.mu.triangular.transport import Packed, Scratch, make_scratch

@@ -18,7 +18,7 @@ SAMPLE_DIMS = ("chain", "draw")
 
 def path_dim(names: Iterable[Any], dims: Mapping[str, Sequence[str | None]] | None) -> str:
     """Name the path's own dimension, given the model's variables and their dims."""
-    taken = {*names, *(dim for own in (dims or {}).values() for dim in own)}
+    taken = {*names, *(dim for axes in (dims or {}).values() for dim in axes)}
     return PREFIX + "jump" if "jump" in taken else "jump"
 
 
@@ -46,14 +46,16 @@ def dataset(
     A name that xarray would refuse is replaced, with a warning: draws outweigh their labels.
     """
     variables, coords = {}, {storable(dim): _plain_labels(x) for dim, x in (coords or {}).items()}
-    dims = {storable(name): [x and storable(x) for x in own] for name, own in (dims or {}).items()}
+    dims = {
+        storable(name): [x and storable(x) for x in axes] for name, axes in (dims or {}).items()
+    }
     values = {storable(name): x for name, x in values.items()}
     lengths: dict[str, int] = {}
     for name, array in values.items():
         if name in leading:
             warn(f"{name!r} is the name of a dimension, so that variable is now '{name}_'.")
         given = [*(dims or {}).get(name, ()), *[None] * array.ndim]
-        own = []
+        axes = []
         for i, length in enumerate(array.shape[len(leading) :]):
             dim = wanted = given[i] or f"{name}_dim_{i}"
             # Data may be their own dim's labels, but no draws can be.
@@ -68,9 +70,9 @@ def dataset(
                     f"Axis {i} of {name!r} has length {length} and does not fit the dim "
                     f"{wanted!r}, so it is called {dim!r}. Check the model's dims and coords."
                 )
-            own.append(dim)
+            axes.append(dim)
             lengths[dim] = length
-        variables[name + "_" * (name in leading)] = ([*leading, *own], array)
+        variables[name + "_" * (name in leading)] = ([*leading, *axes], array)
         if tuple(leading) == SAMPLE_DIMS:  # an index of jumps would be as large as the path
             lengths.update(zip(leading, array.shape))
     labels = {

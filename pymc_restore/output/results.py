@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from pymc_restore._compat import from_groups
-from pymc_restore.backends.pymc.description import add_log_densities, data_groups, labels
-from pymc_restore.backends.pymc.in_python import afresh, derived_shapes, derived_values
-from pymc_restore.backends.pymc.mapping import ToVariables, output_names
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.errors import warn
+from pymc_restore.model.description import add_log_densities, data_groups, labels
+from pymc_restore.model.mapping import ToVariables, output_names
+from pymc_restore.model.python.memory import afresh, derived_shapes, derived_values
+from pymc_restore.model.target import Target
 from pymc_restore.output.container import PATH_GROUP, SAMPLE_DIMS, dataset, path_dim
 
 _DENSITIES = ("log_likelihood", "log_prior")
@@ -101,7 +101,7 @@ class Results:
     def _derived_names(self) -> list[str]:
         """Name the derived values, if `var_names` may mean some. Only a call can show them."""
         target = self._target
-        if not (target and target.booked and set(self._wanted or ()) - set(self.model.named_vars)):
+        if not (target and target.logged and set(self._wanted or ()) - set(self.model.named_vars)):
             return []
         with afresh(target):
             target.evaluate(target.initial[None, self._layout.order])
@@ -127,9 +127,13 @@ class Results:
         """
         example = self._to_variables(self._layout.to_flat(state[None]))
         self._shapes = {name: x.shape[1:] for name, x in example.items()}
-        own = sum(x.nbytes for x in example.values())
-        own += 8 * sum(map(math.prod, self._derived_shapes().values()))
-        return max(state.nbytes, own) if emptied and self.has_free_variables else state.nbytes + own
+        of_variables = sum(x.nbytes for x in example.values())
+        of_variables += 8 * sum(map(math.prod, self._derived_shapes().values()))
+        return (
+            max(state.nbytes, of_variables)
+            if emptied and self.has_free_variables
+            else state.nbytes + of_variables
+        )
 
     def seconds_each(self, state: Array) -> float:
         """Time the mapping of one state among many."""
@@ -159,8 +163,8 @@ class Results:
         if self._target and shapes:
             derived = derived_values(self._target, states.reshape(-1, states.shape[-1]))
             for name, shape in shapes.items():
-                own = name + "_" * (name in self.model.named_vars)
-                values[own] = derived[name].reshape(states.shape[:-1] + shape)
+                free_name = name + "_" * (name in self.model.named_vars)
+                values[free_name] = derived[name].reshape(states.shape[:-1] + shape)
         return values
 
     def _variables(self, states: Array) -> dict[str, Array]:

@@ -34,7 +34,9 @@ def constant_stats(
     stats |= {} if tuning_calls is None else {"tuning_calls": tuning_calls}
     named = (traits or Traits())._asdict() | vars(normalisation)
     stats |= {
-        key: x for key in ("log_prior", "prior_se", "rounding") if (x := float(named.pop(key)))
+        key: x
+        for key in ("log_prior", "prior_se", "rounding", "labellings")
+        if (x := float(named.pop(key)))
     }
     stats |= {"needed_calls": int(min(n, 2**62))} if (n := named.pop("needed_calls")) else {}
     stats |= {f"flat_{name}": mark for name, mark in named.pop("flat").items()}

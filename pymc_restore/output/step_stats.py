@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore.backends.pymc.in_python import derived_shapes, derived_values
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
+from pymc_restore.model.python.memory import derived_shapes, derived_values
+from pymc_restore.model.target import Target
 from pymc_restore.modes.labels import UNLISTED, Labels
 from pymc_restore.output.stats import DRAW_NAMES, mode_stats, storable, stored_type
 from pymc_restore.process.tallies import DRAW
@@ -51,7 +51,9 @@ class StepStats:
     def _of_states(self, states: Array) -> list[dict[str, Any]]:
         columns = mode_stats(self._labels, self._labels.modes(states)) if self._labels else {}
         derived = derived_values(self._target, states) if self._elements else {}
-        columns |= {own: derived[name][:, *index] for own, (name, index) in self._elements.items()}
+        columns |= {
+            stat: derived[name][:, *index] for stat, (name, index) in self._elements.items()
+        }
         rows = zip(*(x.tolist() for x in columns.values())) if columns else [()] * len(states)
         return [dict(zip(columns, row), **self._constants) for row in rows]
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pymc_restore.backends.numba.callback import call, try_call
-from pymc_restore.backends.numba.density import Pointer
-from pymc_restore.backends.numba.jit import entry, inlined
-from pymc_restore.backends.pymc.graph import FlatFunction
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.callback import call, try_call
+from pymc_restore.jit.decorators import entry, inlined
+from pymc_restore.jit.density import Pointer
+from pymc_restore.model.code.graph import FlatFunction
 
 
 def pointer_to(function: FlatFunction | None) -> Pointer:

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_restore.backends.pymc.graph import FlatFunction
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.errors import RestoreError
+from pymc_restore.model.code.graph import FlatFunction
+from pymc_restore.model.target import Target
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.source import GivenMu
 from pymc_restore.paper.bounds import candidates, supremum

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.errors import RestoreError, check_number
 from pymc_restore.kernels.kernel import LocalKernel
+from pymc_restore.model.target import Target
 from pymc_restore.paper.bounds import candidates, supremum
 from pymc_restore.paper.general_chain import rate_too_low, run_general
 from pymc_restore.paper.potential import read_bounds

@@ -9,22 +9,25 @@ from scipy.sparse import csgraph
 
 from pymc_restore._compat import from_groups
 from pymc_restore.arguments.settings import run_seed
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
-from pymc_restore.diagnostics.estimates import warn_of_problems
-from pymc_restore.diagnostics.record import read
-from pymc_restore.diagnostics.tours import log_evidence, tour_lengths
 from pymc_restore.errors import RestoreError, check_count, check_flag, check_number
 from pymc_restore.flags import Flag, Normalisation
+from pymc_restore.model.audit import Audit
+from pymc_restore.model.target import Target
+from pymc_restore.normalise import normalise
 from pymc_restore.output.container import dataset
 from pymc_restore.output.memory import check_size
 from pymc_restore.output.results import Results
 from pymc_restore.output.stats import all_stats, constant_stats
 from pymc_restore.paper.finite_loop import Table, advance_finite
-from pymc_restore.planning.audited import audited_target
-from pymc_restore.planning.normalise import normalise
+from pymc_restore.planning.job import Job
+from pymc_restore.prepare import with_target
 from pymc_restore.process.tallies import Output, new_output, new_state
+from pymc_restore.results.estimates import warn_of_problems
+from pymc_restore.results.record import read
+from pymc_restore.results.tours import log_evidence, tour_lengths
 
+_AUDITED = 6  # states
 _JUMPS_PER_SLICE = 1_000_000
 _MOST_JUMPS_PER_DRAW = 1e7
 
@@ -75,7 +78,11 @@ class _Enumeration:
     """Every state of a PyMC model of bounded integers, with the last value changing fastest."""
 
     def __init__(self, model: Any, n: int) -> None:
-        target = audited_target(model, lambda target: self._enumerate(target, n))
+        def audited(_: Job, target: Target) -> Target:
+            Audit(target).check(self._enumerate(target, n)[:: n // _AUDITED + 1])
+            return target
+
+        target = with_target(Job(model, may_reduce=False), audited)
         self.logp = target.evaluate(self.states)
         self.results = Results(model, target.layout, None)
         self.row_bytes = self.results.row_bytes(self.states[0])

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.backends.numba.jit import entry
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import entry
 from pymc_restore.process.tallies import Output, end_tour, record
 
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.backends.numba.calling import run_with_density
-from pymc_restore.backends.numba.density import CALLS
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.errors import RestoreError
+from pymc_restore.jit.calling import run_with_density
+from pymc_restore.jit.density import CALLS
+from pymc_restore.model.target import Target
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.source import GivenMu, open_source
 from pymc_restore.paper.flow_loop import MISSED, VIOLATIONS, Audit, advance_flow

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.backends.numba.density import CALLS, Density
-from pymc_restore.backends.numba.jit import copy, dot, entry, inner
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import copy, dot, entry, inner
+from pymc_restore.jit.density import CALLS, Density
 from pymc_restore.mu.source import Source, draw_mu
 from pymc_restore.paper.flow_window import (
     END,

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.backends.numba.density import Density, log_density_and_gradient
-from pymc_restore.backends.numba.jit import copy, dot, inlined, inner
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import copy, dot, inlined, inner
+from pymc_restore.jit.density import Density, log_density_and_gradient
 from pymc_restore.mu.source import Source, log_mu
 
 START, MIDDLE, END, PROPOSAL = range(4)

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.backends.numba.callback import run_compiled
-from pymc_restore.backends.numba.calling import run_with_density
-from pymc_restore.backends.pymc.graph import FlatFunction
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.errors import RestoreError
+from pymc_restore.jit.callback import run_compiled
+from pymc_restore.jit.calling import run_with_density
+from pymc_restore.model.code.graph import FlatFunction
+from pymc_restore.model.target import Target
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.source import GivenMu, open_source
 from pymc_restore.mu.triangular.transport import make_scratch

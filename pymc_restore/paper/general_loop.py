@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.backends.numba.density import (
+from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import entry, inner
+from pymc_restore.jit.density import (
     INFINITIES,
     NANS,
     Density,
@@ -17,8 +19,6 @@ from pymc_restore.backends.numba.density import (
     Pointer,
     log_density,
 )
-from pymc_restore.backends.numba.jit import entry, inner
-from pymc_restore.core.arrays import Array
 from pymc_restore.mu.source import Source, draw_mu, log_mu
 from pymc_restore.mu.triangular.compiled import in_bulk
 from pymc_restore.mu.triangular.transport import Packed, Scratch

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pymc_restore.errors import check_flag
+from pymc_restore.model.dynamics import jump_target
 from pymc_restore.paper.design import Designer
-from pymc_restore.paper.dynamics import jump_target
 from pymc_restore.paper.general_chain import Motion, run_general
 from pymc_restore.paper.session import Session, read_floor
 

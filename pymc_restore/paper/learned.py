@@ -1,23 +1,19 @@
 """What the loop of tuning learns about a target, as the paper's other processes use it."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from pymc_restore.adapt.weigh import Fit
-from pymc_restore.arguments.settings import Settings
 from pymc_restore.core.arrays import Array
-from pymc_restore.core.workers import Workers
-from pymc_restore.flags import Traits
-from pymc_restore.modes.grouping import Modes, group_modes
+from pymc_restore.flags import Flag, Traits
+from pymc_restore.modes.grouping import Modes
 from pymc_restore.modes.labels import Labels
 from pymc_restore.mu.mixture import TAIL_SHARE, Mixture
 from pymc_restore.mu.triangular.fit import Sample
 from pymc_restore.output.stats import mode_stats
-from pymc_restore.planning.limits import Limits
-from pymc_restore.planning.tuning import learn, learned_flags, learned_traits, open_budget
+from pymc_restore.planning.job import Prepared
 
 _EXCELLENT = 0.85  # an efficiency; a poorer mu gets heavier tails
 
@@ -54,22 +50,17 @@ class Learned:
         return mode_stats(self.labels, modes.reshape(states.shape[:-1]))
 
 
-def learn_target(
-    workers: Workers, model: Any, settings: Settings, rng: np.random.Generator, progressbar: bool
-) -> Learned:
-    """Search the workers' target and fit a mixture to it."""
-    with open_budget(workers.target, Limits().on_tuning(settings), progressbar) as budget:
-        rounds = learn(workers, budget, model, settings, rng, may_reduce=False)
-        fit = rounds.fit
-        mixture = fit.mixture(budget, TAIL_SHARE * (1 if fit.efficiency > _EXCELLENT else 3))
-        states = mixture.draw(rng, n := 6000 if workers.target.native else 500)
-        log_weights = workers.evaluate(states) - mixture.logpdf(states)
-        kept = np.isfinite(log_weights)
-        importance = Sample(states[kept], special.softmax(log_weights[kept]))
-        if importance.n_effective > 50:
-            fit = replace(fit, log_z=float(special.logsumexp(log_weights[kept]) - np.log(n)))
-        modes, labels = group_modes(budget, rounds.seen, fit)
-        flags = learned_flags(budget, rounds, modes)
-        return Learned(
-            fit, mixture, importance, modes, labels, flags, learned_traits(model, budget, rounds)
-        )
+def learned_from(prepared: Prepared, rng: np.random.Generator) -> Learned:
+    """Weigh draws of a mu that was just tuned, in the model's own coordinates."""
+    fit, tuned, target = prepared.fit, prepared.tuned, prepared.target
+    assert fit and tuned.labels
+    tails = TAIL_SHARE * (1 if fit.efficiency > _EXCELLENT else 3)
+    mixture = Mixture.of(fit.components, fit.weights, target.layout, tails)
+    states = mixture.draw(rng, n := 6000 if target.native else 500)
+    log_weights = prepared.workers.evaluate(states) - mixture.logpdf(states)
+    kept = np.isfinite(log_weights)
+    importance = Sample(states[kept], special.softmax(log_weights[kept]))
+    if importance.n_effective > 50:
+        fit = replace(fit, log_z=float(special.logsumexp(log_weights[kept]) - np.log(n)))
+    flags = tuned.flags & ~Flag.WEAK_REGENERATION  # that is of another process
+    return Learned(fit, mixture, importance, tuned.modes, tuned.labels, int(flags), tuned.traits)

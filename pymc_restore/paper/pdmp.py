@@ -5,7 +5,7 @@ from typing import Any
 
 from pymc_restore.adapt.choices import coverage_flags
 from pymc_restore.errors import check_number
-from pymc_restore.paper.dynamics import require_reals
+from pymc_restore.model.dynamics import require_reals
 from pymc_restore.paper.flow_chain import run_flow, run_within_bounds
 from pymc_restore.paper.flow_design import design_flow, flow_interval
 from pymc_restore.paper.session import Session

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore.backends.numba.callback import run_compiled
-from pymc_restore.backends.pymc.graph import FlatFunction
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.errors import RestoreError, check_number
+from pymc_restore.jit.callback import run_compiled
+from pymc_restore.model.code.graph import FlatFunction
+from pymc_restore.model.target import Target
 from pymc_restore.paper.bounds import supremum
 from pymc_restore.paper.calls import apply_to_rows
 from pymc_restore.paper.smoothness import find_flaw

@@ -9,29 +9,27 @@ import numpy as np
 from pymc_restore.adapt.choices import fit_to_draws
 from pymc_restore.arguments.regeneration import read_regeneration
 from pymc_restore.arguments.settings import (
-    Settings,
     read_cores,
     read_model,
+    read_seed,
     run_seed,
-    search_seed,
 )
-from pymc_restore.backends.pymc.graph import FlatFunction
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import local_workers
-from pymc_restore.diagnostics.estimates import warn_of_problems
-from pymc_restore.diagnostics.record import read
 from pymc_restore.errors import check_count, check_flag, check_number
+from pymc_restore.model.code.graph import FlatFunction
+from pymc_restore.model.dynamics import compile_potential, diffusion_target, require_reals
+from pymc_restore.model.target import Target
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.source import GivenMu
+from pymc_restore.normalise import normalise
 from pymc_restore.output.memory import check_size
 from pymc_restore.output.results import Results
 from pymc_restore.output.stats import all_stats, constant_stats
 from pymc_restore.paper.bounds import candidates
 from pymc_restore.paper.design import Designer, whitening
-from pymc_restore.paper.dynamics import compile_potential, diffusion_target, require_reals
 from pymc_restore.paper.general_chain import Motion
-from pymc_restore.paper.learned import learn_target
+from pymc_restore.paper.learned import learned_from
 from pymc_restore.paper.potential import (
     UNBOUNDED,
     Potential,
@@ -40,8 +38,11 @@ from pymc_restore.paper.potential import (
     with_short_steps,
 )
 from pymc_restore.paper.smoothness import require_smooth
-from pymc_restore.planning.audited import audited_target
-from pymc_restore.planning.normalise import normalise
+from pymc_restore.planning.job import Job
+from pymc_restore.prepare import prepare, with_target
+from pymc_restore.progress import Progress
+from pymc_restore.results.estimates import warn_of_problems
+from pymc_restore.results.record import read
 
 DEFAULT_FLOOR = 0.5
 
@@ -73,17 +74,18 @@ class Session:
         self.cores = read_cores(cores)
         check_size(self.draws, self.chains)
         self.seeds = np.random.default_rng(run_seed(random_seed)).integers(2**63, size=chains)
-        self.rng = np.random.default_rng(search_seed(rng))
+        job = Job(self.model, rng=read_seed(rng), progress=Progress(bool(progressbar)))
+        job = replace(job, cores=self.cores, may_reduce=False, may_start_processes=False)
+        self.rng = np.random.default_rng([job.tuning_seed, 1])
 
-        def learned_states(target: Target) -> Array:
+        def learn(job: Job, target: Target) -> Target:
             self.results = Results(self.model, target.layout, var_names)
-            with local_workers(target, self.cores) as workers:
-                self.learned = learn_target(
-                    workers, self.model, Settings(), self.rng, bool(progressbar)
-                )
-            return self.learned.fit.pool.states
+            with prepare(job, target) as prepared:
+                self.learned = learned_from(prepared, self.rng)
+            return target
 
-        self.target = audited_target(self.model, learned_states)
+        with job.progress:
+            self.target = with_target(job, learn)
         peak = self.learned.modes.flat[0, self.target.layout.order]
         check_size(self.draws, self.chains, self.results.row_bytes(peak))
 

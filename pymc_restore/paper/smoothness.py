@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.errors import RestoreError
+from pymc_restore.model.target import Target
 
 _CELLS = 32
 _ZOOMS = 7

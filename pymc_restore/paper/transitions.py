@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.backends.numba.density import Pointer
-from pymc_restore.backends.numba.jit import copy, dot, entry, inlined, inner
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import copy, dot, entry, inlined, inner
+from pymc_restore.jit.density import Pointer
+from pymc_restore.model.dynamics import DRIFT, LAPLACIAN, SLOPE_SQUARED, STIFFNESS_SQUARED, VALUE
 from pymc_restore.paper.calls import apply
 
 # What a potential's function gives at a state: A, |grad A|^2, the Laplacian and the Hessian's
 # squared size, all in Y, and then the drift of x.
-VALUE, SLOPE_SQUARED, LAPLACIAN, STIFFNESS_SQUARED, DRIFT = range(5)
 ROUNDING = 1 + 1e-9  # a bound that is attained must not fail by it
 
 _SHORTEST_STEP = 1e-4  # of the usual one: a path that needs less has exploded, far from any mass

@@ -10,13 +10,10 @@ from contextlib import suppress
 from functools import cache
 
 import numpy as np
-import pymc as pm
-import pytensor
 
-from pymc_restore.backends.numba.jit import expect, is_on_disk
-from pymc_restore.backends.pymc.graph import python_mode
-from pymc_restore.backends.pymc.model import Target
+from pymc_restore.jit.private import expect, is_on_disk
 from pymc_restore.kernels.kernel import LocalKernel
+from pymc_restore.model.trifle import trifle
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.component import gaussian
 from pymc_restore.process.chain import Chain, Process
@@ -31,10 +28,7 @@ _PATIENCE = 60.0  # seconds
 def fill_cache() -> None:
     """Compile the optimiser and then the process, by running them on a trifle."""
     gc.disable()
-    pytensor.config.cxx = ""  # or it would first build a C module that a trifle does not need
-    with pm.Model() as model:
-        pm.Flat("x")
-    target = Target(model, {"mode": python_mode()})
+    target = trifle()
     optimise(target, problem_of(target, Blur.of([], np.ones(1)), np.ones((1, 1))), np.zeros((1, 1)))
     mixture = Mixture.single(gaussian(np.zeros(1), np.ones(1), None, []), target.layout)
     process = Process(mixture, LocalKernel(), Rates(0.0, 1.0, False))
@@ -44,7 +38,7 @@ def fill_cache() -> None:
 @cache
 def start_compiling() -> None:
     """Begin to fill an empty cache, in a new interpreter. A fork of this one could deadlock."""
-    if is_on_disk(advance) is not False or getattr(sys, "frozen", False):
+    if is_on_disk(advance) or getattr(sys, "frozen", False):
         return
     code = f"import sys; sys.path[:] = {list(map(str, sys.path))!r}; "
     code += f"from {__name__} import fill_cache; fill_cache()"

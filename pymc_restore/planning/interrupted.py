@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.errors import warn
 from pymc_restore.flags import Flag, Normalisation
 from pymc_restore.kernels.kernel import KERNEL_NAMES
+from pymc_restore.model.target import Target
 from pymc_restore.output.results import Results
 from pymc_restore.output.stats import all_stats, constant_stats
 from pymc_restore.planning.tuning import Interrupted

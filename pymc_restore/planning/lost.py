@@ -4,11 +4,10 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from pymc_restore.backends.numba.calling import evaluate
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.budget import constants as c
 from pymc_restore.core.arrays import Array
-from pymc_restore.driver.plan import Plan, unwrap
+from pymc_restore.model.target import Target
+from pymc_restore.plan.view import Plan, unwrap
 from pymc_restore.search.blur import Blur
 from pymc_restore.search.laplace import LocalShape
 from pymc_restore.search.maxima import describe, problem_of
@@ -46,7 +45,7 @@ def lost_place(plan: Plan, target: Target, point: Mapping[str, Array]) -> str:
     states = np.vstack([found.centre, tuned.modes.flat[:, layout.order]])
     states = process.whitening.from_model(states)[0] if process.whitening else states
     states = process.symmetry.fold(states)
-    logp = evaluate(layout, target.density(process.symmetry, process.whitening), states)
+    logp = process.view(target).evaluate(states)
     # A poor mu is thin at its own peaks too.
     ratios = logp - process.mixture.logpdf(states)
     thin = ratios[0] > np.fmax.reduce([log_z, *ratios[1:]]) + 2 * c.POCKET

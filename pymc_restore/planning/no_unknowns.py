@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore.backends.pymc.mapping import constant_values
-from pymc_restore.backends.pymc.prior_model import prior_part
 from pymc_restore.errors import RestoreError
+from pymc_restore.model.mapping import constant_values
+from pymc_restore.model.prior_model import prior_part
 from pymc_restore.modes.labels import UNLISTED, Labels
 from pymc_restore.output.results import labelled_output
 from pymc_restore.output.stats import all_stats, constant_stats, mode_stats

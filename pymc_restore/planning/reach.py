@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pymc_restore.backends.numba.calling import evaluate
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
-from pymc_restore.driver.tuned import Tuned
 from pymc_restore.errors import RestoreError
+from pymc_restore.jit.calling import evaluate
+from pymc_restore.model.target import Target
+from pymc_restore.plan.record import Tuned
 
 _RAREST_VISIT = 1e-6  # of a state's fair share of the tours
 _VISIBLE_MASS = 1e-3

@@ -9,19 +9,21 @@ import numpy as np
 
 from pymc_restore.arguments.digests import setting_digests
 from pymc_restore.arguments.settings import Settings
-from pymc_restore.backends.pymc.identity import differences, identify
-from pymc_restore.backends.pymc.model import Target
-from pymc_restore.backends.pymc.traits import model_traits
 from pymc_restore.core.arrays import Array
-from pymc_restore.driver.blocks import Ledger
-from pymc_restore.driver.checkpoint import Checkpoint, load, refusal
-from pymc_restore.driver.tuned import Tuned
 from pymc_restore.flags import CUTS
 from pymc_restore.kernels.kernel import CUSTOM, FOREIGN
+from pymc_restore.model.identity import differences
+from pymc_restore.model.target import Target
+from pymc_restore.model.traits import model_traits
 from pymc_restore.mu.mixture import Mixture
+from pymc_restore.plan.record import Tuned
+from pymc_restore.planning.job import Chains, Job
 from pymc_restore.planning.limits import Limits
+from pymc_restore.planning.plans import public_plan
 from pymc_restore.planning.tuning import tune_steps
 from pymc_restore.process.chain import Process
+from pymc_restore.run.blocks import Ledger
+from pymc_restore.run.checkpoint import Checkpoint, refusal
 
 _MOST_PROBES = 4000
 _BLACK_BOX_PROBES = 32
@@ -34,34 +36,33 @@ def _described(settings: Settings) -> dict[str, Any]:
     return {k: v if isinstance(v, numbers.Real) else type(v).__name__ for k, v in values.items()}
 
 
-def new_checkpoint(
-    tuned: Tuned,
-    model: Any,
-    identity: dict[str, Any],
-    settings: Settings,
-    seed: int,
-    ledgers: list[Ledger],
-    limits: Limits,
-) -> Checkpoint:
+def new_checkpoint(job: Job, tuned: Tuned, ledgers: list[Ledger], identity: Any) -> Checkpoint:
     """Collect what is to be saved, and compared with a later call. It follows the ledgers."""
-    mu_values = tuned.pace.process.mu.logpdf(tuned.fingerprint.states)
-    digests = setting_digests(settings, tuned.layout, model) | {"rng": str(seed)}
-    described = _described(settings) | {"limits": [float(x) for x in limits]}
-    return Checkpoint(tuned.stored(), described, mu_values, ledgers, identity, digests)
+    mu_values, settings = tuned.pace.process.mu.logpdf(tuned.fingerprint.states), job.settings
+    digests = setting_digests(settings, tuned.layout, job.model) | {"rng": str(job.tuning_seed)}
+    described = _described(settings) | {"limits": list(map(float, job.limits.on_tuning(settings)))}
+    return Checkpoint(tuned, described, mu_values, ledgers, identity, digests)
 
 
-def allows_more_tuning(saved: Checkpoint, settings: Settings, limits: Limits) -> Settings | None:
-    """Return the settings to tune on with, if a limit cut the saved plan short and is now higher.
+def tuning_on(job: Job, tuned: Tuned, saved: Checkpoint) -> Job | None:
+    """Return a job that tunes on, if a limit cut the saved plan short and is now higher.
 
     A limit on tuning that is left out takes its saved value.
     """
-    kept: dict[str, Any] = {
-        name: getattr(settings, name) or saved.settings.get(name) for name in _LIMITS
-    }
+    kept: Any = {name: getattr(job.settings, name) or saved.settings.get(name) for name in _LIMITS}
     before = saved.settings.get("limits") or Limits.of(*map(saved.settings.get, _LIMITS))
-    now = limits.on_tuning(settings := replace(settings, **kept))
+    now = job.limits.on_tuning(settings := replace(job.settings, **kept))
     higher = np.greater(now, before).any() and np.greater_equal(now, before).all()
-    return settings if saved.plan.flags & CUTS and higher else None
+    if job.plan or not (tuned.flags & CUTS and higher):
+        return None
+    settings = replace(settings, warm_start=public_plan(tuned, job.model))
+    rng = int(saved.digests.get("rng", job.tuning_seed))
+    return replace(job, settings=settings, asked=_chains_of(saved), rng=rng)
+
+
+def _chains_of(saved: Checkpoint) -> Chains:
+    shape = saved.ledgers[0].shape
+    return Chains(len(saved.ledgers), shape.keep_path, shape.seed)
 
 
 def _agrees_at_draws(saved: Checkpoint, target: Target) -> bool:
@@ -87,7 +88,7 @@ def _check_model(path: Path, saved: Checkpoint, target: Target, identity: dict[s
     same = saved.identity is not None and saved.identity["libraries"] == identity["libraries"]
     if not (saved.plan.fingerprint.matches(target, not same) and _agrees_at_draws(saved, target)):
         raise refusal(path, f"is stale: it {reason}, or the likelihood has changed since")
-    for key, result in target.book.memo.items():  # the calls that were just made again
+    for key, result in target.call_log.memo.items():  # the calls that were just made again
         old = saved.results.get(key, result)
         if old.shape != result.shape or not np.allclose(old[1:], result[1:], 1e-9, 0, True):
             raise refusal(path, "is stale: the likelihood's derived values have changed since")
@@ -97,10 +98,7 @@ def _check_arguments(
     path: Path, saved: Checkpoint, asked: dict[str, Any], digests: dict[str, str]
 ) -> None:
     """Compare digests where both runs have them, and otherwise numbers and the names of types."""
-    shape = saved.ledgers[0].shape
-    before = dict(
-        saved.settings, chains=len(saved.ledgers), keep_path=shape.keep_path, random_seed=shape.seed
-    )
+    before = saved.settings | _chains_of(saved)._asdict()
     for name, value in asked.items():
         if name in _LIMITS:
             continue
@@ -121,27 +119,21 @@ def _same_process(one: Process, other: Process, states: Array) -> bool:
     )
 
 
-def resume(
-    path: Path,
-    target: Target,
-    model: Any,
-    settings: Settings,
-    plan: Tuned | None,
-    run: dict[str, Any],
-) -> tuple[Tuned, Checkpoint]:
-    """Load a checkpoint and give it back its Python objects.
+def resume(job: Job, target: Target, plan: Tuned | None) -> tuple[Tuned, Checkpoint]:
+    """Check a job's saved run, and give it back its Python objects.
 
-    `run` has the call's `chains`, `keep_path`, `random_seed` and `rng`. None accepts what was
-    saved, as does a setting that is left out.
+    A setting that is left out accepts what was saved.
     """
-    saved, identity = load(path), identify(model, target.densities)
-    _check_model(path, saved, target, identity)
+    path, saved, model, settings = job.path, job.saved, job.model, job.settings
+    assert path and saved
+    _check_model(path, saved, target, identity := target.identity)
     choices = settings.choices(target, model)
     settings.start_states(target, model)  # for its errors
     digests = setting_digests(settings, target.layout, model)
-    digests |= {} if run["rng"] is None else {"rng": str(run["rng"])}
-    _check_arguments(path, saved, _described(settings) | run, digests)
-    if not (tuned := Tuned.of(saved.plan, target.layout).built(target)):
+    digests |= {} if job.rng is None else {"rng": str(job.rng)}
+    asked = _described(settings) | job.asked._asdict() | {"rng": job.rng}
+    _check_arguments(path, saved, asked, digests)
+    if not (tuned := saved.plan.built(target)):
         raise refusal(path, "needs the model to be written as it was, and compiled by numba")
     process = tuned.pace.process
     python: Any
@@ -163,8 +155,8 @@ def resume(
         raise refusal(path, "was written with a different `plan`")
     # From here on it describes this version's model, which the next call must then match closely.
     probes = saved.plan.fingerprint._replace(logp=target.evaluate(saved.plan.fingerprint.states))
-    own = model_traits(model, process.whitening)
-    traits = tuned.traits._replace(centred=own.centred, improper=own.improper)
+    present = model_traits(model, process.whitening)
+    traits = tuned.traits._replace(centred=present.centred, improper=present.improper)
     pace, stored = replace(tuned.pace, process=process), replace(saved.plan, fingerprint=probes)
     return (
         replace(tuned, pace=pace, fingerprint=probes, traits=traits),

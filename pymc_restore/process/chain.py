@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_restore.backends.numba.calling import run_with_density
-from pymc_restore.backends.pymc.model import SLICE_COST, Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.errors import RestoreError
+from pymc_restore.jit.calling import run_with_density
 from pymc_restore.kernels.kernel import HAMILTONIAN, LocalKernel
 from pymc_restore.kernels.move import open_kernel
+from pymc_restore.model.target import SLICE_COST, Target
 from pymc_restore.mu.conditional.whitening import Whitening
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.source import GivenMu, open_batched_source, open_source
@@ -58,6 +58,10 @@ class Process:
     def cost(self) -> float:
         """Rough nanoseconds that go with each density call."""
         return self.mixture.cost + (self.given.cost if self.given else 0)
+
+    def view(self, target: Target) -> Target:
+        """Return a target's density in the coordinates of this process."""
+        return target.reduced(self.symmetry).whitened(self.whitening)
 
     def to_model(self, states: Array, copies: Array | int = 0) -> tuple[Array, Array]:
         """Return the model's states, and by how much the process's log density exceeds theirs."""
@@ -109,7 +113,7 @@ class Chain:
         self._states = new_state()
         self.state: Any = self._states[0]
         self.state["step"] = process.kernel.first_step(size)
-        self.density = target.density(process.symmetry, process.whitening)
+        self.density = process.view(target).density()
         with_map = process.cost + (process.whitening.cost if process.whitening else 0)
         self._slice = max(1, int(SLICE_COST / (target.cost + with_map)))
         self._source, self._refill = (

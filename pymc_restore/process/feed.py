@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
+from pymc_restore.model.target import Target
 from pymc_restore.process.chain import Chain, Process, Snapshot, stalled
 from pymc_restore.process.sweep import sweep
 from pymc_restore.process.tallies import DRAW, STATE
@@ -29,8 +29,8 @@ class Feed:
         self._tuples = records.tolist()
         layout = self._layout
         values = layout.to_point(layout.completed(layout.to_flat(states)))
-        own = layout.variables if layout.complete else layout.sampled
-        self._values = {v.name: values[v.name] for v in own}
+        variables = layout.variables if layout.complete else layout.sampled
+        self._values = {v.name: values[v.name] for v in variables}
 
     def _take(self) -> Draw:
         i, self._used = self._used, self._used + 1

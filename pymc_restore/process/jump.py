@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.backends.numba.density import (
+from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import copy, entry, inlined
+from pymc_restore.jit.density import (
     CALLS,
     COPY,
     INFINITIES,
@@ -13,8 +15,6 @@ from pymc_restore.backends.numba.density import (
     Density,
     log_density,
 )
-from pymc_restore.backends.numba.jit import copy, entry, inlined
-from pymc_restore.core.arrays import Array
 from pymc_restore.kernels.kernel import Kernel, accepts
 from pymc_restore.kernels.move import local_move
 from pymc_restore.mu.source import Source, draw_mu, log_mu, pooled_log_density

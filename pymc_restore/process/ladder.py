@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.backends.numba.jit import inner
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import inner
 
 # What a chain adds up on each rung: visits, their chances of going up and down, and log(p / mu).
 VISITS, UP, DOWN, RATIO = range(4)

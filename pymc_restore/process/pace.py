@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.kernels.kernel import HAMILTONIAN, WALK
+from pymc_restore.model.target import Target
 from pymc_restore.process.chain import Process
 
 USUAL_DRAWS = 4000

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_restore.backends.numba.calling import evaluate
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.calling import evaluate
 from pymc_restore.mu.mixture import log_sum
 from pymc_restore.process.chain import Chain, Process
 from pymc_restore.process.tallies import DRAW

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.backends.numba.jit import copy, inlined
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import copy, inlined
 
 _TALLIES = [
     ("tour", "i8"),  # tours completed

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pymc_restore.backends.pymc.model import Target
-from pymc_restore.backends.pymc.prior import snap
 from pymc_restore.core.arrays import Array
+from pymc_restore.model.prior import snap
+from pymc_restore.model.target import Target
 
 _SHARES = np.array([0.04, 0.2, 0.45, 0.7, 0.96])  # near the ends too, where a narrow mode drops
 

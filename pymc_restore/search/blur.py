@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
+from pymc_restore.model.target import Target
 
 
 class Blur(NamedTuple):
@@ -26,9 +26,9 @@ class Blur(NamedTuple):
         """Blur some groups of coordinates, in proportion to their conditional widths."""
         offsets, groups = np.zeros(widths.size), np.zeros(widths.size, np.int64)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], widths.size)
-        for group, own in enumerate(members):
-            offsets[own], groups[own] = (signs * widths)[own], group
-        return cls(offsets, groups, np.array([own.size for own in members], float))
+        for group, columns in enumerate(members):
+            offsets[columns], groups[columns] = (signs * widths)[columns], group
+        return cls(offsets, groups, np.array([columns.size for columns in members], float))
 
     def applied(self, target: Target, log_factors: Array) -> "Target | Blurred":
         """Return a density with offsets of some sizes."""

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
+from pymc_restore.model.target import Target
 from pymc_restore.mu.triangular.component import MOST_DENSE, Component, gaussian
 from pymc_restore.mu.triangular.fit import smooth_table
 from pymc_restore.search.blur import Blurred

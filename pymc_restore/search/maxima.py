@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.budget import constants as c
 from pymc_restore.core.arrays import Array
-from pymc_restore.core.workers import LANES, Workers
+from pymc_restore.core.workers import PIECES, Workers
+from pymc_restore.model.target import Target
 from pymc_restore.search.barrier import lowest_between
 from pymc_restore.search.blur import Blur
 from pymc_restore.search.laplace import LocalShape, Maximum
@@ -185,7 +185,7 @@ class Maxima:
         queue, last = rows[: 8 * most].tolist(), self.described + most
         while queue and self.described < last:
             batch: list[int] = []
-            while queue and len(batch) < min(LANES, len(self.found) // 2 + 1):
+            while queue and len(batch) < min(PIECES, len(self.found) // 2 + 1):
                 i = queue.pop(0)
                 owner = self._owner(runs.points[i], runs.objectives[i], runs.ends[i] == CONVERGED)
                 if owner and runs.objectives[i] < owner.objective + 0.5:

@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from pymc_restore.backends.numba.callback import ANNOUNCING, Callback, call
-from pymc_restore.backends.numba.calling import run_with_density
-from pymc_restore.backends.numba.density import (
+from pymc_restore.core.arrays import Array
+from pymc_restore.jit.callback import ANNOUNCING, Callback, call
+from pymc_restore.jit.calling import run_with_density
+from pymc_restore.jit.decorators import copy, dot, entry, inner
+from pymc_restore.jit.density import (
     CALLS,
     Density,
     log_density,
     log_density_and_gradient,
 )
-from pymc_restore.backends.numba.jit import copy, dot, entry, inner
-from pymc_restore.backends.pymc.guides import Guide
-from pymc_restore.backends.pymc.model import Target
-from pymc_restore.core.arrays import Array
+from pymc_restore.model.guides import Guide
+from pymc_restore.model.target import Target
 from pymc_restore.search.blur import Blur
 
 # A run ends at the index of a known maximum, or with one of these.

@@ -3,19 +3,21 @@
 Random starts come in batches that double, until no maximum is likely to be unseen.
 """
 
+import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.budget import constants as c
 from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.meter import OutOfCalls
-from pymc_restore.core.workers import LANES
+from pymc_restore.core.workers import PIECES
+from pymc_restore.model.target import Target
 from pymc_restore.mu.triangular.component import MOST_DENSE
+from pymc_restore.progress import SEARCHING
 from pymc_restore.search.laplace import Maximum
 from pymc_restore.search.maxima import AIMED, AT_RANDOM, Maxima, problem_of
 from pymc_restore.search.optimiser import CONVERGED, Problem, Runs, optimise
@@ -23,6 +25,7 @@ from pymc_restore.search.redraw import redraw
 from pymc_restore.search.turns import Move, Turns
 from pymc_restore.symmetry.group import Symmetry
 
+_log = logging.getLogger("pymc_restore")
 _COPY_GAP = 5.0  # in log density; a copy that is lower by more is none
 _HELD_ITERATIONS, _GUIDED_ITERATIONS = 40, 25  # of a run that only leads to a start
 
@@ -74,7 +77,7 @@ class PartSearch:
         return problem_of(self.target, self.maxima.blur, self.axes, self.maxima.found)
 
     def _optimised(self, problem: Problem, starts: Array) -> Runs:
-        pieces = np.array_split(starts, min(len(starts), self.workers.lanes))
+        pieces = np.array_split(starts, min(len(starts), self.workers.pieces))
         found = self.workers.map(optimise, [(problem, x) for x in pieces])
         return Runs(*map(np.concatenate, zip(*found)))
 
@@ -136,9 +139,9 @@ class PartSearch:
 
     def _scan_points(self, known: Maximum, name: str, share: float) -> int:
         """Say how finely to scan a variable. Among many maxima, that follows their widths."""
-        price, own = self.budget.work() / share, self.target.layout.places[name]
+        price, columns = self.budget.work() / share, self.target.layout.places[name]
         points = c.FINE_SCAN_POINTS if self.turns.is_unexplained(known, name) else c.SCAN_POINTS
-        resolving = c.SCAN_RESOLUTION * self._places(known)[own].max() * min(own.size, 2)
+        resolving = c.SCAN_RESOLUTION * self._places(known)[columns].max() * min(columns.size, 2)
         most = c.SCAN_POINTS._replace(most=c.FINE_SCAN_POINTS.most).buys(price / self._effort())
         return int(max(points.buys(price), min(resolving, most) * (self._effort() > 1)))
 
@@ -188,11 +191,11 @@ class PartSearch:
         tasks = [
             (known, some, turns.starts, self.symmetry, rng.integers(2**63), tries)
             for row, tries in zip(choices, (1, max(int(calls / fifth), 1)))
-            for some in np.array_split(row, min(fifth, LANES))
+            for some in np.array_split(row, min(fifth, PIECES))
         ]
         moves = [Move(x) for x in self.workers.map(redraw, tasks)]
         origins = [self._index(known[k]) for k in choices.ravel()]
-        for _ in range(min(fifth // 2, LANES)):
+        for _ in range(min(fifth // 2, PIECES)):
             parent = known[rng.integers(min(len(known), len(maxima.relevant()) + 1))]
             moves += turns.redraws(parent, turns.names[rng.integers(len(turns.names))], 2)
             origins += [self._index(parent)] * 2
@@ -225,13 +228,14 @@ class PartSearch:
             while not self.maxima.crowded and (known := self._unturned()):
                 self._take_turns(known)
             lacking = 0 if self.maxima.crowded else self._runs_wanted() - self.runs
-            if drawn and lacking < LANES:
+            if drawn and lacking < PIECES:
                 lacking, more_runs = more_runs, more_runs - min(more_runs, 4096)
                 n = min(lacking, 4096)
             else:
-                n = int(np.clip(lacking, LANES, min(drawn + 2 * LANES, 4096)))
-            news = f"{self.runs:,} runs, {len(self.maxima.relevant())} maxima"
-            self.budget.report("searching", self.runs / (self.runs + max(lacking, 0)), news)
+                n = int(np.clip(lacking, PIECES, min(drawn + 2 * PIECES, 4096)))
+            done, found = self.runs / (self.runs + max(lacking, 0)), len(self.maxima.relevant())
+            _log.debug("Searching, %.0f%%: %d runs, %d maxima", 100 * done, self.runs, found)
+            self.budget.progress.show(SEARCHING, done, f"{found} found")
             if not n:
                 return
             for start in range(0, n, most := self.budget.most_states()):

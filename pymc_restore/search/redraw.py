@@ -6,10 +6,10 @@ but one part are right already, and a single call shows whether the last one is 
 
 import numpy as np
 
-from pymc_restore.backends.pymc.model import Target
-from pymc_restore.backends.pymc.prior import Starts, snap
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
+from pymc_restore.model.prior import Starts, snap
+from pymc_restore.model.target import Target
 from pymc_restore.search.laplace import Maximum
 from pymc_restore.symmetry.group import Symmetry
 
@@ -25,15 +25,15 @@ def _block(layout: Layout, fineness: Array, rng: np.random.Generator) -> Array:
         return np.ones(layout.size, bool)
     # A narrow coordinate has more places to hide a maximum. A sibling shows how narrow it can be.
     odds = np.zeros(layout.size)
-    for own in layout.places.values():
-        odds[own] = np.sqrt(fineness[own].max(initial=0) / max(own.size, 1))
+    for columns in layout.places.values():
+        odds[columns] = np.sqrt(fineness[columns].max(initial=0) / max(columns.size, 1))
     chosen = rng.choice(layout.size, p=odds / odds.sum())
     block = np.arange(layout.size) == chosen
-    home = next(own for own in layout.places.values() if (own == chosen).any())
+    home = next(columns for columns in layout.places.values() if (columns == chosen).any())
     if level > 0.7:
         index = np.argwhere(home == chosen)[0][-1:]
-        for own in (x for x in layout.places.values() if x.shape[-1:] == home.shape[-1:]):
-            block[own[..., index[0]] if index.size else own] |= rng.random() < 0.6
+        for columns in (x for x in layout.places.values() if x.shape[-1:] == home.shape[-1:]):
+            block[columns[..., index[0]] if index.size else columns] |= rng.random() < 0.6
     return block
 
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, signal
 
-from pymc_restore.backends.pymc.model import Target
-from pymc_restore.backends.pymc.prior import Starts, snap
 from pymc_restore.core.arrays import Array
+from pymc_restore.model.prior import Starts, snap
+from pymc_restore.model.target import Target
 from pymc_restore.search.laplace import Maximum
 
 _ORDER = 4  # of the differences that measure roughness

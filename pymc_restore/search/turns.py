@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.backends.pymc.guides import Guide
-from pymc_restore.backends.pymc.prior import Starts, snap
-from pymc_restore.backends.pymc.structure import Structure
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
+from pymc_restore.model.guides import Guide
+from pymc_restore.model.prior import Starts, snap
+from pymc_restore.model.structure import Structure
 from pymc_restore.search.laplace import Maximum
 from pymc_restore.search.scan import Line, other_peaks, scan
 
@@ -41,7 +41,7 @@ class Turns:
     @property
     def names(self) -> list[str]:
         """The variables that have a turn."""
-        return [name for name, own in self.starts.layout.places.items() if own.size]
+        return [name for name, columns in self.starts.layout.places.items() if columns.size]
 
     def _mask(self, names: set[str]) -> Array:
         layout = self.starts.layout
@@ -57,10 +57,10 @@ class Turns:
 
     def redraws(self, known: Maximum, name: str, n: int) -> Iterator[Move]:
         """Draw a variable from its prior, and its descendants given that. This finds a branch."""
-        own, drawn = self._mask({name}), self._mask({name} | self.structure.descendants(name))
+        alone, drawn = self._mask({name}), self._mask({name} | self.structure.descendants(name))
         draws = self.starts.draw(self.rng, 4 * n)
         # One from each stratum, so that a few still span the prior.
-        draws = draws[np.argsort(draws[:, own].mean(axis=1))[self.rng.integers(4) :: 4]]
+        draws = draws[np.argsort(draws[:, alone].mean(axis=1))[self.rng.integers(4) :: 4]]
         states = np.where(drawn, self.rng.permutation(draws), known.centre)
         states = np.array([self._with_descendants(x, name, self.rng) for x in states])
         # Left free at once, a noise may grow to excuse the draw before that can fit the data.
@@ -81,9 +81,9 @@ class Turns:
 
     def is_unexplained(self, known: Maximum, name: str) -> bool:
         """Whether a few coordinates are as wide as their prior, as the place of a missed dip is."""
-        own = self.starts.layout.places[name].ravel()
-        wide = 2 * known.widths[own] > self.starts.spread[own]
-        return own.size <= _MOST_SCANNED and bool(wide.any())
+        columns = self.starts.layout.places[name].ravel()
+        wide = 2 * known.widths[columns] > self.starts.spread[columns]
+        return columns.size <= _MOST_SCANNED and bool(wide.any())
 
     def scans(self, known: Maximum, name: str, points: int, n: int, strain: bool) -> Iterator[Move]:
         """Hold a variable at the `n` highest other peaks of its scans. This finds a needle.

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from pymc_restore.backends.pymc.prior import Starts
-from pymc_restore.backends.pymc.structure import Structure
 from pymc_restore.budget import constants as c
 from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
-from pymc_restore.core.workers import LANES, Workers
+from pymc_restore.core.workers import PIECES, Workers
 from pymc_restore.flags import Flag
+from pymc_restore.model.prior import Starts
+from pymc_restore.model.structure import Structure
 from pymc_restore.search.blur import Blur
 from pymc_restore.search.laplace import LocalShape, Maximum
 from pymc_restore.search.maxima import AIMED, AT_RANDOM, Maxima
@@ -44,8 +44,9 @@ class Search(NamedTuple):
     share: float = 1.0  # of the usual work
 
     def knowing(self, states: Array) -> "Search":
-        """Return the search with further states given, in full."""
-        named = np.vstack([self.named, np.ones(states.shape, bool)])
+        """Return the search with further states given, which are NaN where they are not known."""
+        named = np.vstack([self.named, ~np.isnan(states)])
+        states = np.where(np.isnan(states), self.starts.initial, states)
         return self._replace(given=np.vstack([self.given, states]), named=named)
 
     def without(self, dropped: Array) -> "Search":
@@ -59,7 +60,7 @@ class Search(NamedTuple):
 class _Part:
     """The coordinates in a mask, with the others held at a typical state."""
 
-    own: Array
+    mask: Array
     how: Search
     symmetry: Symmetry
     maxima: Maxima
@@ -79,10 +80,13 @@ class _Part:
 
 def _parts(workers: Workers, how: Search, typical: Array, symmetry: Symmetry) -> Iterator[_Part]:
     whole = workers.target
-    for own in how.structure.parts(whole.layout, (x.members for x in symmetry.families)):
-        target, part = whole if own.all() else whole.given(~own, typical[~own]), how.without(~own)
+    for mask in how.structure.parts(whole.layout, (x.members for x in symmetry.families)):
+        target, part = (
+            whole if mask.all() else whole.given(~mask, typical[~mask]),
+            how.without(~mask),
+        )
         layout, spread = target.layout, part.starts.spread
-        there, first = LocalShape(target, typical[own]), layout.n_discrete
+        there, first = LocalShape(target, typical[mask]), layout.n_discrete
         widths = np.minimum(there.conditional_widths(spread[first:]), 1e6 * spread[first:])
         widths = np.concatenate(
             [np.zeros(layout.n_tables), spread[layout.n_tables : first], widths]
@@ -97,16 +101,16 @@ def _parts(workers: Workers, how: Search, typical: Array, symmetry: Symmetry) ->
         )
         volume = np.log(np.sqrt(2 * np.pi) * np.maximum(spread, widths)).sum()
         maxima = Maxima(workers.on(target), blur, there.height, log_mass, volume)
-        yield _Part(own, part, symmetry.without(~own), maxima, shape)
+        yield _Part(mask, part, symmetry.without(~mask), maxima, shape)
 
 
 def _joined(layout: Layout, parts: list[_Part], chosen: list[Maximum]) -> Maximum:
     """Put together a maximum of each part. Its height is left to be added, also to its mass."""
     centre, widths, tables = np.empty(layout.size), np.empty(layout.size), dict[int, Array]()
     for part, x in zip(parts, chosen):
-        centre[part.own], widths[part.own] = x.centre, x.widths
-        tables |= zip(np.flatnonzero(part.own), x.tables)
-    dense = np.concatenate([np.flatnonzero(part.own)[x.dense] for part, x in zip(parts, chosen)])
+        centre[part.mask], widths[part.mask] = x.centre, x.widths
+        tables |= zip(np.flatnonzero(part.mask), x.tables)
+    dense = np.concatenate([np.flatnonzero(part.mask)[x.dense] for part, x in zip(parts, chosen)])
     order = np.argsort(dense)
     axes = linalg.block_diag(*(x.axes for x in chosen)).reshape(dense.size, dense.size)
     return Maximum(
@@ -129,10 +133,10 @@ def _combined(workers: Workers, parts: list[_Part]) -> tuple[list[Maximum], bool
         return [], False
     choices: list[tuple[float, float, list[Maximum]]] = [(0.0, 0.0, [])]
     crowded = False
-    for part, own in zip(parts, lists):
-        own = own or [part.shape]
+    for part, listed in zip(parts, lists):
+        listed = listed or [part.shape]
         # Only where two maxima differ does a poor approximation misjudge their odds.
-        steps = [(x.log_mass - own[0].log_mass, x.doubt * (len(own) > 1), x) for x in own]
+        steps = [(x.log_mass - listed[0].log_mass, x.doubt * (len(listed) > 1), x) for x in listed]
         choices = [(a + b, u + v, [*some, x]) for a, u, some in choices for b, v, x in steps]
         choices = [x for x in choices if x[0] + x[1] > -c.NEGLIGIBLE]
         choices.sort(key=lambda x: (not all(y.converged for y in x[2]), -x[0]))
@@ -151,13 +155,13 @@ def _search(part: _Part, budget: Budget, share: float, particles: Array, complet
     """Search a part, and say whether its maxima are too many to list."""
     how, workers = part.how, part.maxima.workers
     turns = Turns(workers, how.starts, how.structure, how.rng)
-    budget = replace(budget, target=workers.target)
+    budget = budget.on(workers.target)
     search = PartSearch(part.maxima, budget, turns, part.symmetry, part.axes, share)
     # What a start leaves open is first fitted to what it names.
     led = [Move(x[None], named) for x, named in zip(how.given, how.named) if 0 < named.mean() < 1]
     given = np.unique(how.given[how.named.any(axis=1)], axis=0)
     search.run([Move(given), *led], AIMED, describe_all=True)
-    search.run([Move(particles[: LANES // 2]), Move(how.drawn)], AT_RANDOM)
+    search.run([Move(particles[: PIECES // 2]), Move(how.drawn)], AT_RANDOM)
     if complete:
         search.complete(how.more_runs)
     return complete and search.is_crowded(particles)
@@ -178,12 +182,12 @@ def find_maxima(
     `complete` only runs from the states that it was handed.
     """
     parts, crowded = list[_Part](), False
-    with budget.optional(Flag.CUT_CLIMBS, 0.3):
+    with budget.optional(Flag.CUT_SEARCH, 0.3):
         parts = list(_parts(workers, how, particles[0], symmetry))
     for k, part in enumerate(parts):
-        with budget.optional(Flag.CUT_CLIMBS, 0.6 / (len(parts) - k)):
+        with budget.optional(Flag.CUT_SEARCH, 0.6 / (len(parts) - k)):
             share = how.share * min(2 / len(parts), 1.0)
-            crowded |= _search(part, budget, share, particles[:, part.own], complete)
+            crowded |= _search(part, budget, share, particles[:, part.mask], complete)
     maxima, left_out = _combined(workers, parts)
     return maxima, crowded or left_out
 
@@ -198,15 +202,14 @@ def described_again(
     folded = symmetry.fold(np.array([x.centre for x in known]))
     parts = list(_parts(workers, how, folded[0], symmetry))
     for part in parts:
-        maxima, own = part.maxima, part.symmetry
+        maxima, group = part.maxima, part.symmetry
         maxima.log_z = -np.inf  # that of one maximum says nothing of the others
-        rows = np.sort(np.unique(folded[:, part.own], axis=0, return_index=True)[1])
-        centres, hits = folded[rows][:, part.own], [known[i].hits for i in rows]
-        with maxima.workers.target.reduced(own):
-            maxima.describe_all(centres, hits, part.axes)
-            near = np.array([x.centre for x in maxima.relevant()]).reshape(-1, centres.shape[1])
-            centres = np.vstack([near[:0], *own.neighbours(near)])
-            centres = centres[own.log_weights(centres) > -c.RELEVANT / 2][: c.CROWD]
-            maxima.describe_all(centres, [c.SEEN_ENOUGH] * len(centres), part.axes)
-    with workers.target.reduced(symmetry):
-        return _combined(workers, parts)[0]
+        rows = np.sort(np.unique(folded[:, part.mask], axis=0, return_index=True)[1])
+        centres, hits = folded[rows][:, part.mask], [known[i].hits for i in rows]
+        maxima.workers = maxima.workers.reduced(group)
+        maxima.describe_all(centres, hits, part.axes)
+        near = np.array([x.centre for x in maxima.relevant()]).reshape(-1, centres.shape[1])
+        centres = np.vstack([near[:0], *group.neighbours(near)])
+        centres = centres[group.log_weights(centres) > -c.RELEVANT / 2][: c.CROWD]
+        maxima.describe_all(centres, [c.SEEN_ENOUGH] * len(centres), part.axes)
+    return _combined(workers.reduced(symmetry), parts)[0]

@@ -98,12 +98,12 @@ def _narrowest_sums(covariance: Array) -> Array:
 
 def _angles(family: Family, sights: Sights, others: Symmetry) -> Family:
     """Centre the windows on the heaviest state, and lay them along any ridge through it."""
-    own, state, key = family.members[0], others.fold(sights.states[:1]), family.key
-    shares = special.expit(state[0, own])
+    columns, state, key = family.members[0], others.fold(sights.states[:1]), family.key
+    shares = special.expit(state[0, columns])
     if sights.covariance is not None:
         # Reduction may have moved these coordinates, and their covariances go with them.
         nudge = 1e-9 * np.diag(sights.widths[0])
-        moves = (others.fold(sights.states[0] + nudge) - state)[:, own]
+        moves = (others.fold(sights.states[0] + nudge) - state)[:, columns]
         moves *= shares * (1 - shares) / (np.diag(nudge)[:, None] + 1e-300)
         key = _narrowest_sums(moves.T @ sights.covariance @ moves + 1e-300 * key)
     return replace(family, key=key, tuning=math.tau * shares @ key)
@@ -114,17 +114,17 @@ def aim(found: Symmetry, sights: Sights) -> Symmetry:
     aimed, reduced = list[Family](), sights
     relabelled = [x.members for x in found.families if isinstance(x, Relabelling)]
     for index, family in enumerate(found.families):
-        usable, own = found.usable(index, sights.states.shape[1]), None
+        usable, fitted = found.usable(index, sights.states.shape[1]), None
         if isinstance(family, Angles):
             aimed.append(_angles(family, sights, Symmetry(tuple(aimed))))
         elif isinstance(family, Signs):
             alone = not any(np.isin(family.members, x).any() for x in relabelled)
-            own = _signs(family, reduced, usable, alone)
+            fitted = _signs(family, reduced, usable, alone)
         else:
-            own = (_rotation if isinstance(family, Rotation) else _relabelling)(
+            fitted = (_rotation if isinstance(family, Rotation) else _relabelling)(
                 family, reduced, usable
             )
-        if own:
-            aimed.append(own)
-            reduced = reduced._replace(states=own.fold(reduced.states))
+        if fitted:
+            aimed.append(fitted)
+            reduced = reduced._replace(states=fitted.fold(reduced.states))
     return Symmetry(tuple(aimed))

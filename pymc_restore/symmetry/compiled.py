@@ -9,7 +9,9 @@ import math
 
 import numpy as np
 
-from pymc_restore.backends.numba.density import (
+from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import call_plugin, copy, dot, entry, inlined, inner, plugin
+from pymc_restore.jit.density import (
     ADDRESS,
     CHOSEN,
     COPY,
@@ -18,8 +20,6 @@ from pymc_restore.backends.numba.density import (
     PULL_BACK,
     VALUE,
 )
-from pymc_restore.backends.numba.jit import call_plugin, copy, dot, entry, inlined, inner, plugin
-from pymc_restore.core.arrays import Array
 
 RELABELLING, ROTATION, ANGLES, SIGNS = range(4)
 IMPLIED = -1  # PyMC's simplex transform leaves out the last of logs that sum to zero
@@ -118,8 +118,8 @@ def _positive(keys: Array, slopes: Array, sharpness: float) -> float:
     """Return the log chance that keys with logistic noise are all positive."""
     total = 0.0
     for i in range(keys.size):
-        own = _log_sigmoid(sharpness * keys[i])
-        total, slopes[i] = total + own, -sharpness * math.expm1(own)
+        here = _log_sigmoid(sharpness * keys[i])
+        total, slopes[i] = total + here, -sharpness * math.expm1(here)
     return total
 
 

@@ -6,14 +6,15 @@ exact for any p, so a wrong guess costs only time.
 """
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from pymc_restore.backends.numba.density import ADDRESS, CHOSEN, POINT, VALUE
-from pymc_restore.backends.numba.jit import plugin_address
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import plugin_address
+from pymc_restore.jit.density import ADDRESS, CHOSEN, POINT, VALUE
 from pymc_restore.symmetry.compiled import COPIES, IMPLIED, WORKING_SPACE, unfold, unfold_many
 from pymc_restore.symmetry.families import Angles, Family, Relabelling, Rotation, Signs
 
@@ -39,6 +40,17 @@ class Symmetry:
     def continuous(self) -> "Symmetry":
         """The rotations, whose copies of a state are all parts of one mode."""
         return Symmetry(tuple(x for x in self.families if isinstance(x, Rotation) and x.count > 1))
+
+    @property
+    def relabellings(self) -> "Symmetry":
+        """The permutations of labels, with any signs that go with those labels."""
+        moved = Symmetry(tuple(x for x in self.families if isinstance(x, Relabelling))).moved
+        signed = (x for x in self.families if isinstance(x, Relabelling | Signs))
+        return Symmetry(tuple(x for x in signed if np.isin(x.members, moved).any()))
+
+    def among(self, families: Collection[Family]) -> "Symmetry":
+        """Return the group of some of the families, in their order here."""
+        return Symmetry(tuple(x for x in self.families if x in families))
 
     @property
     def angles(self) -> list[int]:
@@ -67,14 +79,14 @@ class Symmetry:
         A Cholesky factor commutes with signs, so the copies are then alike in their skews too.
         """
 
-        def widened(own: Family) -> Family:
-            for other in whole.families if isinstance(own, Signs) else ():
-                rows = other.members[np.isin(other.members, own.members).any(axis=1)]
-                if isinstance(other, Signs) and _by_rows(own, replace(other, members=rows)):
+        def widened(family: Family) -> Family:
+            for other in whole.families if isinstance(family, Signs) else ():
+                rows = other.members[np.isin(other.members, family.members).any(axis=1)]
+                if isinstance(other, Signs) and _by_rows(family, replace(other, members=rows)):
                     more = rows[:, latents[rows].all(axis=0)]
-                    key = np.pad(own.key, [(0, more.shape[1]), (0, 0)])
-                    return Signs(np.hstack([own.members, more]), key, own.tuning)
-            return own
+                    key = np.pad(family.key, [(0, more.shape[1]), (0, 0)])
+                    return Signs(np.hstack([family.members, more]), key, family.tuning)
+            return family
 
         return Symmetry(tuple(map(widened, self.families)))
 
@@ -92,10 +104,10 @@ class Symmetry:
 
         No later family may change its weight. Signs are weighed alike, so a relabelling does not.
         """
-        own, usable = self.families[index], np.ones(size, bool)
+        family, usable = self.families[index], np.ones(size, bool)
         for later in self.families[index + 1 :]:
-            alike = isinstance(own, Signs) and isinstance(later, Relabelling)
-            if not (alike and _by_rows(own, later)):
+            alike = isinstance(family, Signs) and isinstance(later, Relabelling)
+            if not (alike and _by_rows(family, later)):
                 usable[later.members[later.members != IMPLIED]] = False
         return usable
 
@@ -159,7 +171,7 @@ class Symmetry:
 def _by_rows(one: Family, other: Family) -> bool:
     """Whether each of one family's labels has only coordinates of the other's same label."""
     return one.count == other.count and all(
-        np.isin(own, row).all() for own, row in zip(one.members, other.members)
+        np.isin(members, row).all() for members, row in zip(one.members, other.members)
     )
 
 

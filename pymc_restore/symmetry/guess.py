@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout, Variable
+from pymc_restore.model.target import Target
 from pymc_restore.symmetry.compiled import IMPLIED, MOST_AXES, MOST_LABELS
 from pymc_restore.symmetry.families import Angles, Family, Relabelling, Rotation, Signs
 from pymc_restore.symmetry.group import Symmetry
@@ -38,12 +38,12 @@ def _signed(variable: Variable) -> bool:
 def _axes(layout: Layout, count: int) -> Iterator[tuple[Axis, Array, bool]]:
     """Yield each axis that could carry labels, its coordinates by label, and if they have signs."""
     for variable in layout.sampled:
-        own = layout.places[variable.name]
-        for axis in (axis for axis, length in enumerate(own.shape) if length == count):
-            rows = np.moveaxis(own, axis, 0).reshape(count, -1)
+        places = layout.places[variable.name]
+        for axis in (axis for axis, length in enumerate(places.shape) if length == count):
+            rows = np.moveaxis(places, axis, 0).reshape(count, -1)
             yield (variable.name, axis), rows, _signed(variable)
-        if variable.name.endswith("_simplex__") and (own.shape or (1,))[-1] == count - 1:
-            rows = own.reshape(-1, count - 1).T
+        if variable.name.endswith("_simplex__") and (places.shape or (1,))[-1] == count - 1:
+            rows = places.reshape(-1, count - 1).T
             yield (variable.name, -1), np.vstack([rows, np.full(rows.shape[1], IMPLIED)]), False
 
 

@@ -12,12 +12,12 @@ from scipy import stats
 import pymc_restore as pmr
 from pymc_restore.adapt.exploration import reduced, temper, with_maxima
 from pymc_restore.adapt.smc import Schedule, smc
-from pymc_restore.backends.pymc.model import Target
-from pymc_restore.backends.pymc.prior import Starts
-from pymc_restore.backends.pymc.structure import Structure
 from pymc_restore.budget.budget import Budget
 from pymc_restore.core.workers import Workers
 from pymc_restore.kernels.kernel import LocalKernel
+from pymc_restore.model.prior import Starts
+from pymc_restore.model.structure import Structure
+from pymc_restore.model.target import Target
 from pymc_restore.mu.triangular.component import gaussian
 from pymc_restore.search.blur import Blur
 from pymc_restore.search.laplace import LocalShape, Maximum

@@ -14,10 +14,10 @@ from scipy import special
 
 import pymc_restore as pmr
 from pymc_restore.adapt.ladder import respace, reweigh
-from pymc_restore.driver.checkpoint import load
-from pymc_restore.driver.plan import unwrap
 from pymc_restore.kernels.kernel import WALK, LocalKernel
+from pymc_restore.plan.view import unwrap
 from pymc_restore.process.ladder import Ladder
+from pymc_restore.run.checkpoint import load
 
 
 def normal_bridge(sd, errors):

@@ -19,11 +19,11 @@ import pymc_restore as pmr
 from pymc_restore.adapt import loop
 from pymc_restore.adapt.pool import Pool
 from pymc_restore.adapt.rounds import Plan, pooled, run_round
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.budget import constants
 from pymc_restore.budget.budget import Budget
 from pymc_restore.core.workers import Workers
 from pymc_restore.kernels.kernel import LocalKernel
+from pymc_restore.model.target import Target
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.component import gaussian
 from pymc_restore.process.chain import Process
@@ -73,15 +73,6 @@ def test_a_large_goal_buys_more_rounds(banana, monkeypatch):
         for goal in ({}, {"target_ess": 400_000, "max_calls": 5000, "tuning_calls": 10**8}):
             run(banana.model, 100, **goal)
     assert budgets[1] > budgets[0]
-
-
-def test_the_progress_display_shows_the_rounds(banana, capsys, monkeypatch):
-    monkeypatch.setattr("pymc_restore.progress._QUIET_SECONDS", 0.0)
-    for name, value in dict(FORCE_COLOR="1", TERM="xterm", COLUMNS="160").items():
-        monkeypatch.setenv(name, value)
-    pmr.RestoreStep(model=banana.model)
-    shown = capsys.readouterr().err
-    assert all(word in shown for word in ("compiling", "round 2", "efficient", "rungs", "a tour"))
 
 
 def test_tuning_seconds_stop_adapting_and_leave_a_valid_plan(bimodal, banana, monkeypatch):

@@ -12,9 +12,9 @@ from pymc_restore.adapt.fit import Fitter
 from pymc_restore.adapt.grow import adapt_mu
 from pymc_restore.adapt.pool import Pool, autocorrelation_times
 from pymc_restore.adapt.weigh import Fit, bennett, weigh
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.budget.budget import Budget
 from pymc_restore.core.workers import Workers
+from pymc_restore.model.target import Target
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.component import gaussian
 

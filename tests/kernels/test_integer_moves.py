@@ -13,11 +13,11 @@ from scipy import special, stats
 from pymc_restore.adapt.kernel import find_rivals
 from pymc_restore.adapt.pool import Pool
 from pymc_restore.adapt.warmup import Moves, move_states
-from pymc_restore.backends.pymc.model import Target
-from pymc_restore.backends.pymc.terms import Groups, find_groups, split
 from pymc_restore.core.layout import Layout, Variable
 from pymc_restore.core.workers import Workers
 from pymc_restore.kernels.kernel import WALK, LocalKernel
+from pymc_restore.model.target import Target
+from pymc_restore.model.terms import Groups, find_groups, split
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.component import gaussian
 from pymc_restore.mu.triangular.fit import Sample, fit_component

@@ -25,13 +25,12 @@ from scipy import sparse, special, stats
 
 import pymc_restore as pmr
 from pymc_restore.adapt.sites import SiteFitter
-from pymc_restore.backends.numba.density import ADDRESS, JACOBIAN, TO_MODEL
-from pymc_restore.backends.numba.jit import call_plugin, plugin, plugin_address
-from pymc_restore.backends.pymc.graph import python_mode
-from pymc_restore.backends.pymc.latents import candidates, read_latents
-from pymc_restore.backends.pymc.model import Target
-from pymc_restore.driver.checkpoint import load
+from pymc_restore.jit.decorators import call_plugin, plugin, plugin_address
+from pymc_restore.jit.density import ADDRESS, JACOBIAN, TO_MODEL
 from pymc_restore.kernels.kernel import HAMILTONIAN, LocalKernel
+from pymc_restore.model.code.graph import python_mode
+from pymc_restore.model.latents.reading import candidates, read_latents
+from pymc_restore.model.target import Target
 from pymc_restore.mu.conditional.stored import StoredWhitening
 from pymc_restore.mu.conditional.system import Assembly, factor_pattern
 from pymc_restore.mu.conditional.whitening import Whitening
@@ -40,6 +39,7 @@ from pymc_restore.mu.triangular.component import gaussian
 from pymc_restore.process.chain import Chain, Process
 from pymc_restore.process.jump import Rates
 from pymc_restore.process.ladder import Ladder
+from pymc_restore.run.checkpoint import load
 
 N = 40
 RNG = np.random.default_rng(0)
@@ -122,8 +122,7 @@ def test_with_a_normal_likelihood_the_whitened_latents_are_standard(name):
     rng, latents = np.random.default_rng(2), whitening.layout.whitened
     for others in near_the_start(target, 3, rng):
         states = np.where(latents, rng.normal(size=(5, latents.size)), others)
-        with target.whitened(whitening):
-            logp = target.evaluate(states)
+        logp = target.whitened(whitening).evaluate(states)
         assert np.ptp(logp + (states[:, latents] ** 2).sum(axis=1) / 2) < 1e-6
 
 
@@ -147,8 +146,7 @@ def test_the_conditional_is_the_closed_form(hierarchy):
     )
     marginal = stats.multivariate_normal(cov=design @ prior @ design.T + sigma**2 * np.eye(N))
     scales = stats.halfnorm.logpdf([s, sigma]).sum() + np.log(s * sigma)
-    with target.whitened(whitening):
-        logp = target.evaluate(states[:1])[0] + 3 * np.log(2 * np.pi)
+    logp = target.whitened(whitening).evaluate(states[:1])[0] + 3 * np.log(2 * np.pi)
     assert logp == pytest.approx(marginal.logpdf(Y) + scales, abs=1e-5)
 
 
@@ -170,9 +168,9 @@ def test_the_gradient_the_inverse_and_the_determinant_are_the_maps():
     assert target.enable_gradient()
     (state,) = near_the_start(target, 1, np.random.default_rng(3))
     steps, gradient = 1e-5 * np.eye(state.size), np.empty((1, state.size))
-    with target.whitened(whitening):
-        target.evaluate(state[None], gradient)
-        rises = target.evaluate(state + steps) - target.evaluate(state - steps)
+    target = target.whitened(whitening)
+    target.evaluate(state[None], gradient)
+    rises = target.evaluate(state + steps) - target.evaluate(state - steps)
     np.testing.assert_allclose(gradient[0], rises / 2e-5, 1e-4, 1e-4)
     found, log_jacobian = whitening.to_model(state[None])
     matrix = (whitening.to_model(state + steps)[0] - whitening.to_model(state - steps)[0]) / 2e-5

@@ -10,10 +10,10 @@ from scipy import stats
 
 from pymc_restore.adapt.sparsity import eliminate, mean_curvature, read_sparsity
 from pymc_restore.adapt.warmup import Moves, move_states
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.layout import Layout, Variable
 from pymc_restore.core.workers import Workers
 from pymc_restore.kernels.kernel import HAMILTONIAN, LocalKernel
+from pymc_restore.model.target import Target
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.component import gaussian
 from pymc_restore.mu.triangular.curvature import fit_curvature

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_restore.backends.numba.jit import entry
 from pymc_restore.core.layout import Layout, Variable
+from pymc_restore.jit.decorators import entry
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.component import gaussian
 from pymc_restore.mu.triangular.fit import Sample, fit_component

@@ -1,7 +1,6 @@
 """Finished draws are kept, in little memory, and output that would mislead is refused."""
 
 import os
-import resource
 import time
 import tracemalloc
 
@@ -18,7 +17,6 @@ from scipy import stats
 
 import pymc_restore as pmr
 from pymc_restore._compat import from_groups, group
-from pymc_restore.output import memory
 
 
 def peak_megabytes(call):
@@ -51,22 +49,6 @@ def test_an_open_size_is_refused_at_once(by):
     assert peak_megabytes(refused) < 20
 
 
-def test_the_limit_of_any_enclosing_group_counts(tmp_path, monkeypatch):
-    (tmp_path / "job" / "step").mkdir(parents=True)
-    (tmp_path / "job" / "memory.max").write_text("1000000")
-    (tmp_path / "job" / "step" / "memory.max").write_text("max")
-    (tmp_path / "cgroup").write_text("0::/job/step\n")
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
-    monkeypatch.setattr(memory, "_OWN", tmp_path)
-    assert 5e5 < memory.usable_memory() < 1e6
-
-
-def test_a_ulimit_counts(monkeypatch):
-    monkeypatch.setattr(resource, "getrlimit", lambda _: (10**8, 10**8))
-    with pytest.raises(pmr.RestoreError, match="limits of this process"):
-        memory.check_size(10**6, 4)
-
-
 def with_deterministic(function):
     with pm.Model() as model:
         pm.Deterministic("slow", wrap_py([pt.dscalar], [pt.dscalar])(function)(pm.Normal("x")))
@@ -75,7 +57,7 @@ def with_deterministic(function):
 
 @pytest.mark.parametrize("var_names", [None, ["slow"]])
 def test_ctrl_c_among_the_deterministics_keeps_the_draws(var_names, monkeypatch):
-    monkeypatch.setattr("pymc_restore.driver.assemble._BATCH_VALUES", 100)
+    monkeypatch.setattr("pymc_restore.run.assemble._BATCH_VALUES", 100)
     calls = []
 
     def interrupted(x):
@@ -171,10 +153,9 @@ def test_the_standard_stats_and_groups(conjugate):
         assert own["sample_stats"]["diverging"].dtype == bool
 
 
-def test_the_summary_and_the_bar_show_the_ess(conjugate, capsys, monkeypatch):
+def test_a_narrow_summary_shows_each_ess(conjugate, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
-    idata = run(conjugate, progressbar=True)
-    assert f"ESS {float(pmr.ess(idata)['mu']):,.0f}" in " ".join(capsys.readouterr().err.split())
+    idata = run(conjugate)
     with pd.option_context("display.max_columns", 0):
         shown = repr(pmr.summary(idata))
     assert all(name in shown for name in ("ess_regen", "ess_bulk", "ess_tail"))

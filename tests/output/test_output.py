@@ -9,10 +9,10 @@ from pytensor.raise_op import Assert
 from scipy import stats
 
 import pymc_restore as pmr
-from pymc_restore.backends.pymc.atoms import refuse_point_masses
-from pymc_restore.backends.pymc.checks import unnormalised_variables
-from pymc_restore.backends.pymc.prior import flat_draws, prior_graph
-from pymc_restore.backends.pymc.support import read_layout
+from pymc_restore.model.atoms import refuse_point_masses
+from pymc_restore.model.checks import unnormalised_variables
+from pymc_restore.model.prior import flat_draws, prior_graph
+from pymc_restore.model.support import read_layout
 from pymc_restore.output.container import dataset
 
 pytestmark = pytest.mark.filterwarnings("ignore:Duplicate dimension", "ignore:.*experimental")

@@ -113,7 +113,7 @@ def test_a_wrong_rate_is_noticed(session):
 @pytest.mark.slow
 def test_slices_of_work_and_cores_change_nothing(bimodal, monkeypatch):
     reference = flow(bimodal, 200, cores=1)
-    monkeypatch.setattr("pymc_restore.backends.pymc.model.Target.calls_per_slice", 500)
+    monkeypatch.setattr("pymc_restore.model.target.Target.calls_per_slice", 500)
     assert_same(reference, flow(bimodal, 200, cores=2))
 
 

@@ -9,8 +9,8 @@ from posteriors.simulated import BlackBox
 from scipy import linalg, stats
 
 import pymc_restore as pmr
+from pymc_restore.model.dynamics import diffusion_target
 from pymc_restore.paper import session as sessions
-from pymc_restore.paper.dynamics import diffusion_target
 from pymc_restore.paper.general_chain import move_all
 from pymc_restore.paper.potential import UNBOUNDED
 from pymc_restore.paper.session import Session

@@ -9,9 +9,9 @@ from scipy import stats
 import pymc_restore as pmr
 from pymc_restore.adapt.warmup import Moves, move_states
 from pymc_restore.arguments.regeneration import read_regeneration
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.workers import Workers
 from pymc_restore.kernels.kernel import HAMILTONIAN, PROPOSAL, WALK, LocalKernel
+from pymc_restore.model.target import Target
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.fit import Sample, fit_component
 from pymc_restore.mu.triangular.transport import LOC, LOG_SCALE, SCALE

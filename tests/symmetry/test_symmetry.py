@@ -28,16 +28,16 @@ from posteriors import frontier
 from scipy import integrate, special, stats
 
 import pymc_restore as pmr
-from pymc_restore.backends.numba.calling import evaluate
-from pymc_restore.backends.numba.density import COPY
-from pymc_restore.backends.pymc.model import Target
-from pymc_restore.driver.checkpoint import load
-from pymc_restore.driver.plan import unwrap
+from pymc_restore.jit.calling import evaluate
+from pymc_restore.jit.density import COPY
 from pymc_restore.kernels.kernel import HAMILTONIAN, LocalKernel
+from pymc_restore.model.target import Target
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.component import gaussian
+from pymc_restore.plan.view import unwrap
 from pymc_restore.process.chain import Chain, Process
 from pymc_restore.process.jump import Rates
+from pymc_restore.run.checkpoint import load
 from pymc_restore.symmetry.aim import Sights, aim
 from pymc_restore.symmetry.compiled import IMPLIED
 from pymc_restore.symmetry.families import Angles, Relabelling, Rotation, Signs

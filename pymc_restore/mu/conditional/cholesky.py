@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.backends.numba.jit import inlined, inner
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import inlined, inner
 
 ONE = np.uint32(1)
 _LEAST_PIVOT = 1e-14  # of its diagonal entry; below that it is rounding error
@@ -84,10 +84,10 @@ def pull_back_factor(pattern: Pattern, values: Array, pulled: Array, work: Array
             head, end = pattern.heads[t], pattern.ends[t]
             factor, total = values[head], 0.0
             if _is_run(rows, head, end):
-                source, own, destination = work[j:], values[head:end], pulled[head:end]
-                for i in range(own.size):
+                source, column, destination = work[j:], values[head:end], pulled[head:end]
+                for i in range(column.size):
                     destination[i] -= factor * source[i]
-                    total += own[i] * source[i]
+                    total += column[i] * source[i]
             else:
                 for p in range(head, end):
                     pulled[p] -= factor * work[rows[p]]
@@ -100,9 +100,9 @@ def solve(pattern: Pattern, values: Array, vector: Array) -> None:
     """Multiply a vector by the inverse of L."""
     starts, rows = pattern.starts, pattern.rows
     for j in range(np.uint64(starts.size - 1)):
-        vector[j] = own = vector[j] * values[starts[j]]
+        vector[j] = solved = vector[j] * values[starts[j]]
         for p in range(starts[j] + ONE, starts[j + ONE]):
-            vector[rows[p]] -= own * values[p]
+            vector[rows[p]] -= solved * values[p]
 
 
 @inner

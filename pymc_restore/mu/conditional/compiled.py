@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.backends.numba.callback import try_call
-from pymc_restore.backends.numba.density import JACOBIAN, TO_MODEL, WHITENED_GRADIENT
-from pymc_restore.backends.numba.jit import copy, dot, inlined, inner, plugin
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.callback import try_call
+from pymc_restore.jit.decorators import copy, dot, inlined, inner, plugin
+from pymc_restore.jit.density import JACOBIAN, TO_MODEL, WHITENED_GRADIENT
 from pymc_restore.mu.conditional import cholesky, low_rank
 from pymc_restore.mu.conditional.cholesky import ONE, Pattern
 from pymc_restore.mu.conditional.low_rank import add_multiple

@@ -6,8 +6,8 @@ w a standard normal again. The later rows are rewritten for w, and so on.
 
 import math
 
-from pymc_restore.backends.numba.jit import dot, inlined, inner
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import dot, inlined, inner
 
 
 @inlined
@@ -58,15 +58,22 @@ def release(rows: Array, constants: Array, vector: Array) -> None:
 
 @inlined
 def _undo_stage(
-    q: Array, c: float, d: float, own: float, vector: Array, by: Array, by_c: float, by_q: Array
+    q: Array,
+    c: float,
+    d: float,
+    diagonal: float,
+    vector: Array,
+    by: Array,
+    by_c: float,
+    by_q: Array,
 ) -> float:
     """Step a vector and its gradient back over a stage, and return what `c`'s gradient gains.
 
     `own` is 1 for the conditioned vector, and 0 for a later row, whose constant has `by_c`.
     """
     root, shrink, shift = _stage(q, c)
-    along, size = dot(q, by), shrink * d - own * shift
-    by_d, by_shift = shrink * along - by_c * shift, -own * along - by_c * d
+    along, size = dot(q, by), shrink * d - diagonal * shift
+    by_d, by_shift = shrink * along - by_c * shift, -diagonal * along - by_c * d
     by_root = d * along * shrink * shrink * (2 * root + 1) - 2 * by_shift * shift / root
     add_multiple(-size, q, vector)
     for i in range(q.size):

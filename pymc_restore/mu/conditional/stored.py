@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from pymc_restore.backends.pymc.latents import read_latents
-from pymc_restore.backends.pymc.model import Target
 from pymc_restore.core.arrays import Array
+from pymc_restore.model.latents.reading import read_latents
+from pymc_restore.model.target import Target
 from pymc_restore.mu.conditional.cholesky import Pattern
 from pymc_restore.mu.conditional.compiled import System
 from pymc_restore.mu.conditional.whitening import Whitening
@@ -49,15 +49,15 @@ class StoredWhitening(NamedTuple):
             (function, sources), count = latents.factors, latents.n_factors
             if function.native is None or latents.n_constants != self.constants.size:
                 continue
-            own = system._replace(sources=sources.astype(np.uint32))
+            stored = system._replace(sources=sources.astype(np.uint32))
             parts = self.constants, function.native
             whitened = layout.with_whitened(allowed[layout.order])
-            found = Whitening(whitened, self.pattern, own, count, *parts).factors(self.states)
+            found = Whitening(whitened, self.pattern, stored, count, *parts).factors(self.states)
             if (places := self._places(found)) is not None:
                 made = 1 + count + np.arange(system.products.size // 2)
                 numbers = np.concatenate([[0], 1 + places, made]).astype(np.uint32)
-                own = own._replace(
-                    products=numbers[own.products], term_features=numbers[own.term_features]
+                stored = stored._replace(
+                    products=numbers[stored.products], term_features=numbers[stored.term_features]
                 )
-                return Whitening(whitened, self.pattern, own, count, *parts)
+                return Whitening(whitened, self.pattern, stored, count, *parts)
         return None

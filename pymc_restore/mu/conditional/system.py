@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pymc_restore.backends.pymc.latents import Latents
-from pymc_restore.backends.pymc.linear_forms import CONSTANT, TooDense
-from pymc_restore.backends.pymc.predictors import CURVED, LINEAR
 from pymc_restore.core.arrays import Array
+from pymc_restore.model.latents.linear_forms import CONSTANT, TooDense
+from pymc_restore.model.latents.predictors import CURVED, LINEAR
+from pymc_restore.model.latents.reading import Latents
 from pymc_restore.mu.conditional.cholesky import Pattern
 from pymc_restore.mu.conditional.compiled import System
 
@@ -46,8 +46,8 @@ def factor_pattern(graph: sparse.csr_array) -> Pattern:
     size, work = graph.shape[0], 0
     columns: list[list[int]] = []
     inherited: list[set[int]] = [{j} for j in range(size)]
-    for j, own in enumerate(np.split(graph.indices, graph.indptr[1:-1])):
-        columns.append(column := sorted(inherited[j].union(own[own > j].tolist())))
+    for j, neighbours in enumerate(np.split(graph.indices, graph.indptr[1:-1])):
+        columns.append(column := sorted(inherited[j].union(neighbours[neighbours > j].tolist())))
         if len(column) > 1:
             inherited[column[1]].update(column[1:])
         inherited[j].clear()
@@ -72,10 +72,13 @@ class Assembly:
 
     def __init__(self, latents: Latents) -> None:
         self.latents, places = latents, np.flatnonzero(latents.mask)
-        self._n, own = places.size, np.flatnonzero(latents.latent != CONSTANT)
+        self._n, varying = places.size, np.flatnonzero(latents.latent != CONSTANT)
         index = np.cumsum(latents.mask) - 1
         owners = sparse.csr_array(
-            (latents.mask[latents.latent[own]] * 1.0, (own, index[latents.latent[own]].clip(0))),
+            (
+                latents.mask[latents.latent[varying]] * 1.0,
+                (varying, index[latents.latent[varying]].clip(0)),
+            ),
             (latents.latent.size, self._n),
         )
         left, right = (abs(x) @ owners for x in (latents.left, latents.right))
@@ -127,8 +130,10 @@ class Assembly:
         )
         pulled = np.flatnonzero(pulls * (rank < n))
         dense = latents.right[self._dense].tocoo()
-        own = rank[dense.col]
-        places = linear + n + np.where(own < n, dense.row * n + own, self.n_dense * n + dense.row)
+        ranks = rank[dense.col]
+        places = (
+            linear + n + np.where(ranks < n, dense.row * n + ranks, self.n_dense * n + dense.row)
+        )
         roots = np.sqrt(sites.precisions[self._dense])
         parts = [
             (entries[kept], pairs.row[kept], pairs.col[kept], pairs.data[kept]),

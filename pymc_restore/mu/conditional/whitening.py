@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_restore.backends.numba.density import ADDRESS, FROM_MODEL, TO_MODEL, whiten_many
-from pymc_restore.backends.numba.jit import plugin_address
-from pymc_restore.backends.pymc.native import NativeFunction
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
+from pymc_restore.jit.decorators import plugin_address
+from pymc_restore.jit.density import ADDRESS, FROM_MODEL, TO_MODEL, whiten_many
+from pymc_restore.model.code.native import NativeFunction
 from pymc_restore.mu.conditional.cholesky import Pattern
 from pymc_restore.mu.conditional.compiled import (
     ARRAYS,

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from pymc_restore.backends.numba.jit import dot, entry, inlined, inner
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import dot, entry, inlined, inner
 from pymc_restore.mu.triangular.transport import (
     CORE,
     CUMULATIVE,
@@ -57,11 +57,11 @@ def latent_law(mixture: Packed, k: int, z: Array) -> tuple[float, float, float]:
     head, first = mixture.heads[k], len(mixture.cells)
     squared, normal, count = 0.0, 0.0, 0.0
     if mixture.whitened.size:
-        own, whitened = z[first:], mixture.whitened[first:]
-        for j in range(own.size):
+        scores, whitened = z[first:], mixture.whitened[first:]
+        for j in range(scores.size):
             count += whitened[j]
-            normal += whitened[j] * own[j] * own[j]
-            squared += (1 - whitened[j]) * own[j] * own[j]
+            normal += whitened[j] * scores[j] * scores[j]
+            squared += (1 - whitened[j]) * scores[j] * scores[j]
     else:
         squared = dot(z[first:], z[first:])
     if not squared + normal < np.inf:

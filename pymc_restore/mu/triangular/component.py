@@ -57,19 +57,19 @@ class Component:
 
 def lifted(component: Component, added: Array) -> Component:
     """Give a component more coordinates, where a mask has them: independent standard normals."""
-    own, size = np.flatnonzero(~added), added.size
-    features = np.concatenate([own, size + own, [2 * size]])
+    kept, size = np.flatnonzero(~added), added.size
+    features = np.concatenate([kept, size + kept, [2 * size]])
     loc, scale, rows = np.zeros(size), np.ones(size), [Row() for _ in added]
-    loc[own], scale[own] = component.loc, component.scale
-    for j, row in zip(own, component.rows):
-        linear = np.bincount(own[: row.linear.size], row.linear).astype(float)
+    loc[kept], scale[kept] = component.loc, component.scale
+    for j, row in zip(kept, component.rows):
+        linear = np.bincount(kept[: row.linear.size], row.linear).astype(float)
         mean, scales = (
             [(features[a], features[b], weight) for a, b, weight in terms]
             for terms in (row.mean_terms, row.scale_terms)
         )
         rows[j] = replace(row, linear=linear, mean_terms=mean, scale_terms=scales)
     clip = np.zeros((2, size))
-    clip[:, own] = 0.0 if component.clip is None else component.clip
+    clip[:, kept] = 0.0 if component.clip is None else component.clip
     return replace(component, loc=loc, scale=scale, rows=rows, clip=clip)
 
 

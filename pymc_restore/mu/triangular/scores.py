@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.backends.numba.jit import copy, dot, entry, inner
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import copy, dot, entry, inner
 from pymc_restore.mu.triangular.warp import KNOTS, unwarp, warp
 
 MEAN, SCALE, SKEW, KURTOSIS = range(4)  # a term's kind, which is also its degree in z

@@ -38,13 +38,13 @@ def select_terms(
         (one row each) and with the response.
     """
     basis, explained = forced or (np.empty((0, len(gram))), np.empty(0))
-    own = np.diag(gram)
-    left = own - np.einsum("ij,ij->j", basis, basis)
+    diagonal = np.diag(gram)
+    left = diagonal - np.einsum("ij,ij->j", basis, basis)
     covariance = covariance - explained @ basis
     variance = max(variance - float(explained @ explained), 1e-13 * variance)
     columns: list[int] = []
     while len(columns) < most:
-        usable = allowed & (left > 1e-9 * own + 1e-14)
+        usable = allowed & (left > 1e-9 * diagonal + 1e-14)
         gains = np.divide(covariance**2, left, out=np.zeros_like(left), where=usable)
         best = int(gains.argmax())
         if not gains[best] > least_gain * variance:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_restore.backends.numba.jit import dot, inlined, inner
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import dot, inlined, inner
 from pymc_restore.mu.triangular.warp import unwarp, warp
 
 LOC, SCALE, LOG_SCALE, LOW, HIGH, BIAS, LOG_SD, SD = range(8)
@@ -98,9 +98,9 @@ def to_latent(mixture: Packed, scratch: Scratch, k: int, x: Array, z: Array, fir
             log_jacobian += row[LOG_SCALE] + log_sd
         _set_feature(row, scratch.features, j, u)
     for j in range(first, x.size):
-        own = mixture.spans[k, j, WARP]
-        if own >= 0:
-            z[j], log_slope = unwarp(mixture.warps[own], z[j])
+        warp_at = mixture.spans[k, j, WARP]
+        if warp_at >= 0:
+            z[j], log_slope = unwarp(mixture.warps[warp_at], z[j])
             log_jacobian += log_slope
     return log_jacobian
 
@@ -112,9 +112,9 @@ def from_latent(mixture: Packed, scratch: Scratch, k: int, z: Array, x: Array, f
     slopes = scratch.slopes
     for j in range(first, x.size):
         value, log_slope, bend, slope = z[j], 0.0, 0.0, 1.0
-        own = mixture.spans[k, j, WARP]
-        if own >= 0:
-            value, log_slope, bend, slope = warp(mixture.warps[own], z[j])
+        warp_at = mixture.spans[k, j, WARP]
+        if warp_at >= 0:
+            value, log_slope, bend, slope = warp(mixture.warps[warp_at], z[j])
         slopes[j, 0], slopes[j, 1], slopes[j, 2] = slope, value, bend
         log_jacobian += log_slope
     for j in range(x.size):

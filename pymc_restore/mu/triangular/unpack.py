@@ -26,15 +26,15 @@ def components_of(packed: t.Packed) -> list[Component]:
     """Return the components that a mixture was made of."""
     return [
         Component(
-            own[:, t.LOC].copy(),
-            own[:, t.SCALE].copy(),
-            [_row(packed, *row) for row in zip(own, spans)],
+            table[:, t.LOC].copy(),
+            table[:, t.SCALE].copy(),
+            [_row(packed, *row) for row in zip(table, spans)],
             [np.exp(tables[first : first + count, 0]) for first, count, _ in packed.cells],
-            own[:, [t.LOW, t.HIGH]].T.copy(),
+            table[:, [t.LOW, t.HIGH]].T.copy(),
             head[t.CORE + t.DOF],
             head[t.CORE + t.RADIUS],
         )
-        for head, own, spans, tables in zip(
+        for head, table, spans, tables in zip(
             packed.heads, packed.coordinates, packed.spans, packed.tables
         )
     ]

@@ -10,8 +10,8 @@ import math
 import numpy as np
 from scipy import special
 
-from pymc_restore.backends.numba.jit import entry, inlined, inner
 from pymc_restore.core.arrays import Array
+from pymc_restore.jit.decorators import entry, inlined, inner
 
 KNOTS = np.arange(-3.0, 4.0)
 _LAST = KNOTS.size - 1

@@ -1,1 +1,0 @@
-"""What evaluates a density: PyMC's graphs, functions in Python, and numba."""

@@ -1,0 +1,1 @@
+"""Graphs to functions that compiled code can call."""

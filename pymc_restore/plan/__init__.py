@@ -1,0 +1,1 @@
+"""The frozen result of tuning: its record, its public view and its formats."""
