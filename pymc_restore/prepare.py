@@ -41,9 +41,7 @@ def with_target(job: Job, use: Callable[[Job, Target], T]) -> T:
         may_sum = job.settings.fixes_no_state() and job.may_reduce and not job.names
         sum_out = sums_out(job.model, earlier) if earlier and not job.names else may_sum
         try:
-            return use(
-                job, build_target(job.model, job.compile_kwargs, sum_out, dropped, job.cores)
-            )
+            return use(job, build_target(job.model, job.compile_kwargs, sum_out, dropped))
         except FailedAudit as failure:
             if failure.shortcut in dropped:
                 raise RestoreError(

@@ -90,6 +90,9 @@ def _feasible(workers: Workers, budget: Budget, how: Search) -> tuple[Array, Arr
         if (n := min(len(states) // 2, most - len(states), budget.calls_left // 4)) < 1:
             break
         more = how.starts.draw(how.rng, n)
+        if not found:  # the prior may lie wholly where the likelihood underflows
+            reals = more[::8, budget.target.layout.n_discrete :]
+            reals[:] = how.rng.uniform(-2, 2, reals.shape)
         states, values = np.vstack([states, more]), np.append(values, workers.evaluate(more))
         if len(states) > 2 * budget.calls_left:
             budget.cuts.add(Flag.CUT_POPULATION)

@@ -42,7 +42,7 @@ def _sampling_calls(budget: Budget, fit: Fit, report: Report) -> float:
         return min(ideal, most)
     ideal = max(ideal, USUAL_DRAWS * report.calls * report.touring)
     risk = _waste(fit, report) * budget.target.native
-    ideal = max(ideal * (1 + c.PATIENCE * risk), min(3 * np.sqrt(risk), 1) * free)
+    ideal = max(ideal * (1 + c.PATIENCE * risk), min(3 * risk, 1) * free)
     least = min(report.needed_calls(c.FEWEST_ESS, c.FEWEST_TOURS), 1.3 * most)
     return min(ideal, max(least, min(max(free, report.needed_calls()), most)))
 

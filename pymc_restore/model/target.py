@@ -1,7 +1,7 @@
 """A PyMC model, frozen and compiled."""
 
 import copy
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,7 +25,6 @@ from pymc_restore.jit.collector import collector_paused
 from pymc_restore.jit.density import REJECTION, Density
 from pymc_restore.model.atoms import refuse_point_masses
 from pymc_restore.model.checks import refuse_random_density, unnormalised_variables
-from pymc_restore.model.code.ahead import Ahead
 from pymc_restore.model.code.batches import BATCH, FEWEST, batches_of
 from pymc_restore.model.code.data import DataWatch, with_open_data
 from pymc_restore.model.code.dims import lowered, plain, stand_ins
@@ -35,7 +34,7 @@ from pymc_restore.model.code.graph import (
     freeze,
     python_mode,
 )
-from pymc_restore.model.code.recent import is_new, remembered
+from pymc_restore.model.code.recent import remembered
 from pymc_restore.model.identity import identify
 from pymc_restore.model.indices import with_safe_indices
 from pymc_restore.model.python.black_box import are_terms, runs_users_code, separable_boxes
@@ -48,6 +47,8 @@ from pymc_restore.model.terms import Terms, compile_terms
 
 # Compiled code returns to Python after about this much work, so that Ctrl-C is heard.
 SLICE_COST = 3e7
+# Up to this work, all of a run's values cost less by way of the gradient than compiling them would.
+_CHEAP_GRADIENT, _VALUE_SHARE = 40_000, 0.6
 _LOGGED_VALUES = 1_000_000  # of the states that are evaluated together in Python
 
 
@@ -66,7 +67,7 @@ class Target:
     count of calls. Its `identity` is the key of its content, data included.
 
     With `sum_out`, any labels that can be are left out of the states. It takes none of the
-    shortcuts that were `dropped`. With more reals than `ahead`, a fork starts on the gradient.
+    shortcuts that were `dropped`. With more reals than `gradient_from`, it has a gradient at once.
     """
 
     symmetry: Copies | None = None
@@ -78,7 +79,7 @@ class Target:
         compile_kwargs: dict[str, Any] | None = None,
         sum_out: bool = False,
         dropped: tuple[str, ...] = (),
-        ahead: float = np.inf,
+        gradient_from: float = np.inf,
     ) -> None:
         refuse_point_masses(model)
         point = initial_point(model)
@@ -123,15 +124,23 @@ class Target:
         lengths = {model.dim_lengths.get(dim) for dim in dims}
         (self._open_logp,), self._data = with_open_data([logp], lengths)
         self.screen = self._screen(len(model.observed_RVs))
-        self.ahead = Ahead()
-        if self.layout.size - self.layout.n_discrete > ahead and self._may_keep_gradient:
-            with COMPILE_LOCK:
-                self.ahead = Ahead(self._compile_gradient if is_new(*self._recipe) else None)
-        self._value = self._logged(self.compile([self._open_logp], 1, self._data), "value")
-        self._shared = _Gradient()
+        self._shared, self._share_of_gradient = _Gradient(), 1.0
+        self._value = self._value_from(gradient_from)
         self._halt = np.zeros(1, np.bool_)
         graph = self.logp, self.values, self.layout, self.initial, self._compile_kwargs
         self.terms = compile_terms(*graph) if self.native else Terms.none(self.layout)
+
+    def _value_from(self, fewest_reals: float) -> FlatFunction | Logged:
+        """Compile the density, unless a gradient is needed anyway and gives it cheaply enough."""
+        wanted = self.layout.size > fewest_reals and not self.layout.n_discrete
+        if wanted and self._may_keep_gradient and not runs_users_code(self.logp):
+            gradient = self._kept_gradient()
+            if gradient and gradient.native:
+                self._shared = _Gradient(gradient, tried=True)
+                if gradient.cost < _CHEAP_GRADIENT:
+                    self._share_of_gradient = _VALUE_SHARE
+                    return gradient
+        return self._logged(self.compile([self._open_logp], 1, self._data), "value")
 
     def _screen(self, n_observed: int) -> Screen:
         """Return the screen of a density that runs the user's code, by its other terms."""
@@ -174,7 +183,9 @@ class Target:
     @property
     def cost(self) -> float:
         """Rough nanoseconds for one density call."""
-        return self._value.cost + (self.whitening.cost if self.whitening else 0.0)
+        return self._value.cost * self._share_of_gradient + (
+            self.whitening.cost if self.whitening else 0.0
+        )
 
     @property
     def nodes(self) -> int:
@@ -218,11 +229,10 @@ class Target:
         outputs: list[Any],
         n_out: int,
         data: dict[Any, Array] | None = None,
-        rewritten: Callable[[], None] = lambda: None,
     ) -> FlatFunction:
         """Compile functions of the value variables in the same way as the density."""
         outputs = lowered(outputs, self._model_values, self.values)
-        options = self._compile_kwargs, FAST_CODE not in self.dropped, data, rewritten
+        options = self._compile_kwargs, FAST_CODE not in self.dropped, data
         return FlatFunction(self.values, outputs, self.layout, n_out, *options)
 
     def _logged(self, function: FlatFunction, label: str) -> FlatFunction | Logged:
@@ -235,11 +245,13 @@ class Target:
     def _may_keep_gradient(self) -> bool:
         return not (self._compile_kwargs or FAST_CODE in self.dropped)
 
-    @property
-    def _recipe(self) -> tuple[list[Any], list[Any], tuple]:
-        """All that the gradient's code depends on."""
+    def _kept_gradient(self) -> FlatFunction | None:
+        """Return the gradient's code from any equal graph, with this one's data."""
         shapes = tuple(v.shape for v in self.layout.variables), self.layout.flat_limit.tobytes()
-        return [*self.values, *self._data], [self._open_logp], shapes
+        graph = [*self.values, *self._data], [self._open_logp]
+        with COMPILE_LOCK:
+            gradient = remembered(*graph, shapes, self._compile_gradient)
+        return gradient and gradient.with_data(list(self._data.values()))
 
     def enable_gradient(self) -> bool:
         """Compile the gradient if there is one. It takes longer than many whole runs."""
@@ -247,9 +259,7 @@ class Target:
             return self.has_gradient
         self._shared.tried = True
         if self.native and self._may_keep_gradient:
-            with COMPILE_LOCK:
-                gradient = remembered(*self._recipe, self._compile_gradient)
-            gradient = gradient and gradient.with_data(list(self._data.values()))
+            gradient = self._kept_gradient()
         else:
             gradient = self._compile_gradient()
         if gradient and (gradient.native or not self.native):
@@ -271,9 +281,7 @@ class Target:
             return None
         parts = [found.get(x, pt.zeros(v.size)) for x, v in zip(self.values, self.layout.variables)]
         with collector_paused():
-            return self.compile(
-                [logp, *parts], 1 + self.layout.flat_size, self._data, self.ahead.wait
-            )
+            return self.compile([logp, *parts], 1 + self.layout.flat_size, self._data)
 
     def _view(self, **changes: Any) -> "Target":
         view = copy.copy(self)

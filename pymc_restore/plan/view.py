@@ -147,7 +147,7 @@ class Plan:
 
     def _mode_count(self) -> str:
         labels, count = self._tuned.labels, len(self._tuned.modes.mass)
-        return f"{count}+" if labels and not labels.copy_of.size else str(count)
+        return "many" if labels and not labels.copy_of.size else str(count)
 
     def _in_words(self) -> str:
         count, problems = self._mode_count(), len(self.problems)
@@ -155,9 +155,10 @@ class Plan:
         return f"{count} mode{'s' * (count != '1')}, {verdict}"
 
     def _rows(self) -> dict[str, str]:
+        count = self._mode_count()
         masses = ", ".join(f"{x:.1%}" for x in np.sort(self._tuned.modes.mass)[::-1][:5])
         return {
-            "Modes": f"{self._mode_count()}, with masses of about {masses}",
+            "Modes": count + f", with masses of about {masses}" * count.isdigit(),
             "Local moves": self.kernel,
             "Restarts": f"through {self.rungs} tempered steps" if self.rungs else "direct",
             **({"Latents": listed(self.whitened)} if self.whitened else {}),

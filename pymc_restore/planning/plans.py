@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from math import inf
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from pymc_restore.arguments.settings import Settings, read_model
-from pymc_restore.budget.budget import Budget, refuse_size
+from pymc_restore.budget.budget import refuse_size
 from pymc_restore.budget.constants import SMALL
 from pymc_restore.core.layout import Layout
 from pymc_restore.errors import WrongPlan
@@ -33,18 +32,13 @@ def build_target(
     compile_kwargs: Any,
     sum_out: bool = False,
     dropped: tuple[str, ...] = (),
-    cores: int = 1,
 ) -> Target:
-    """Compile a model, after checking the options for it. Tuning will have so many `cores`."""
+    """Compile a model, after checking the options for it."""
     if not isinstance(compile_kwargs, Mapping | None):
         raise TypeError(f"`compile_kwargs` must be a dict, not {compile_kwargs!r}.")
     refuse_size(count_unknowns(model))
-    ahead = SMALL if cores > 1 else inf  # with fewer reals, most runs never need a gradient
     with collector_paused():
-        target = Target(model, dict(compile_kwargs or {}), sum_out, dropped, ahead)
-    if not Budget(target).starts_with_gradient:
-        target.ahead.end()  # from here on, tuning has a use for its core
-    return target
+        return Target(model, dict(compile_kwargs or {}), sum_out, dropped, SMALL)
 
 
 def to_variables(model: Any, layout: Layout) -> ToVariables:

@@ -18,7 +18,7 @@ from posteriors import builders
 import pymc_restore as pmr
 from pymc_restore.adapt import loop
 from pymc_restore.adapt.pool import Pool
-from pymc_restore.adapt.rounds import Plan, pooled, run_round
+from pymc_restore.adapt.rounds import Trial, pooled, run_round
 from pymc_restore.budget import constants
 from pymc_restore.budget.budget import Budget
 from pymc_restore.core.workers import Workers
@@ -41,7 +41,7 @@ def test_a_round_measures_what_importance_sampling_is_known_to_cost(standard):
     """With no local moves, an effective tour takes E[(p / mu)^2] draws of mu."""
     target, rng = Target(standard), np.random.default_rng(0)
     mu = Mixture.single(gaussian(np.zeros(1), np.full(1, 3.0), None, []), target.layout)
-    plan = Plan(
+    plan = Trial(
         Process(mu, LocalKernel(), Rates(0.0, 0.0, False)), rng.normal(size=(8, 1)), 1.0, 1.0
     )
     report = run_round(Workers(target), Budget(target), plan, 40_000, rng)

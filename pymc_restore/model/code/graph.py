@@ -2,7 +2,7 @@
 
 import copy
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -92,8 +92,6 @@ class FlatFunction:
         Whether native code may come from a cache, and have its mathematics inlined.
     data
         Further inputs of the graph, with their values. The code does not depend on those.
-    rewritten
-        Called between rewriting the graph and looking for its machine code.
     """
 
     def __init__(
@@ -105,7 +103,6 @@ class FlatFunction:
         compile_kwargs: dict[str, Any],
         fast: bool = True,
         data: dict[Any, Array] | None = None,
-        rewritten: Callable[[], None] = lambda: None,
     ) -> None:
         self._graph = list(values), list(outputs), layout
         self._data = data or {}
@@ -125,9 +122,7 @@ class FlatFunction:
             shapes = n_out, *((v.shape, v.dtype) for v in layout.variables)
 
             def rewrite() -> Any:
-                fgraph = self._compile(mode, list(self._data)).maker.fgraph
-                rewritten()
-                return fgraph
+                return self._compile(mode, list(self._data)).maker.fgraph
 
             def build(may_call_python: bool = False) -> NativeFunction | None:
                 return compile_native(rewrite, self.sizes, fast, arrays, may_call_python)

@@ -40,6 +40,8 @@ def _in_numpy(node: Any) -> Callable[..., Array] | None:
         return lambda *arrays: np.full(np.broadcast(*arrays).shape, arrays[-1], dtype)
     if isinstance(op, scalar.Switch):
         return np.where
+    if isinstance(op, scalar.Softplus):
+        return partial(np.logaddexp, 0, dtype=dtype)
     function = getattr(np, (getattr(op, "nfunc_spec", None) or [""])[0], None)
     if not isinstance(function, np.ufunc):
         return None

@@ -59,11 +59,6 @@ def _key(inputs: Sequence[Any], outputs: Sequence[Any], purpose: Hashable) -> tu
     return key
 
 
-def is_new(inputs: Sequence[Any], outputs: Sequence[Any], purpose: Hashable) -> bool:
-    """Whether a graph could be remembered, and is not."""
-    return (key := _key(inputs, outputs, purpose)) is not None and key not in _recent
-
-
 def remembered(
     inputs: Sequence[Any], outputs: Sequence[Any], purpose: Hashable, build: Callable[[], T]
 ) -> T:
