@@ -20,8 +20,8 @@ myst_heading_anchors, myst_enable_extensions = 3, ["html_image"]
 nb_execution_mode = "off"  # CI runs the notebooks by themselves
 default_role, autodoc_typehints, napoleon_use_ivar = "literal", "none", True
 
-RECIPES = "compare-models bayes-factors modes slow-likelihood libraries many-data-sets cluster"
-RECIPES += " nested-samplers"
+RECIPES = "second-opinion compare-models bayes-factors modes slow-likelihood libraries"
+RECIPES += " many-data-sets cluster nested-samplers other-questions"
 CONTENTS = {
     "Start": ["docs/first-fit", "docs/diagnosis"],
     "Recipes": [f"docs/recipes/{name}" for name in RECIPES.split()],

@@ -34,9 +34,9 @@ def code_of(page):
 
 @pytest.mark.parametrize(
     "page",
-    [x for x in PAGES if code_of(x) and x.stem != "bayes-factors"],
+    [x for x in PAGES if code_of(x) and x.stem not in ("bayes-factors", "other-questions")],
     ids=lambda page: page.name,
-)  # that has its own tests
+)  # those have their own tests
 @pytest.mark.slow
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -56,7 +56,7 @@ def wells():
 def test_too_many_modes_to_list_are_bridged(wells):
     case, step = wells
     assert step.plan.rungs > step.plan.barrier > 1
-    assert f"rungs={step.plan.rungs}" in repr(step.plan)
+    assert f"through {step.plan.rungs}" in repr(step.plan)
     assert_case(case, idata := draw(case.model, step, chains=4, cores=2))
     with pytest.warns(pmr.RestoreWarning, match="could not list the modes"):
         assert list(pmr.modes(idata).index) == [-1]
