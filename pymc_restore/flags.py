@@ -29,10 +29,9 @@ class Flag(enum.IntFlag):
 CUTS = Flag.CUT_POPULATION | Flag.CUT_SEARCH | Flag.CUT_FIT | Flag.CUT_CHECKS | Flag.CUT_PILOTS
 
 # The shortcuts to a model's density, which a run drops if they fail its audit.
-LABELS, BATCHES, COORDINATES, FAST_CODE, NUMBA = "labels", "batches", "coordinates", "code", "numba"
+LABELS, COORDINATES, FAST_CODE, NUMBA = "labels", "coordinates", "code", "numba"
 SHORTCUTS = {
     LABELS: "summing out labels",
-    BATCHES: "evaluating draws in batches",
     COORDINATES: "symmetries and whitening",
     FAST_CODE: "cached code and inlined mathematics",
     NUMBA: "compiling by numba",

@@ -226,11 +226,7 @@ class RestoreStep(BlockedStep):
             constants = constant_stats(
                 self._plan.log_c, tuned.flags, prior, tuned.traits, tuned.calls
             )
-            constants |= {
-                "restore_version": VERSION_NUMBER,
-                "restore_tuning_seconds": progress.seconds,
-            }
-            self._set_up(constants)
+            self._set_up(constants | {"restore_version": VERSION_NUMBER})
             progress.result = closing_line_of_plan(self._plan, prior)
         for cause in find_causes(tuned.flags, tuned.traits):
             warn(cause.text)

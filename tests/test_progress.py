@@ -75,4 +75,3 @@ def test_output_records_the_version_and_all_of_the_time(bimodal, bimodal_draws, 
     assert attrs["sampling_time"] > 1.0 and attrs["inference_library_version"] == pmr.__version__
     number = int(bimodal_draws["sample_stats"]["restore_version"][0, 0])
     assert f"{number // 10_000}.{number // 100 % 100}.{number % 100}" == pmr.__version__
-    assert bimodal_draws["sample_stats"]["restore_tuning_seconds"][0, 0] > 0

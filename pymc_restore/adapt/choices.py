@@ -128,10 +128,7 @@ def with_choices(
             if choices.holding_rate is None
             else choices.holding_rate
         )
-        batched = process.batched and given is None
-        process = replace(
-            process, rates=Rates(log_c, rate, False), given=given, ladder=Ladder(), batched=batched
-        )
+        process = replace(process, rates=Rates(log_c, rate, False), given=given, ladder=Ladder())
         plan = plan._replace(calls=np.exp(log_c - fit.log_z) + rate * plan.move_calls)
     rates = process.rates._replace(exponential=choices.exponential)
     return plan._replace(process=replace(process, rates=rates))

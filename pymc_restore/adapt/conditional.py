@@ -127,7 +127,7 @@ def _moved_maxima(workers: Workers, plain: Exploration, seen: Exploration) -> li
     for x in plain.heavy(c.RELEVANT, doubted=True)[: c.CROWD * (not plain.crowded)]:
         # A copy in which only latents change is a mode of its own for the map.
         states = np.vstack([x.centre, *plain.guessed.neighbours(x.centre[None])])
-        states = seen.symmetry.fold(seen.whitening.from_model(states)[0])
+        states = seen.symmetry.canonical(seen.whitening.from_model(states)[0])
         heights = workers.evaluate(states)
         x = replace(
             x, dense=x.dense[:0], axes=x.axes[:0, :0], widths=np.where(latents, 1, x.widths)
@@ -156,7 +156,7 @@ def _whitened_particles(
 ) -> Particles:
     """Carry over the particles that could stand for mass."""
     particles = plain.particles
-    states = seen.symmetry.fold(marginal.whitening.from_model(particles.states)[0])
+    states = seen.symmetry.canonical(marginal.whitening.from_model(particles.states)[0])
     states = np.vstack([states, *(x.centre for x in seen.maxima[:1])])
     logp = np.fmax(workers.evaluate(states), -np.inf)
     typical = logp[-1] if seen.maxima else np.median(logp)

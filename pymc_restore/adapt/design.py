@@ -172,8 +172,7 @@ def design(
             move_calls / shortening,
         )
     rates = Rates(_log_z(fit, reports), share / move_calls, False)
-    process = Process(mu, kernel, rates, symmetry=seen.symmetry, batched=target.batch > 1)
-    process = replace(process, whitening=seen.whitening)
+    process = Process(mu, kernel, rates, symmetry=seen.symmetry, whitening=seen.whitening)
     plan = Trial(process, starts, share + min(10 * fit.efficiency, 1), move_calls)
     if bridged:
         last = reports[-1]

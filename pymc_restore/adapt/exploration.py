@@ -131,14 +131,16 @@ def reduced(workers: Workers, budget: Budget, how: Search, seen: Exploration) ->
             seen,
             maxima=maxima,
             symmetry=symmetry,
-            particles=folded(workers, how, seen.particles, symmetry),
+            particles=reduced_particles(workers, how, seen.particles, symmetry),
         )
     return seen
 
 
-def folded(workers: Workers, how: Search, particles: Particles, symmetry: Symmetry) -> Particles:
+def reduced_particles(
+    workers: Workers, how: Search, particles: Particles, symmetry: Symmetry
+) -> Particles:
     """Reduce particles by a symmetry."""
-    states = symmetry.spread(symmetry.fold(particles.states), how.rng)
+    states = symmetry.spread(symmetry.canonical(particles.states), how.rng)
     return replace(particles, states=states, logp=workers.reduced(symmetry).evaluate(states))
 
 

@@ -96,7 +96,7 @@ def _first_starts(
         residuals = seen.particles.logp - rounds.fit.mixture(budget).logpdf(seen.particles.states)
         missed = seen.particles.states[residuals > rounds.fit.log_z + c.POCKET]
         return np.vstack([pool.states[pool.resample(rng, c.CHAINS)], missed])
-    jittered = seen.symmetry.fold(seen.origin[None].copy())
+    jittered = seen.symmetry.canonical(seen.origin[None].copy())
     jittered[:, first:] += rng.uniform(-1, 1, jittered[:, first:].shape)
     centres = [
         x.centre for x in seen.heavy(c.NEGLIGIBLE)[: c.MOST_CHAINS // 2 * (not seen.crowded)]

@@ -6,7 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_restore.adapt.conditional import explore_whitened, find_latents, unserved
-from pymc_restore.adapt.exploration import Exploration, folded, reduced, temper, with_maxima
+from pymc_restore.adapt.exploration import (
+    Exploration,
+    reduced,
+    reduced_particles,
+    temper,
+    with_maxima,
+)
 from pymc_restore.adapt.fit import log_price
 from pymc_restore.adapt.loop import Rounds, start
 from pymc_restore.adapt.smc import smc_effort, smc_from_prior
@@ -99,7 +105,7 @@ def _cold(
     if budget.target.native and effort > 2 and plain.fit.divergence > c.LARGE_DIVERGENCE:
         with budget.optional(Flag.CUT_FIT, 0.2), np.errstate(over="ignore", invalid="ignore"):
             if particles := smc_from_prior(workers, budget, search.starts, search.rng, effort):
-                particles = folded(workers, search, particles, plain.seen.symmetry)
+                particles = reduced_particles(workers, search, particles, plain.seen.symmetry)
                 return start(workers, budget, replace(plain.seen, particles=particles), search.rng)
     return plain
 

@@ -56,7 +56,7 @@ def fitted_to_draws(
     guesses = seen.whitening.to_model(guesses)[0] if seen.whitening else guesses
     states = np.where(np.isnan(draws), guesses, draws)
     states = seen.whitening.from_model(states)[0] if seen.whitening else states
-    states = seen.symmetry.spread(seen.symmetry.fold(states), rng)
+    states = seen.symmetry.spread(seen.symmetry.canonical(states), rng)
     logp = workers.evaluate(states)
     if (kept := np.isfinite(logp)).sum() < c.TELLING_TOURS:
         return rounds

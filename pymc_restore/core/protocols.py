@@ -16,10 +16,10 @@ class Copies(Protocol):
     def without(self, dropped: Array) -> "Copies":
         """Return the group on states that lack some coordinates, given as a mask."""
 
-    def fold(self, states: Array) -> Array:
+    def canonical(self, states: Array) -> Array:
         """Return the copy of each of the model's states that has the greatest weight."""
 
-    def unfold(self, states: Array, copies: Array | int = 0) -> Array:
+    def copies_of(self, states: Array, copies: Array | int = 0) -> Array:
         """Return some copies of reduced states, as the model's."""
 
     def log_weights(self, states: Array) -> Array:
@@ -55,10 +55,6 @@ class LogDensity(Protocol):
     @property
     def vectorized(self) -> bool:
         """Whether a batch of points costs less than its points would one by one."""
-
-    @property
-    def batch(self) -> int:
-        """How many states native code evaluates together."""
 
     @property
     def cost(self) -> float:

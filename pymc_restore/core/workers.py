@@ -108,10 +108,7 @@ class Workers:
         if self._is_one_task(states):
             return self.target.evaluate(states)
         slices = min(len(states) // self.target.calls_per_slice, self.tasks_each * self.count)
-        # Cut only between batches, since a value's rounding may depend on its place in one.
-        starts = np.arange(0, len(states), self.target.batch)
-        groups = np.array_split(starts, min(max(self.count, slices), len(starts)))
-        pieces = np.split(states, [group[0] for group in groups[1:]])
+        pieces = np.array_split(states, min(max(self.count, slices), len(states)))
         return np.concatenate(self.map(_values, [(piece,) for piece in pieces]))
 
     def gradients(self, states: Array) -> Array:

@@ -11,7 +11,7 @@ from pymc.logprob.utils import ParameterValueError
 
 from pymc_restore.core.arrays import Array
 from pymc_restore.errors import BeyondTable
-from pymc_restore.flags import BATCHES, COORDINATES, FAST_CODE, LABELS, NUMBA
+from pymc_restore.flags import COORDINATES, FAST_CODE, LABELS, NUMBA
 from pymc_restore.jit.density import REJECTION
 from pymc_restore.model.code.graph import COMPILE_LOCK, FlatFunction, python_mode
 from pymc_restore.model.code.interpreter import Interpreter
@@ -95,9 +95,6 @@ class Audit:
         target = self.target
         if not any(self._wrong(states, x) for x in self._densities(states)):
             return COORDINATES
-        single = [target.evaluate(x[None])[0] for x in states]
-        if target.batch > 1 and self._differ(target.evaluate(states), np.array(single)).any():
-            return BATCHES
         if self._labels and LABELS not in target.dropped:
             summed = FlatFunction(
                 target.values, [target.logp], target.layout, 1, {"mode": python_mode()}
@@ -111,8 +108,6 @@ class Audit:
         """Evaluate states in each way that a run does."""
         target = self.target
         found = [target.evaluate(states)]
-        if target.batch > 1:
-            found.append(np.array([target.evaluate(x[None])[0] for x in states]))
         if target.has_gradient:
             found.append(target.evaluate(states, np.empty(states.shape)))
         return found

@@ -19,13 +19,12 @@ from pymc_restore.core.layout import Layout
 from pymc_restore.core.meter import Meter
 from pymc_restore.core.protocols import Coordinates, Copies
 from pymc_restore.errors import RestoreError
-from pymc_restore.flags import BATCHES, FAST_CODE, LABELS, NUMBA
+from pymc_restore.flags import FAST_CODE, LABELS, NUMBA
 from pymc_restore.jit.calling import evaluate, make_density
 from pymc_restore.jit.collector import collector_paused
-from pymc_restore.jit.density import REJECTION, Density
+from pymc_restore.jit.density import Density
 from pymc_restore.model.atoms import refuse_point_masses
 from pymc_restore.model.checks import refuse_random_density, unnormalised_variables
-from pymc_restore.model.code.batches import BATCH, FEWEST, batches_of
 from pymc_restore.model.code.data import DataWatch, with_open_data
 from pymc_restore.model.code.dims import lowered, plain, stand_ins
 from pymc_restore.model.code.graph import (
@@ -167,13 +166,6 @@ class Target:
     def keeps_blas_busy(self) -> bool:
         """Whether native calls might make BLAS start threads of its own."""
         return self._value.native is not None and self._value.native.large_matrix
-
-    @property
-    def batch(self) -> int:
-        """How many states native code evaluates together."""
-        whole = self.layout.size == self.layout.flat_size
-        whole = whole and not (self.symmetry or self.whitening or BATCHES in self.dropped)
-        return BATCH if whole and batches_of(self._value.native) else 1
 
     @property
     def vectorized(self) -> bool:
@@ -340,34 +332,16 @@ class Target:
         """Return the log density of each state, NaN included, and fill `gradients` if given."""
         layout, function = self.layout, self._value if gradients is None else self._gradient
         if not isinstance(function, Logged):
-            if gradients is None and len(states) >= FEWEST and self.batch > 1:
-                starts = range(0, len(states), BATCH)
-                return np.concatenate([self._in_one_batch(states[i : i + BATCH]) for i in starts])
             return evaluate(layout, self.density(), states, gradients, self.calls_per_slice)
         values, step = np.empty(len(states)), _LOGGED_VALUES // layout.flat_size
         for rows in (slice(start, start + step) for start in range(0, len(states), step)):
-            points = self.symmetry.unfold(states[rows]) if self.symmetry else states[rows]
+            points = self.symmetry.copies_of(states[rows]) if self.symmetry else states[rows]
             flats = layout.to_flat(points, self.initial)
             cells = flats[:, layout.order]
             inside = (layout.lower <= cells) & (cells <= layout.upper) & np.isfinite(cells)
             function.prepare(list(flats[inside.all(axis=1)]))
             wanted = None if gradients is None else gradients[rows]
             values[rows] = evaluate(layout, self.density(), states[rows], wanted)
-        return values
-
-    def _in_one_batch(self, states: Array) -> Array:
-        """Evaluate the ordinary states together, and leave every exception to single calls."""
-        layout, values = self.layout, np.full(len(states), np.nan)
-        flats = layout.to_flat(states, self.initial)
-        cells = flats[:, layout.order]
-        rows = ((layout.lower <= cells) & (cells <= layout.upper) & np.isfinite(cells)).all(axis=1)
-        batches = batches_of(self._value.native)
-        if batches and rows.sum() >= FEWEST and not self._halt[0]:
-            self.meter.spend(int(rows.sum()))
-            values[rows] = batches(flats[rows])
-        values[values <= REJECTION] = -np.inf
-        if (odd := ~(values < np.inf)).any():
-            values[odd] = evaluate(layout, self.density(), states[odd], None, self.calls_per_slice)
         return values
 
     def rounding_error(self, states: Array) -> Array:

@@ -26,10 +26,10 @@ def all_copies(
     """Yield a normal for each copy of a reduced mode, but for those that a `frame` makes one."""
     found, families = [], [x for x in symmetry.families if x not in frame.families]
     for elements in itertools.product(*(family.elements() for family in families)):
-        copies = symmetry.unfold(states)
+        copies = symmetry.copies_of(states)
         for family, element in zip(families, elements):
             copies = family.act(element, copies)
-        copies = frame.relabellings.fold(copies)
+        copies = frame.relabellings.canonical(copies)
         some = copies[:: len(copies) // _DRAWS + 1]
         found.append(
             (fit_normal(copies, target.layout), some, np.fmax(target.evaluate(some), -1e30))

@@ -61,7 +61,7 @@ def _joined(
     """Label the model's states by mode, unless those are too many."""
     target, symmetry, parts = budget.target, seen.symmetry, _parts(budget, fit, rng)
     groups = join_parts(target.reduced(symmetry), parts)
-    frame = _frame(target, symmetry, symmetry.unfold(fit.pool.states[fit.pool.resample(rng, 4)]))
+    frame = _frame(target, symmetry, symmetry.copies_of(fit.pool.states[fit.pool.resample(rng, 4)]))
     if symmetry.order // frame.order * (groups.max() + 1) > _MOST_MODES:
         return None
     if len(frame.families) < len(symmetry.families):
@@ -87,7 +87,7 @@ def _cut(layout: Layout, labels: Labels, draws: Array, angles: list[int]) -> Lab
     unbounded = np.isinf(layout.upper - layout.lower) | (np.arange(layout.size) < layout.n_discrete)
     unbounded[angles] = False  # the two ends of an angle's range are one place
     # A frame sets some coordinates to zero, and gaps in their rounding errors mean nothing.
-    framed = labels.frame.fold(draws)
+    framed = labels.frame.canonical(draws)
     unbounded &= np.ptp(framed, axis=0) >= _ROUNDING * np.ptp(draws, axis=0)
     watched = layout.n_tables + np.flatnonzero(unbounded[layout.n_tables :])[:_WATCHED]
     mode, found = 0, labels.modes(draws)
@@ -132,7 +132,7 @@ def _table(
     if order > 1 and parts and not labels.cuts.size:  # random copies would be too even
         mass = np.bincount(labels.owners + 1, [x.mass for x in parts], count + 1)[1:]
     peaks = known[[np.where(modes == mode, heights, -np.inf).argmax() for mode in range(count)]]
-    peaks = labels.frame.relabellings.fold(peaks)
+    peaks = labels.frame.relabellings.canonical(peaks)
     peaks = seen.whitening.to_model(peaks)[0] if seen.whitening else peaks
     return Modes(layout.to_flat(peaks), mass, np.ceil(hits[1:] / min(repeats, 4)).astype(int))
 

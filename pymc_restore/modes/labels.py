@@ -48,7 +48,7 @@ class Labels(NamedTuple):
         modes = np.full(len(states), self.owners[0], np.int32)
         if self.vary and self.whitening:
             states = self.whitening.from_model(states)[0]
-        states = self.frame.fold(states) if self.vary else states
+        states = self.frame.canonical(states) if self.vary else states
         if self.mixture is not None:
             for start in range(0, len(states), _BATCH):
                 rows = slice(start, start + _BATCH)

@@ -8,8 +8,6 @@ from pymc_restore.core.arrays import Array
 from pymc_restore.jit.callback import Callback, call
 from pymc_restore.jit.decorators import inlined
 from pymc_restore.jit.density import Density, log_density
-from pymc_restore.model.code.batches import BATCH
-from pymc_restore.model.target import Target
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.compiled import NO_PART, draw_mixture, log_mixture
 from pymc_restore.mu.triangular.transport import Packed, Scratch, make_scratch
@@ -43,13 +41,13 @@ class GivenMu(Protocol):
 
 
 class Source(NamedTuple):
-    """A mixture, or else a density. With a `refill`, Python makes the draws in bulk."""
+    """A mixture, or else a density whose draws Python makes in bulk, by `refill`."""
 
     mixture: Packed
     scratch: Scratch
     density: Density
     refill: int
-    pool: Array  # rows: a state, then its log density: the target's for a mixture, and else mu's
+    pool: Array  # rows: a state, then its log density
 
 
 def open_source(
@@ -70,20 +68,6 @@ def open_source(
     return Source(_NO_MIXTURE, make_scratch(_NO_MIXTURE), density, callback.address, pool), callback
 
 
-def open_batched_source(
-    mu: Mixture, target: Target, density: Density, rng: np.random.Generator
-) -> tuple[Source, Callback]:
-    """Do the same for a mixture whose draws come with the target's density, a batch at a time."""
-
-    def refill(_: Array) -> Array:
-        states = mu.draw(rng, BATCH)
-        return np.column_stack([states, target.evaluate(states)]).ravel()
-
-    pool = np.zeros((BATCH, density.order.size + 1))
-    callback = Callback(refill, density.order.size, pool.size)
-    return Source(mu.packed, make_scratch(mu.packed), density, callback.address, pool), callback
-
-
 @inlined
 def _is_mixture(source: Source) -> bool:
     return source.mixture.heads.size > 0
@@ -101,13 +85,7 @@ def draw_mu(source: Source, rng: np.random.Generator, state: np.void, x: Array) 
     row = source.pool[state["pooled"]]
     for j in range(x.size):
         x[j] = row[j]
-    return log_mu(source, x) if _is_mixture(source) else row[x.size]
-
-
-@inlined
-def pooled_log_density(source: Source, state: np.void) -> float:
-    """Return the target's log density at the last draw if that came with it, and else NaN."""
-    return source.pool[state["pooled"], -1] if source.refill and _is_mixture(source) else np.nan
+    return row[x.size]
 
 
 @inlined

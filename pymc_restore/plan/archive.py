@@ -97,12 +97,11 @@ def _groups(tuned: Tuned) -> dict[str, dict[str, Any]]:
 def archive_of(tuned: Tuned) -> Archive:
     """Return a plan's part of a file. That lacks a kernel or a mu that is Python code."""
     process = tuned.pace.process
-    header = {
+    header: dict[str, Any] = {
         "pace": {name: getattr(tuned.pace, name) for name in _PACE_FIELDS},
         "kernel": {name: getattr(process.kernel, name) for name in _KERNEL_FIELDS},
         "ladder": {name: getattr(process.ladder, name) for name in _LADDER_FIELDS},
         "fold": [family.kind for family in process.symmetry.families],
-        "batched": process.batched,
         "rates": process.rates._asdict(),
         "signature": tuned.fingerprint.signature,
     }
@@ -155,6 +154,5 @@ def _process(archive: Archive) -> Process:
         Process(Mixture(Packed(**archive["mixture"])), kernel, Rates(**header["rates"])),
         ladder=Ladder(**archive["ladder"] | header.get("ladder", {})),
         symmetry=Symmetry(tuple(KINDS[kind](**archive[f"fold{index}"]) for index, kind in kinds)),
-        batched=header.get("batched", False),
         given=Mixture(Packed(**archive["given"])) if archive["given"] else None,
     )

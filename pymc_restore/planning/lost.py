@@ -44,7 +44,7 @@ def lost_place(plan: Plan, target: Target, point: Mapping[str, Array]) -> str:
         return ""
     states = np.vstack([found.centre, tuned.modes.flat[:, layout.order]])
     states = process.whitening.from_model(states)[0] if process.whitening else states
-    states = process.symmetry.fold(states)
+    states = process.symmetry.canonical(states)
     logp = process.view(target).evaluate(states)
     # A poor mu is thin at its own peaks too.
     ratios = logp - process.mixture.logpdf(states)

@@ -205,7 +205,7 @@ def _fingerprint(
     seen, fit = rounds.seen, rounds.fit
     probes = [seen.symmetry.scatter(fit.mixture(budget).draw(rng, c.MU_PROBES), rng), seen.origin]
     if target.layout.complete:  # where a sum over labels has no mass, the audit must agree
-        probes.append(seen.symmetry.unfold(fit.draws[~np.isfinite(fit.log_ratios)][:2]))
+        probes.append(seen.symmetry.copies_of(fit.draws[~np.isfinite(fit.log_ratios)][:2]))
     states = seen.whitening.to_model(np.vstack(probes))[0] if seen.whitening else np.vstack(probes)
     states = np.vstack([states, telling_states(target)])
     target.screen.freeze()

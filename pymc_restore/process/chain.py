@@ -13,7 +13,7 @@ from pymc_restore.kernels.move import open_kernel
 from pymc_restore.model.target import SLICE_COST, Target
 from pymc_restore.mu.conditional.whitening import Whitening
 from pymc_restore.mu.mixture import Mixture
-from pymc_restore.mu.source import GivenMu, open_batched_source, open_source
+from pymc_restore.mu.source import GivenMu, open_source
 from pymc_restore.mu.triangular.transport import make_scratch
 from pymc_restore.process.jump import Rates, advance
 from pymc_restore.process.ladder import Ladder
@@ -31,8 +31,7 @@ class Process:
     """Everything but the target that defines a jump process.
 
     `mixture` shapes the local moves, and is mu too unless one is `given`. With a `symmetry`,
-    a state is a reduced one and a copy of it. If it is `batched`, the target is evaluated at
-    several draws of the mixture at once. With a `whitening`, states are in its coordinates.
+    a state is a reduced one and a copy of it. With a `whitening`, states are in its coordinates.
     """
 
     mixture: Mixture
@@ -41,7 +40,6 @@ class Process:
     given: Mixture | GivenMu | None = None
     ladder: Ladder = _DIRECT
     symmetry: Symmetry = TRIVIAL
-    batched: bool = False
     whitening: Whitening | None = None
 
     @property
@@ -66,7 +64,7 @@ class Process:
     def to_model(self, states: Array, copies: Array | int = 0) -> tuple[Array, Array]:
         """Return the model's states, and by how much the process's log density exceeds theirs."""
         excess = self.symmetry.log_weights(states)
-        states = self.symmetry.unfold(states, copies)
+        states = self.symmetry.copies_of(states, copies)
         if self.whitening and len(states):
             states, log_jacobians = self.whitening.to_model(states)
             excess = excess + log_jacobians
@@ -116,11 +114,7 @@ class Chain:
         self.density = process.view(target).density()
         with_map = process.cost + (process.whitening.cost if process.whitening else 0)
         self._slice = max(1, int(SLICE_COST / (target.cost + with_map)))
-        self._source, self._refill = (
-            open_batched_source(process.mixture, target, self.density, rng)
-            if process.batched
-            else open_source(process.mu, self.density, rng)
-        )
+        self._source, self._refill = open_source(process.mu, self.density, rng)
         kinds = {process.kernel.kind, *[process.ladder.kind][: process.ladder.top]}
         kernel, self._move = open_kernel(
             process.kernel, target, process.mixture, rng, self._states, kinds if with_moves else ()

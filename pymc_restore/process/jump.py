@@ -17,7 +17,7 @@ from pymc_restore.jit.density import (
 )
 from pymc_restore.kernels.kernel import Kernel, accepts
 from pymc_restore.kernels.move import local_move
-from pymc_restore.mu.source import Source, draw_mu, log_mu, pooled_log_density
+from pymc_restore.mu.source import Source, draw_mu, log_mu
 from pymc_restore.mu.triangular.compiled import in_bulk
 from pymc_restore.mu.triangular.transport import Packed, Scratch
 from pymc_restore.process.ladder import DOWN, RATIO, VISITS, Ladder, crossing_chance, try_next_rung
@@ -206,9 +206,7 @@ def advance(
                 return
             _draw_copy(density, rng, state)
             state["log_mu"] = draw_mu(source, rng, state, x)
-            state["logp"], state["rising"] = pooled_log_density(source, state), 1
-            if np.isnan(state["logp"]):
-                state["logp"] = log_density(density, x)
+            state["logp"], state["rising"] = log_density(density, x), 1
         else:
             _move_at_rate(density, mixture, scratch, source, kernel, rates, ladder, rng, state, x)
         state["calls"] += max(density.counts[CALLS], 1)  # so that every budget runs out

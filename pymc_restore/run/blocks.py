@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_restore.core.arrays import Array
-from pymc_restore.model.code.batches import BATCH
 from pymc_restore.model.code.cost import INTERPRETED_COST
 from pymc_restore.model.target import Target
 from pymc_restore.process.chain import UNLIMITED, Chain, Process, Snapshot, Stretch
@@ -44,9 +43,6 @@ class Shape(NamedTuple):
         if not pace.regenerates:
             return cls(seed, interval, UNLIMITED, draws, pace.warmup, keep_path)
         tours = int(draws * interval * pace.tour_rate) + 1
-        if pace.process.batched:  # so that no batch is wasted
-            whole = -(-tours // BATCH) * BATCH
-            tours, draws = whole, draws * whole // tours
         return cls(seed, interval, tours, draws, 0, keep_path)
 
 

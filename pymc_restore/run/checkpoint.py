@@ -134,6 +134,9 @@ def _parse(archive: Archive) -> Checkpoint:
     header, calls, results = archive.header, archive["results"], {}
     if calls:
         results = dict(zip(map(bytes, calls["keys"]), np.split(calls["values"], calls["ends"])))
+    if header.get("batched"):  # such unused draws of mu have the target's density, and not mu's
+        for chain in range(len(header["blocks"])):
+            archive[f"chain{chain}"]["scalars"]["pooled"] = 0
     shape, indices = Shape(**header["shape"]), enumerate(header["blocks"])
     return Checkpoint(
         plan_in(archive),

@@ -86,7 +86,7 @@ class PartSearch:
         inside = (np.abs(runs.points) < self.target.layout.reach).all(axis=1)
         rows = np.flatnonzero((runs.ends < 0) & inside)
         if self.symmetry and rows.size:
-            copies = self.symmetry.fold(runs.points[rows])
+            copies = self.symmetry.canonical(runs.points[rows])
             before, after = map(self.workers.evaluate, (runs.points[rows], copies))
             if (true := after > before - _COPY_GAP).any():
                 again = self._optimised(problem._replace(restarts=1), copies[true])

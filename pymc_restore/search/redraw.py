@@ -59,7 +59,7 @@ def _redraws(
 def _surprises(target: Target, known: list[Maximum], symmetry: Symmetry, states: Array) -> Array:
     """Rank states, lowest first: the highest that no maximum explains, then the least explained."""
     top, first = max(x.height for x in known), target.layout.n_discrete
-    reduced = symmetry.fold(states)  # only to predict: a symmetry may fail at a spike
+    reduced = symmetry.canonical(states)  # only to predict: a symmetry may fail at a spike
     predicted = np.full(len(states), np.inf)
     for x in known:
         offsets = x.standardised(reduced)[:, first:]

@@ -199,13 +199,13 @@ def described_again(
     """Describe maxima on a changed density, with any copies across a symmetry's boundaries."""
     if not known:
         return []
-    folded = symmetry.fold(np.array([x.centre for x in known]))
-    parts = list(_parts(workers, how, folded[0], symmetry))
+    canonical = symmetry.canonical(np.array([x.centre for x in known]))
+    parts = list(_parts(workers, how, canonical[0], symmetry))
     for part in parts:
         maxima, group = part.maxima, part.symmetry
         maxima.log_z = -np.inf  # that of one maximum says nothing of the others
-        rows = np.sort(np.unique(folded[:, part.mask], axis=0, return_index=True)[1])
-        centres, hits = folded[rows][:, part.mask], [known[i].hits for i in rows]
+        rows = np.sort(np.unique(canonical[:, part.mask], axis=0, return_index=True)[1])
+        centres, hits = canonical[rows][:, part.mask], [known[i].hits for i in rows]
         maxima.workers = maxima.workers.reduced(group)
         maxima.describe_all(centres, hits, part.axes)
         near = np.array([x.centre for x in maxima.relevant()]).reshape(-1, centres.shape[1])

@@ -98,12 +98,12 @@ def _narrowest_sums(covariance: Array) -> Array:
 
 def _angles(family: Family, sights: Sights, others: Symmetry) -> Family:
     """Centre the windows on the heaviest state, and lay them along any ridge through it."""
-    columns, state, key = family.members[0], others.fold(sights.states[:1]), family.key
+    columns, state, key = family.members[0], others.canonical(sights.states[:1]), family.key
     shares = special.expit(state[0, columns])
     if sights.covariance is not None:
         # Reduction may have moved these coordinates, and their covariances go with them.
         nudge = 1e-9 * np.diag(sights.widths[0])
-        moves = (others.fold(sights.states[0] + nudge) - state)[:, columns]
+        moves = (others.canonical(sights.states[0] + nudge) - state)[:, columns]
         moves *= shares * (1 - shares) / (np.diag(nudge)[:, None] + 1e-300)
         key = _narrowest_sums(moves.T @ sights.covariance @ moves + 1e-300 * key)
     return replace(family, key=key, tuning=math.tau * shares @ key)
@@ -126,5 +126,5 @@ def aim(found: Symmetry, sights: Sights) -> Symmetry:
             )
         if fitted:
             aimed.append(fitted)
-            reduced = reduced._replace(states=fitted.fold(reduced.states))
+            reduced = reduced._replace(states=fitted.canonical(reduced.states))
     return Symmetry(tuple(aimed))

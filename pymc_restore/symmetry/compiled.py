@@ -209,7 +209,7 @@ def _weigh(family: Array, x: Array, pull: Array, work: Array, with_gradient: boo
 
 
 @plugin
-def unfold(table: Array, x: Array, task: int) -> None:
+def to_copy(table: Array, x: Array, task: int) -> None:
     """Fill in a reduced state's weight and copy, or pull back the gradient `x` from that copy."""
     size, back = x.size, task == PULL_BACK
     point, stretch = table[POINT : POINT + size], table[POINT + size : POINT + 2 * size]
@@ -237,7 +237,7 @@ def unfold(table: Array, x: Array, task: int) -> None:
 
 
 @entry
-def unfold_many(table: Array, states: Array, copies: Array, log_weights: Array) -> None:
+def copy_many(table: Array, states: Array, copies: Array, log_weights: Array) -> None:
     """Replace each state by a copy, and fill in its log weight."""
     for i in range(len(states)):
         table[COPY] = copies[i]

@@ -67,7 +67,7 @@ class Family:
         """Yield one element for each of the `order` copies, the identity first."""
         yield np.eye(self.count)
 
-    def fold(self, states: Array) -> Array:
+    def canonical(self, states: Array) -> Array:
         """Return the copies of greatest weight."""
         raise NotImplementedError
 
@@ -95,7 +95,7 @@ class Relabelling(Family):
         """Yield the permutation matrices."""
         return (np.eye(self.count)[list(x)] for x in itertools.permutations(range(self.count)))
 
-    def fold(self, states: Array) -> Array:
+    def canonical(self, states: Array) -> Array:
         """Sort the labels by their keys."""
         rows = self.rows(states)
         order = np.argsort(rows @ self.key, axis=1, kind="stable")
@@ -126,7 +126,7 @@ class Signs(Family):
         """Yield the diagonal matrices of signs."""
         return map(np.diag, itertools.product((1.0, -1.0), repeat=self.count))
 
-    def fold(self, states: Array) -> Array:
+    def canonical(self, states: Array) -> Array:
         """Make the keys positive."""
         rows = self.rows(states)
         return self.with_rows(states, np.where(rows @ self.key < 0, -rows, rows))
@@ -174,7 +174,7 @@ class Rotation(Family):
         """Yield the identity, and for a sign its opposite."""
         return (sign * np.eye(self.count) for sign in (1, -1)[: self.order])
 
-    def fold(self, states: Array) -> Array:
+    def canonical(self, states: Array) -> Array:
         """Make the frames upper triangular."""
         return self.act(_orthogonal(self.rows(states) @ self.key), states)
 
@@ -198,7 +198,7 @@ class Angles(Family):
         """What the windows' soft edges lack of adding up to one."""
         return self.tuning.size * math.log1p(-math.exp(-WINDOW_SHARPNESS * math.tau))
 
-    def fold(self, states: Array) -> Array:
+    def canonical(self, states: Array) -> Array:
         """Return the angles, moved by whole turns into their windows."""
         angles = math.tau * special.expit(self.rows(states))
         turns = np.rint((angles @ self.key - self.tuning) / math.tau)

@@ -15,7 +15,7 @@ import numpy as np
 from pymc_restore.core.arrays import Array
 from pymc_restore.jit.decorators import plugin_address
 from pymc_restore.jit.density import ADDRESS, CHOSEN, POINT, VALUE
-from pymc_restore.symmetry.compiled import COPIES, IMPLIED, WORKING_SPACE, unfold, unfold_many
+from pymc_restore.symmetry.compiled import COPIES, IMPLIED, WORKING_SPACE, copy_many, to_copy
 from pymc_restore.symmetry.families import Angles, Family, Relabelling, Rotation, Signs
 
 
@@ -124,32 +124,32 @@ class Symmetry:
     def table(self, size: int) -> Array:
         """Return what one thread's compiled code needs, for states of a size."""
         table = np.append(np.zeros(POINT + 3 * size + WORKING_SPACE), self._program)
-        table[ADDRESS], table[CHOSEN] = plugin_address(unfold, lambda: (table, table, VALUE)), -1
+        table[ADDRESS], table[CHOSEN] = plugin_address(to_copy, lambda: (table, table, VALUE)), -1
         return table
 
-    def _unfolded(self, states: Array, copies: Array | int) -> tuple[Array, Array]:
+    def _copied(self, states: Array, copies: Array | int) -> tuple[Array, Array]:
         points, log_weights = np.array(states, dtype=float, order="C"), np.zeros(len(states))
         if self and len(states):
             seeds = np.zeros(len(states), np.int64) + copies
-            unfold_many(self.table(states.shape[1]), points, seeds, log_weights)
+            copy_many(self.table(states.shape[1]), points, seeds, log_weights)
         return points, log_weights
 
     def log_weights(self, states: Array) -> Array:
         """Return the log density of reduced states, less the model's own at their copies."""
-        return self._unfolded(states, 0)[1]
+        return self._copied(states, 0)[1]
 
-    def unfold(self, states: Array, copies: Array | int = 0) -> Array:
+    def copies_of(self, states: Array, copies: Array | int = 0) -> Array:
         """Return the model's states, given the seed of each one's element. Zero is the identity."""
-        return self._unfolded(states, copies)[0] if self else states
+        return self._copied(states, copies)[0] if self else states
 
     def scatter(self, states: Array, rng: np.random.Generator) -> Array:
         """Return a uniformly random copy of each reduced state, as one of the model's."""
-        return self.unfold(states, rng.integers(1, COPIES, len(states))) if self else states
+        return self.copies_of(states, rng.integers(1, COPIES, len(states))) if self else states
 
-    def fold(self, states: Array) -> Array:
+    def canonical(self, states: Array) -> Array:
         """Return the copy of each of the model's states that has the greatest weight."""
         for family in self.families:
-            states = family.fold(states)
+            states = family.canonical(states)
         return states
 
     def neighbours(self, states: Array) -> list[Array]:

@@ -22,7 +22,7 @@ from pymc_restore.budget import constants
 from pymc_restore.flags import SHORTCUTS
 from pymc_restore.jit import private, vector_math
 from pymc_restore.model import latent_labels, summed
-from pymc_restore.model.code import batches, graph, native
+from pymc_restore.model.code import graph, native
 from pymc_restore.model.target import Target
 from pymc_restore.mu.conditional.whitening import Whitening
 
@@ -53,16 +53,6 @@ def test_a_sum_that_removes_mass(monkeypatch, tmp_path):
     run(case.model, 200, checkpoint=path)
     idata = run(case.model, checkpoint=path)
     assert dropped(idata) == ["labels"]
-    assert_case(case, idata)
-
-
-@pytest.mark.slow
-def test_batches_that_give_other_values(monkeypatch):
-    right = batches.Batches.__call__
-    monkeypatch.setattr(batches.Batches, "__call__", lambda self, x: right(self, x) + x[:, 0])
-    case = traps.shared_products()
-    idata = run(case.model)
-    assert dropped(idata) == ["batches"]
     assert_case(case, idata)
 
 

@@ -11,6 +11,7 @@ from helpers import STORED, assert_refused, assert_same, assert_two_modes, norma
 from scipy import stats
 
 import pymc_restore as pmr
+from pymc_restore.plan.archive import Archive
 from pymc_restore.run.checkpoint import load
 
 DIES_IN_MID_RUN = """
@@ -120,3 +121,13 @@ def test_a_stored_checkpoint_keeps_its_draws_and_extends(bimodal, tmp_path, vers
     idata = run(bimodal, 1000, checkpoint=path)
     np.testing.assert_array_equal(idata["posterior"]["x"][0, : len(stored)], stored)
     assert_two_modes(idata)
+
+
+def test_a_run_that_drew_from_mu_in_batches_goes_on_without_the_unused_ones(bimodal, tmp_path):
+    run(bimodal, 100, checkpoint=(path := tmp_path / "run.npz"))
+    archive = Archive.read(path)
+    archive.header["batched"] = True
+    for arrays in (archive[f"chain{chain}"] for chain in range(4)):
+        arrays["scalars"]["pooled"], arrays["pool"] = 5, np.ones((5 * len(arrays["scalars"]), 3))
+    archive.write(path)
+    assert_same(run(bimodal, checkpoint=path), run(bimodal))

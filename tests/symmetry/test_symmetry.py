@@ -65,7 +65,7 @@ def test_the_weights_of_all_labellings_average_one(seed, count, sharpness):
     copies = np.vstack([family.act(element, state) for element in family.elements()])
     weights = np.exp(Symmetry((family,)).log_weights(copies))
     assert weights.mean() == pytest.approx(1)
-    assert np.exp(Symmetry((family,)).log_weights(family.fold(state))) == pytest.approx(
+    assert np.exp(Symmetry((family,)).log_weights(family.canonical(state))) == pytest.approx(
         weights.max()
     )
 
@@ -178,9 +178,9 @@ def test_a_wrong_guess_biases_nothing(lopsided, kind):
 @pytest.mark.parametrize("kind", GUESSES)
 def test_draws_that_are_not_at_their_own_copy_are_noticed(lopsided, kind, monkeypatch):
     def random_copy(self, states, copies):
-        return states if kind == "angles" else self._unfolded(states, np.roll(copies, 100))[0]
+        return states if kind == "angles" else self._copied(states, np.roll(copies, 100))[0]
 
-    monkeypatch.setattr(Symmetry, "unfold", random_copy)
+    monkeypatch.setattr(Symmetry, "copies_of", random_copy)
     assert misses(lopsided, GUESSES[kind])[0] > 2 * LIMIT
 
 

@@ -136,20 +136,6 @@ class NativeFunction:
         other._take(arrays)
         return other
 
-    def part(
-        self, outputs: list[Any], n_out: int, given: dict[Any, Array] | None = None
-    ) -> "NativeFunction":
-        """Compile a part of the graph. The values of the `given` variables lead its data."""
-        part, given = object.__new__(NativeFunction), given or {}
-        fresh = {x: x.type() for x in given}
-        part._flat, part.outputs = self._flat, clone_replace(outputs, fresh)
-        used = set(graph_inputs(part.outputs))
-        part.data = {fresh[x]: array for x, array in given.items()}
-        part.data |= {x: array for x, array in self.data.items() if x in used}
-        part._sizes, part._fast, part._orders = (self._sizes[0], n_out), self._fast, self._orders
-        part._compile()
-        return part
-
     def _data_source(self) -> Iterator[str]:
         """Write each array as the wrapper reads it from a `link`."""
         lengths = (f"link[{i}]" for i in itertools.count(1 + len(self.data)))

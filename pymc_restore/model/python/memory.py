@@ -24,7 +24,7 @@ def seen_states(target: Target) -> tuple[Array, Array]:
     states, logp = _evaluated(target)
     states, logp = states[np.isfinite(logp)], logp[np.isfinite(logp)]
     if target.symmetry:
-        states = target.symmetry.fold(states)
+        states = target.symmetry.canonical(states)
         logp = logp + target.symmetry.log_weights(states)
     return states, logp
 
