@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 _MOST_DECIMALS = 9
+_FEW_ROWS, _FEW_COLUMNS = 60, 8
 
 
 def to_precision(value: float, error: float) -> str:
@@ -77,6 +78,8 @@ class Table(pd.DataFrame):
         return pd.DataFrame(columns, self.index)
 
     def __repr__(self) -> str:
+        if len(self.columns) <= _FEW_COLUMNS and 0 < len(self) <= _FEW_ROWS:
+            return self._shown().to_string()  # pandas would cut long names, and repeat them
         # In a narrow terminal, pandas would drop the columns in the middle.
         with pd.option_context("display.max_columns", pd.get_option("display.max_columns") or 20):
             return repr(self._shown())

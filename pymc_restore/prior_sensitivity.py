@@ -44,7 +44,8 @@ def _row(record: Record, log_weights: Array, values: Iterable[Array], method: st
     table = np.hstack([x.reshape(tours.size, -1) for x in values]).reshape(*tours.shape, -1)
     weights = weights / weights.mean()
     means = np.mean(weights * table, axis=(0, 1))
-    return _Row(log_z + top, se, method, means, mean_errors(weights * (table - means), tours)[0])
+    errors = mean_errors(weights * (table - means), tours)[0] * (np.ptp(table, axis=(0, 1)) > 0)
+    return _Row(log_z + top, se, method, means, errors)
 
 
 def _can_be_trusted(log_weights: Array, tours: Array) -> bool:

@@ -86,9 +86,8 @@ def _check_model(path: Path, saved: Checkpoint, target: Target, identity: dict[s
     if saved.identity and (names := differences(saved.identity, identity)):
         raise refusal(path, f"{reason} (see {', '.join(names[:5])})")
     same = saved.identity is not None and saved.identity["libraries"] == identity["libraries"]
-    # Compiled code may round otherwise than it did, and the identity has covered all of its graph.
-    loosely = target.native or not same
-    if not (saved.plan.fingerprint.matches(target, loosely) and _agrees_at_draws(saved, target)):
+    same &= saved.plan.fingerprint.identity is not None  # before 0.5.0, other code gave the values
+    if not (saved.plan.fingerprint.matches(target, not same) and _agrees_at_draws(saved, target)):
         raise refusal(path, f"is stale: it {reason}, or the likelihood has changed since")
     for key, result in target.call_log.memo.items():  # the calls that were just made again
         old = saved.results.get(key, result)

@@ -10,8 +10,10 @@ from pymc_restore._compat import group
 from pymc_restore.core.arrays import Array
 from pymc_restore.errors import check_count
 from pymc_restore.output.container import PATH_GROUP, dataset, path_dim
+from pymc_restore.results.estimates import judged_evidence
 from pymc_restore.results.path import Quantity, along_path, jump_dim, read_path
 from pymc_restore.results.record import Record, read
+from pymc_restore.results.symptoms import stat_symptoms
 from pymc_restore.results.tours import (
     mean_errors,
     relative_ess_error,
@@ -157,7 +159,7 @@ def plot_density(
 
 
 def plot_tours(idata: Any, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot the tail of the tour lengths. Error bars need it to fall faster than the dashed line.
+    """Plot the tail of the tour lengths. Long tours should fall faster than the dashed line.
 
     Parameters
     ----------
@@ -170,13 +172,17 @@ def plot_tours(idata: Any, *, ax: "Axes | None" = None) -> "Axes":
     -------
     matplotlib.axes.Axes
     """
-    lengths = tour_lengths(read(idata).refuse_compound().stats)
+    lengths = tour_lengths(stats := read(idata).refuse_compound().stats)
     count = max(lengths.tours.sum(), 1)
     # The stats keep the longest tour between draws: every long one, and few of the short ones.
     longest = np.sort(lengths.longest[:, :-1][lengths.longest[:, :-1] > 0])[::-1]
     longest = (longest if longest.size else lengths.longest[:, -1]) * count / lengths.total.sum()
     shape = tail_shape(lengths)
     label = f"tours, Pareto k = {shape:.2f}" if np.isfinite(shape) else "tours"
+    if stat_symptoms(stats).heavy_tail:
+        label += ": too heavy a tail"
+    elif shape > 0.5:
+        label += ": too short to do harm"
     longest = longest[: max(longest.size // 2, 20)]
     shares = np.arange(1, longest.size + 1) / count
     ax = _axes(ax)
@@ -187,7 +193,7 @@ def plot_tours(idata: Any, *, ax: "Axes | None" = None) -> "Axes":
         shares[-1] * (span / span[0]) ** -2,
         "--",
         color="C3",
-        label="infinite variance, k = 0.5",
+        label="the slope of k = 0.5",
     )
     ax.xaxis.set_major_formatter("{x:g}")
     if span[1] < 10 * span[0]:
@@ -270,7 +276,7 @@ def plot_evidence(idata: Any, *, ax: "Axes | None" = None) -> "Axes":
         color="C0",
         alpha=0.2,
         linewidth=0,
-        label="95% interval",
+        label="95% interval" + ", not to be trusted" * bool(judged_evidence(idata)[1]),
     )
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.set(xlabel="draws, all chains", ylabel="log evidence")

@@ -141,11 +141,11 @@ MOVES = np.array([[0.9, 0.1], [0.2, 0.8]])
 
 
 def own_chain(length):
-    def logp(state):
+    def logp(state, _):
         return np.log(0.5) + pt.log(pt.as_tensor(MOVES)[state[:-1], state[1:]]).sum()
 
-    options = dict(signature="->(n)", dtype="int64", shape=length, initval=np.zeros(length, int))
-    return pm.CustomDist("state", logp=logp, **options)
+    options = dict(signature="(n)->(n)", dtype="int64", shape=length, initval=np.zeros(length, int))
+    return pm.CustomDist("state", np.zeros(length), logp=logp, **options)
 
 
 def library_chain(length):

@@ -251,4 +251,6 @@ def test_a_valley_is_learned_without_a_walk():
     # Given a, b is normal: its ridge at a^2 with precision 20, times the prior's 1 / 9.
     a, b = np.moveaxis(values(idata, "x")[..., :2], -1, 0)
     assert_mean((b - a**2 * 20 / (20 + 1 / 9)) ** 2, 1 / (20 + 1 / 9))
-    assert idata["sample_stats"].attrs["restore_tuning_calls"] < 12_000
+    # In about one seed of three, a further round adds a third.
+    steps = (pmr.RestoreStep(model=case.model(vectorized=True), rng=seed) for seed in range(5))
+    assert np.median([step.plan.tuning_calls for step in steps]) < 12_000

@@ -9,6 +9,7 @@ from helpers import (
     LIMIT,
     STORED,
     assert_evidence,
+    assert_mean,
     ignoring_problems,
     interpreted,
     run,
@@ -34,7 +35,7 @@ def test_draws_are_labelled_by_both_drivers(output, request):
     left = values(idata, "x").sum(axis=-1) < -2
     np.testing.assert_array_equal(idata["sample_stats"]["restore_mode"], left)
     table = pmr.modes(idata)
-    assert " ".join(table) == "mass se log_evidence log_evidence_se copy_of x[0] x[1]"
+    assert " ".join(table) == "mass se log_evidence log_evidence_se copy_of copies x[0] x[1]"
     assert (abs(table["mass"] - [0.7, 0.3]) < LIMIT * table["se"]).all()
     assert table["copy_of"].isna().all()
     assert table.loc[1, "x[1]"] == pytest.approx(values(idata, "x")[left, 1].mean())
@@ -104,18 +105,29 @@ def test_copies_are_told_from_modes_that_only_look_alike():
 
 
 @pytest.mark.slow
-def test_every_labelling_of_a_mixture_is_a_copy():
+def test_the_labellings_of_a_mixture_are_one_mode_and_equally_likely():
     y = np.random.default_rng(0).normal(np.repeat([-6.0, -2, 2, 6], 6), 0.5)
     with pm.Model() as model:
         pm.NormalMixture("y", np.ones(4) / 4, pm.Normal("x", 0, 5, shape=4), 0.5, observed=y)
     idata = run(model, 2000)
     table = pmr.modes(idata)
-    labels = ",".join(text.get_text() for text in pmr.plot_modes(idata)[1, 0].texts)
-    assert sorted(map(int, labels.split(","))) == list(range(24))
-    orders = np.argsort(table.filter(like="x[").to_numpy(), axis=1)
-    assert len(np.unique(orders, axis=0)) == len(table) == 24
-    assert (table["copy_of"] == 0).all()
-    assert (abs(table["mass"] - 1 / 24) < LIMIT * table["se"]).all()
+    assert list(table["copies"]) == [24] and (np.diff(table.filter(like="x[")) > 3).all()
+    _, orders = np.unique(
+        np.argsort(values(idata, "x")).reshape(-1, 4), axis=0, return_inverse=True
+    )
+    for order in range(24):
+        assert_mean(orders.reshape(4, -1) == order, 1 / 24)
+
+
+@pytest.mark.slow
+def test_many_modes_are_numbered_in_their_plot():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x", 0, 3, shape=4) ** 2, 0.3, observed=[1.0, 4, 9, 16])
+    idata = run(model)
+    table = pmr.modes(idata)
+    assert (abs(table["mass"] - 1 / 16) < LIMIT * table["se"]).all()
+    numbers = ",".join(text.get_text() for text in pmr.plot_modes(idata, "x")[1, 0].texts)
+    assert numbers.count(",") >= 11 and (table["copy_of"] == 0).all()
 
 
 @pytest.mark.slow

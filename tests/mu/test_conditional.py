@@ -334,10 +334,10 @@ def test_modes_of_the_other_unknowns_are_weighed_and_labelled():
 @pytest.mark.parametrize("error, kept", [(1.0, True), (1.8, False)])
 def test_a_dear_map_is_given_up_if_it_fits_poorly(error, kept, monkeypatch, caplog):
     rng, right = np.random.default_rng(0), SiteFitter._precisions
-    x = rng.normal(size=(50, 60))
+    x = rng.normal(size=(30, 30))
     with pm.Model() as model:
-        beta = pm.Normal("beta", 0, pm.HalfNormal("sd", 0.1), shape=60)
-        pm.Normal("y", x @ beta, 1, observed=rng.normal(size=50))
+        beta = pm.Normal("beta", 0, pm.HalfNormal("sd", 0.1), shape=30)
+        pm.Normal("y", x @ beta, 1, observed=rng.normal(size=30))
     monkeypatch.setattr(SiteFitter, "_precisions", lambda *found: error * right(*found))
     with caplog.at_level("DEBUG", "pymc_restore"):
         plan = pmr.RestoreStep(model=model).plan

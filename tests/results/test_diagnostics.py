@@ -5,7 +5,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from helpers import STORED, assert_evidence, draw, values
+from helpers import STORED, assert_evidence, draw, ignoring_problems, run, values, with_stats
 
 import pymc_restore as pmr
 from pymc_restore.process.tallies import DRAW
@@ -118,3 +118,28 @@ def test_a_chain_that_sticks_is_reported_once_while_sampling(length):
         record["time"], record["tour"], record["tour_start"] = time, min(time, 600), min(time, 600)
         reports += monitor.add(record.item(), np.array([time % 7.0]))
     assert sum("heavy-tailed" in report for report in reports) == 1
+
+
+def test_a_summary_takes_arvizs_arguments_and_prints_a_constant_briefly():
+    with pm.Model(coords={"side": ["left", "right"]}) as model:
+        x = pm.Normal("x", dims="side")
+        pm.Deterministic("tenth", 0.1 + x[0] - x[0])
+    idata = run(model)
+    table = pmr.summary(idata, "^x", filter_vars="regex", coords={"side": "left"}, ci_prob=0.5)
+    assert list(table.index) == ["x[left]"]
+    np.testing.assert_allclose(table.iloc[0, 4:6], [-0.674, 0.674], atol=0.2)
+    assert pmr.summary(idata, "x", kind="stats", round_to=0)["sd"].tolist() == [1, 1]
+    assert repr(pmr.summary(idata, "tenth", kind="stats")).split("tenth")[1].split()[:2] == [
+        "0.1",
+        "0",
+    ]
+
+
+def test_long_names_are_printed_whole_and_legends_follow_the_verdict(bimodal_draws):
+    name = "a model with varying slopes and a name that is longer than pandas likes"
+    with ignoring_problems():
+        lines = repr(pmr.compare({name: bimodal_draws, "short": bimodal_draws})).splitlines()
+    assert len(lines) == 3 and lines[1].startswith(name)
+    for flags, text in (0, "95% interval"), (2, "95% interval, not to be trusted"):
+        legend = pmr.plot_evidence(with_stats(bimodal_draws, flags=flags)).get_legend()
+        assert legend.texts[1].get_text() == text
