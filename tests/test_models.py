@@ -178,7 +178,7 @@ def half_prior(fill):
 def test_zero_density_on_half_the_prior():
     idata = draw(half_prior(-np.inf))
     assert_mean(values(idata, "x"), np.sqrt(2 / np.pi))
-    assert_evidence(idata, np.log(0.5))
+    assert_evidence(idata, 0.0)  # the constraint is a part of the prior
 
 
 def test_nan_on_half_the_prior_is_zero_density_and_reported(caplog):

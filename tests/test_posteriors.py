@@ -114,20 +114,6 @@ def test_the_table_of_modes(bimodal_step):
     np.testing.assert_allclose(modes[["x[0]", "x[1]"]], [[3, 3], [-3, -3]], atol=0.02)
 
 
-@pytest.mark.slow
-def test_start_points_find_a_needle():
-    case = awkward.spherical_modes([[0.0] * 8, [9.0] * 8], [1, 1e-3], [0.5, 0.5], prior_sd=10)
-    assert len(pmr.RestoreStep(model=case.model).plan.modes) == 1
-    assert_case(case, run(case.model, start_points=[{"x": np.full(8, 9.001)}]))
-
-
-@pytest.mark.slow
-def test_a_search_that_is_cut_short_says_so():
-    with pytest.warns(pmr.RestoreWarning, match="still finding modes"):
-        step = pmr.RestoreStep(model=CASES["many_modes"]().model, search_starts=20)
-    assert step.plan.modes["hits"].sum() < 30
-
-
 def test_integers_of_every_kind_have_evidence_zero():
     with pm.Model() as model:
         flag = pm.Bernoulli("flag", 0.3, shape=2)

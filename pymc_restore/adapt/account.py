@@ -129,6 +129,13 @@ class Account:
         self, workers: Workers, budget: Budget, fit: Fit, rng: np.random.Generator, n: int
     ) -> Fit:
         """Measure what is owed, and give mu what is heavy. It is weighed by `n` draws."""
+        # One poor fit of several modes weighs them at random, and cannot show what it owes.
+        heavy = [x for x in self.claims if x.log_mass > x.rivals - c.POCKET and not x.pool]
+        if 1 < len(heavy) <= c.MOST_DOUBTED + 1 and fit.divergence > c.LARGE_DIVERGENCE:
+            for claim in heavy:
+                _sampled_alone(workers, budget, claim, rng)
+            vars(self).pop("_nearest", None)
+            fit = balanced(budget, weigh(workers, budget, _with(fit, heavy), rng, n))
         while owed := [x for x in self.owed(fit, fit.mixture(budget)) if x.tries < _MOST_TRIES]:
             # Each mode that turns out to be heavy earns the work of measuring another.
             wasted = sum(x.tries - (x.likely(fit.log_z) > c.LIGHT) for x in self.claims if x.pool)

@@ -49,7 +49,7 @@ class Rounds:
             if x is self.reports[-1]
             or len(self.account.owed(self.fit, x.plan.process.mixture)) <= owed
         ]
-        return best_report(budget, whole) if whole else None
+        return best_report(budget, self.fit, whole) if whole else None
 
     def add(self, budget: Budget, report: Report, rng: np.random.Generator) -> None:
         """Record a round, and add its draws to the pool."""

@@ -67,14 +67,14 @@ def is_worth_adapting(budget: Budget, fit: Fit, reports: list[Report], calls: fl
     bridged = last.plan.process.ladder.top > 0
     # Until several components have been fitted to tours, nothing has looked between them.
     risk = 1.0 if len(reports) == 1 < len(fit.components) else _waste(fit, last)
-    saving += c.RISK_WORK * risk * (budget.target.native and not bridged)
+    saving += c.RISK_WORK * risk**0.7 * (budget.target.native and not bridged)
     progress = len(reports) == 1 or last.cost < min(x.cost for x in reports[:-1]) * np.exp(
         -c.STALLED
     )
     return work < saving * (0.7 if progress else 0.35) / (1 + bridged)
 
 
-def best_report(budget: Budget, reports: list[Report]) -> Report:
+def best_report(budget: Budget, fit: Fit, reports: list[Report]) -> Report:
     """Return the cheapest plan among those that hold all the mass, trusting longer rounds more."""
     last = reports[-1]
     if not (usable := [x for x in reports[-3:] if regenerates(budget, x)]):
@@ -85,7 +85,8 @@ def best_report(budget: Budget, reports: list[Report]) -> Report:
 
     least = max(x.log_z - 3 * error(x) for x in usable)
     whole = [x for x in usable if x.log_z + 3 * error(x) > least]
-    return min(whole, key=lambda x: x.cost / np.sqrt(x.total("calls")))
+    works = (x.cost + _sampling_calls(budget, fit, x) * x.work for x in whole)
+    return whole[int(np.argmin([work / x.total("calls") ** 0.5 for work, x in zip(works, whole)]))]
 
 
 def _anchored(budget: Budget, fit: Fit) -> Mixture:

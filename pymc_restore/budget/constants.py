@@ -61,6 +61,7 @@ SEARCH_WORK = 3e8
 PLACES_SEARCHED = 8.0  # by that work: widths of a maximum in the prior's width
 FEWEST_RUNS = Allowance(1.5e9, 8, 32)  # of the optimiser
 TURN_RUNS = Allowance(1e8, 2, 12)  # for each variable and move
+PRIOR_SCREEN = Allowance(1e7, 300, 3000)  # draws
 SCAN_POINTS = Allowance(1.5e8, 96, 8192)  # for each variable
 FINE_SCAN_POINTS = Allowance(4e8, 192, 65_536)  # for one that the data seem to say nothing of
 SCAN_RESOLUTION = 20.0  # points for each width of a maximum in the prior's width

@@ -15,6 +15,7 @@ _CHUNK_VALUES = 2_000_000
 _HESSIAN_WORK = 5e9
 _PROBES, _PROBE_PASSES, _NUDGE = 8, 6, 1e-3
 _TRIAL_DRAWS = 8
+SLACK = 10.0  # in log density, by which a normal may mispredict
 
 
 @dataclass
@@ -64,6 +65,15 @@ class Maximum:
         """Return the normal approximation as a component of mu."""
         widths = np.where(self.widths > 0, self.widths, 1.0)
         return gaussian(self.centre, widths, self.axes.T, self.tables, places=self.dense)
+
+
+def predicted_drops(known: list[Maximum], states: Array, first: int) -> Array:
+    """Return how far below the highest of some maxima their normals put each state."""
+    top, predicted = max(x.height for x in known), np.full(len(states), np.inf)
+    for x in known:
+        offsets = x.standardised(states)[:, first:]
+        predicted = np.fmin(predicted, top - x.height + np.einsum("ij,ij->i", offsets, offsets) / 2)
+    return predicted
 
 
 class LocalShape:

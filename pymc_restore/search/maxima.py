@@ -11,7 +11,7 @@ from pymc_restore.core.workers import PIECES, Workers
 from pymc_restore.model.target import Target
 from pymc_restore.search.barrier import lowest_between
 from pymc_restore.search.blur import Blur
-from pymc_restore.search.laplace import LocalShape, Maximum
+from pymc_restore.search.laplace import SLACK, LocalShape, Maximum, predicted_drops
 from pymc_restore.search.optimiser import CONVERGED, DEAD, Problem, Runs, optimise
 
 _ABYSS = 1e7  # this far below the best, rounding error alone can stop the optimiser
@@ -76,7 +76,13 @@ def describe(target: Target, blur: Blur, point: Array, axes: Array) -> Maximum |
         return None
     found = replace(shape.maximum(axes, converged), objective=run.objectives[0])
     bounded = (found.widths < np.maximum(target.layout.limit, 1e100)).all()
-    return found if np.isfinite(found.log_mass) and bounded else None
+    scaled = found.axes / found.widths[found.dense]
+    spans = (
+        bounded
+        and np.isfinite(found.log_mass)
+        and (not scaled.size or np.linalg.cond(scaled) < 1e14)
+    )
+    return found if spans else None
 
 
 @dataclass
@@ -181,10 +187,25 @@ class Maxima:
         # These ended at a wall or a kink, or were cut short, or were sliding down a funnel.
         self._describe_new(runs, loose[~converged], worth.clip(1), axes, max(most_new // 4, 1))
 
+    def _by_promise(self, runs: Runs, rows: list[int]) -> list[int]:
+        """Order unfinished runs by how high they are for their distance from the known maxima.
+
+        The highest are mostly on their way to a known one.
+        """
+        if (
+            not (known := self.heaviest()[: c.MOST_LANDMARKS])
+            or (runs.ends[rows] == CONVERGED).any()
+        ):
+            return rows
+        drops = max(x.objective for x in known) - runs.objectives[rows]
+        expected = predicted_drops(known, runs.points[rows], self.workers.target.layout.n_discrete)
+        promise = np.where(drops < 0, drops, (drops + SLACK) ** 2 / (expected + SLACK))
+        return [rows[i] for i in np.argsort(promise, kind="stable")]
+
     def _describe_new(self, runs: Runs, rows: Array, worth: Array, axes: Array, most: int) -> None:
-        queue, last = rows[: 8 * most].tolist(), self.described + most
+        queue, last = rows.tolist(), self.described + most
         while queue and self.described < last:
-            batch: list[int] = []
+            queue, batch = self._by_promise(runs, queue), list[int]()
             while queue and len(batch) < min(PIECES, len(self.found) // 2 + 1):
                 i = queue.pop(0)
                 owner = self._owner(runs.points[i], runs.objectives[i], runs.ends[i] == CONVERGED)

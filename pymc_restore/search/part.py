@@ -21,7 +21,7 @@ from pymc_restore.progress import SEARCHING
 from pymc_restore.search.laplace import Maximum
 from pymc_restore.search.maxima import AIMED, AT_RANDOM, Maxima, problem_of
 from pymc_restore.search.optimiser import CONVERGED, Problem, Runs, optimise
-from pymc_restore.search.redraw import redraw
+from pymc_restore.search.redraw import redraw, surprises
 from pymc_restore.search.turns import Move, Turns
 from pymc_restore.symmetry.group import Symmetry
 
@@ -202,6 +202,15 @@ class PartSearch:
         moves.append(Move(turns.starts.draw(rng, rest := n - len(origins))))
         return self.run(moves, np.array(origins + [AT_RANDOM] * rest))
 
+    def _screen_the_prior(self) -> None:
+        """Run from the most surprising of many draws. One call can show a basin."""
+        if known := self.maxima.heaviest()[: c.MOST_LANDMARKS]:
+            price = self.budget.work() + len(known) * 6 * self.target.layout.size
+            n = min(c.PRIOR_SCREEN.buys(price / self.share), self.budget.most_states())
+            states = self.turns.starts.draw(self.turns.rng, min(n, self.budget.calls_left // 4))
+            ranks = surprises(self.target, known, self.symmetry, states)
+            self.run([Move(states[np.argsort(ranks)[: PIECES // 4]])], AIMED)
+
     def _runs_wanted(self) -> float:
         """Say how long to search.
 
@@ -224,6 +233,7 @@ class PartSearch:
     def complete(self, more_runs: int) -> None:
         """Take turns and random starts until more are unlikely to pay, and then `more_runs`."""
         drawn = 0
+        self._screen_the_prior()
         while True:
             while not self.maxima.crowded and (known := self._unturned()):
                 self._take_turns(known)

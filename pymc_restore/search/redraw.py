@@ -10,11 +10,10 @@ from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.model.prior import Starts, snap
 from pymc_restore.model.target import Target
-from pymc_restore.search.laplace import Maximum
+from pymc_restore.search.laplace import SLACK, Maximum, predicted_drops
 from pymc_restore.symmetry.group import Symmetry
 
 _CHUNK_VALUES = 100_000
-_SLACK = 10.0  # in log density
 _UNEXPLAINED = 0.25  # of the drop that the known maxima predict
 _INSIDE, _NEARBY = 0.1, 40.0  # in widths: a spike may stand inside a mode, and others lie near it
 
@@ -56,17 +55,14 @@ def _redraws(
     return snap(starts.layout, states)
 
 
-def _surprises(target: Target, known: list[Maximum], symmetry: Symmetry, states: Array) -> Array:
+def surprises(target: Target, known: list[Maximum], symmetry: Symmetry, states: Array) -> Array:
     """Rank states, lowest first: the highest that no maximum explains, then the least explained."""
     top, first = max(x.height for x in known), target.layout.n_discrete
-    reduced = symmetry.canonical(states)  # only to predict: a symmetry may fail at a spike
-    predicted = np.full(len(states), np.inf)
-    for x in known:
-        offsets = x.standardised(reduced)[:, first:]
-        predicted = np.fmin(predicted, top - x.height + np.einsum("ij,ij->i", offsets, offsets) / 2)
+    # Only the prediction is at one copy, since a symmetry may fail at a spike.
+    predicted = predicted_drops(known, symmetry.canonical(states), first)
     drops = np.fmin(top - target.evaluate(states), np.inf)
-    ratios = np.fmin((drops + _SLACK) / (predicted + _SLACK), np.inf)
-    return np.where(ratios < _UNEXPLAINED, -1 / np.maximum(drops + _SLACK, 1e-3), ratios)
+    ratios = np.fmin((drops + SLACK) / (predicted + SLACK), np.inf)
+    return np.where(ratios < _UNEXPLAINED, -1 / np.maximum(drops + SLACK, 1e-3), ratios)
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -94,6 +90,6 @@ def redraw(
         # A maximum that was reached once must still surprise, or its count could never grow.
         sure = [x for x in known if x.hits > 1 or x is parent or x is known[0]]
         chosen.append(
-            states[_surprises(target, sure, symmetry, states).argmin() if tries > 1 else 0]
+            states[surprises(target, sure, symmetry, states).argmin() if tries > 1 else 0]
         )
     return np.array(chosen).reshape(-1, layout.size)

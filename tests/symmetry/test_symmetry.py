@@ -118,13 +118,12 @@ def labelled():
     return model, pmr.RestoreStep(model=model)
 
 
-def test_a_relabelling_is_reduced_and_all_its_modes_are_listed(labelled):
+def test_a_relabelling_is_reduced_and_its_labellings_are_one_mode(labelled):
     model, step = labelled
     assert kinds(symmetry_of(step)) == [(Relabelling, (3, 1))]
     assert_three_labels(idata := draw(model, step))
     table = pmr.modes(idata)
-    assert len(table) == 6
-    assert table["copy_of"].nunique() == 1
+    assert list(table["copies"]) == [6]
     x = values(idata, "x").reshape(-1, 3)
     np.testing.assert_allclose(
         idata["sample_stats"]["restore_logp"].values.ravel(), Target(model).evaluate(x)
@@ -194,7 +193,7 @@ def test_a_weight_that_does_not_average_one_is_noticed(lopsided, kind, monkeypat
 @pytest.mark.parametrize("kind", GUESSES)
 def test_the_gradient_at_a_copy(lopsided, kind):
     states, symmetry = np.random.default_rng(0).uniform(0.5, 2, (5, 5)), Symmetry((GUESSES[kind],))
-    density, gradients = lopsided.density(symmetry), np.empty(states.shape)
+    density, gradients = lopsided.reduced(symmetry).density(), np.empty(states.shape)
     density.symmetry[COPY] = 12345
     evaluate(lopsided.layout, density, states, gradients)
     steps = [
