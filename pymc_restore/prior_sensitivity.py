@@ -95,6 +95,7 @@ class _Rows:
 
     def reweighted(self, data: dict[str, Array]) -> _Row | None:
         """Weigh the draws by the new density over the old, unless that cannot be trusted."""
+        is_same = all(np.array_equal(x, self._model[name].get_value()) for name, x in data.items())
         with holding(self._model, data), np.errstate(invalid="ignore"):
             after, values = self._terms()
             if not _can_be_trusted(log_weights := after - self._before, self._record.stats["tour"]):
@@ -102,7 +103,7 @@ class _Rows:
             prior, stored = normalise(self._model), self._record.normalisation
         if prior.unintegrated:  # a run will say why
             return None
-        row = _row(self._record, log_weights, values, REWEIGHTED if log_weights.any() else FITTED)
+        row = _row(self._record, log_weights, values, FITTED if is_same else REWEIGHTED)
         se = np.sqrt(row.se**2 + prior.prior_se**2 - stored.prior_se**2)
         return row._replace(
             log_evidence=row.log_evidence + stored.log_prior - prior.log_prior, se=se

@@ -134,7 +134,8 @@ def test_a_checkpoint_goes_on_under_a_higher_limit_on_tuning(tmp_path):
     calls.clear()
     idata = run(model, tuning_calls=15_000, **options)
     assert_evidence(idata, -4 * np.log(12))
-    assert sum(x in paid for x in calls) <= 64  # which show that the function is unchanged
+    # A few are made again, to see that the function is unchanged and is not random.
+    assert sum(x in paid for x in calls) < 0.1 * len(paid)
     calls.clear()
     with ignoring_problems():
         idata = run(model, 2000, max_calls=1, **options)

@@ -178,7 +178,9 @@ def test_a_warm_start_finds_a_mode_that_new_data_add(in_python):
 
 
 @pytest.mark.slow
-def test_a_warm_start_searches_latents_that_new_data_give_a_second_peak():
+def test_a_warm_start_searches_latents_that_new_data_give_a_second_peak(monkeypatch):
+    monkeypatch.setattr("pymc_restore.budget.constants.LEAST_GAIN", -np.inf)  # so that it has a map
+    monkeypatch.setattr("pymc_restore.budget.constants.GOOD_EFFICIENCY", np.inf)
     rng = np.random.default_rng(3)
     with pm.Model() as model:
         a, bend = pm.Normal("a", 1, 3), pm.Data("bend", 0.0)
@@ -193,9 +195,9 @@ def test_a_warm_start_searches_latents_that_new_data_give_a_second_peak():
     assert_mean(values(run(model, warm_start=plan), "a") > 0, 1 / (1 + np.exp(-4 / 9)))
 
 
-def test_a_warm_start_needs_the_same_variables_but_not_their_priors(conjugate, bimodal):
+def test_a_warm_start_needs_a_variable_in_common_but_not_its_prior(conjugate, bimodal):
     plan = pmr.RestoreStep(model=conjugate).plan
-    with pytest.raises(ValueError, match=r"plan has \['mu'\].*model \['x\[2\]'\]"):
+    with pytest.raises(ValueError, match=r"variables \['mu'\], and the model has none"):
         run(bimodal, warm_start=plan)
     with pytest.raises(TypeError, match="load_plan"):
         run(conjugate, warm_start="plan.npz")

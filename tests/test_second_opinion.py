@@ -8,10 +8,12 @@ import pandas as pd
 import pymc as pm
 import pytest
 from helpers import LIMIT, assert_evidence, assert_two_modes, normal_mean, run
+from posteriors import builders
 from scipy import stats
 
 import pymc_restore as pmr
 from pymc_restore._compat import from_groups
+from pymc_restore.budget import constants
 from pymc_restore.output.container import dataset
 
 SHAPE = 4, 1000
@@ -111,15 +113,14 @@ def test_a_model_that_has_gained_a_group_and_a_variable(as_plan):
 
 
 @pytest.mark.slow
-def test_a_fit_saves_tuning_where_a_normal_is_poor():
-    with pm.Model() as model:
-        x = pm.Normal("x", 0, 3)
-        pm.Normal("y", 0.5 * x**2, 0.3, shape=4)
+def test_a_fit_saves_tuning_where_a_normal_is_poor(monkeypatch):
+    monkeypatch.setattr(constants, "LEAST_GAIN", np.inf)  # whitened, it would be normal
+    model = (case := builders()["banana"]()).model
     cold = pmr.RestoreStep(model=model).plan
     warm = pmr.RestoreStep(model=model, warm_start=run(model, plan=cold)).plan
-    assert warm.history["efficiency"].iloc[0] > 0.5 > cold.history["efficiency"].iloc[0]
+    assert warm.history["calls_per_tour"].iloc[0] < 3 < cold.history["calls_per_tour"].iloc[0]
     assert warm.history["calls"].sum() < cold.history["calls"].sum() / 2
-    assert_evidence(run(model, plan=warm), 0.0)
+    assert_evidence(run(model, plan=warm), case.log_evidence)
 
 
 @pytest.mark.parametrize("function", [pmr.evidence, pmr.diagnose])

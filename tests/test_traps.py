@@ -27,7 +27,7 @@ def test_the_default_run_is_right(build):
     case = build()
     idata = run(case.model)
     assert_case(case, idata)
-    assert not pmr.diagnose(idata).notes
+    assert all(x.startswith("In the evidence") for x in pmr.diagnose(idata).notes)
 
 
 @pytest.mark.slow

@@ -77,7 +77,7 @@ def _step_share(reports: list[Report]) -> float:
 
 def _local_share(fit: Fit) -> float:
     """Return the local calls for each regeneration. A poorer fit has more pockets to leave."""
-    efficiency = min(1.15 * fit.efficiency, np.exp(-fit.divergence))
+    efficiency = min(1.15 * fit.efficiency, np.exp(-fit.divergence)) / fit.inside
     return float(np.clip(3 * (0.92 - efficiency), c.LEAST_LOCAL_SHARE, c.MOST_LOCAL_SHARE))
 
 

@@ -27,7 +27,8 @@ def regenerates(budget: Budget, report: Report) -> bool:
 
 def _waste(fit: Fit, report: Report) -> float:
     """Return a risk from 0 to 1 that mu has pockets, which only a long run would show."""
-    return float(1 - min(np.exp(-fit.divergence), 2 / (report.touring * report.tour_rate))) ** 2
+    efficiency = min(np.exp(-fit.divergence), 2 / (report.touring * report.tour_rate))
+    return float(1 - min(efficiency / fit.inside, 1)) ** 2
 
 
 def _sampling_calls(budget: Budget, fit: Fit, report: Report) -> float:

@@ -35,6 +35,11 @@ class Fit:
     stalled: bool = False  # the last refit was hardly better
     sparsity: Sparsity | None = None
 
+    @property
+    def inside(self) -> float:
+        """The share of mu with positive density, or a tenth. The rest costs calls, but no risk."""
+        return max(float(np.mean(self.log_ratios != -np.inf)), 0.1) if self.log_ratios.size else 1.0
+
     def mixture(self, budget: Budget, tail_share: float = TAIL_SHARE) -> Mixture:
         """Return mu as compiled code uses it."""
         return Mixture.of(self.components, self.weights, budget.target.layout, tail_share)

@@ -126,12 +126,10 @@ def _by_label(dataset: xr.Dataset) -> dict[str, float]:
 
 
 def _with_useful_digits(table: pd.DataFrame) -> Table:
-    in_units = table.get("mcse_regen", table.get("mcse_mean", np.nan))
     # A constant varies by its rounding, which is no error.
-    if {"mean", "sd"} <= set(table):
-        is_constant = table["sd"] <= 1e-12 * table["mean"].abs()
-        table.loc[is_constant, table.columns.str.match("sd|mcse")] = 0.0
-        in_units = in_units * ~is_constant
+    for name in table.columns[table.columns.str.match("sd|mcse")]:
+        table[name] = table[name].mask(table[name] < 1e-12 * np.abs(table.get("mean", 0)), 0.0)
+    in_units = table.get("mcse_regen", table.get("mcse_mean", np.nan))
     errors = {name: _ESS_ERROR if name.startswith("ess_") else in_units for name in table}
     return Table.of(table, errors | {"r_hat": _R_HAT_ERROR})
 
