@@ -1,4 +1,4 @@
-"""Write the tables and the plot of docs/benchmarks.md from the files in benchmarks/results/.
+"""Write the tables of docs/benchmarks.md from the files in benchmarks/results/.
 
 python benchmarks/tables.py
 """
@@ -6,14 +6,14 @@ python benchmarks/tables.py
 import re
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 from harness import load
 from scipy import stats
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 SURVEYS = {
-    "generated": "Generated, new seeds",
+    "catalogue": "Other people's",
+    "generated": "Generated",
     "gallery": "Gallery",
     "real": "Small, real data",
     "large": "Large",
@@ -74,38 +74,57 @@ def speeds():
 
 def by_model():
     keys = "outcome", "seconds", "ess", "peer_seconds", "peer_ess"
-    lines = [
-        [f"`{row['name']}`", *map(row.get, keys), ratios(row)[1], ratios(row, "warm_")[1]]
-        for suite in list(SURVEYS)[1:]
-        for row in load(suite)["rows"]
+    rows = (row for suite in SURVEYS for row in load(suite)["rows"])
+    lines = [[f"`{row['name']}`", *map(row.get, keys), ratios(row)[1]] for row in rows]
+    return table(
+        "Model | Outcome | Seconds | ESS | Peer's seconds | Peer's ESS | ESS/s ratio", lines
+    )
+
+
+def hidden_modes():
+    def line(grammar):
+        found = [x["outcome"] for x in load("hidden_modes")["rows"] if x["grammar"] == grammar]
+        return [f"`{grammar}`", len(found), *map(found.count, OUTCOMES)]
+
+    header = "Grammar | Number | " + " | ".join(map(str.capitalize, OUTCOMES))
+    return table(header, map(line, ("first", "second")))
+
+
+def checked_fits():
+    rows = [x for x in load("checked_fits")["rows"] if "passed" in x]
+    shares, distances = ([x[key] for x in rows] for key in ("call_share", "distance"))
+    line = [len(rows), sum(x["passed"] for x in rows), max(distances), stats.gmean(shares)]
+    return table("Fits that mixed | Passed | Worst distance | Share of the calls", [line])
+
+
+def checked_traps():
+    rows = [x for x in load("checked_traps")["rows"] if "truth" in x]
+    bad, right = [x for x in rows if x["truth"] > 0.1], [x for x in rows if x["truth"] <= 0.1]
+    gap = max(abs(x["share"] - x["truth"]) for x in bad)
+    line = [
+        len(bad),
+        sum(x["flagged"] for x in bad),
+        gap,
+        len(right),
+        sum(x["flagged"] for x in right),
     ]
-    header = "Model | Outcome | Seconds | ESS | Peer's seconds | Peer's ESS | ESS/s, first | Second"
-    return table(header, lines)
-
-
-def known():
-    lines, rows = [], load("known")["rows"]
-    for suite in dict.fromkeys(row["suite"] for row in rows):
-        own = [row for row in rows if row["suite"] == suite]
-        done = [row for row in own if "seconds" in row]
-        groups = (
-            [row for row in done if row["warned"]],
-            [row for row in own if row not in done],
-            [row for row in done if row["silently_wrong"]],
-        )
-        names = [", ".join(f"`{row['name']}`" for row in group) or "none" for group in groups]
-        quiet = [row for row in done if not row["warned"]]
-        worst = (max(row[key] or 0 for row in quiet) for key in ("error_sd", "logz_error"))
-        lines.append([suite.capitalize(), len(own), *names, *worst])
-    header = "Suite | Cases | Warned | No answer | Silently wrong | Worst mean | Worst log Z"
-    return table(header, lines)
+    return table(
+        "Fits that miss over 10% | Flagged | Worst error of the share | Other fits | Flagged",
+        [line],
+    )
 
 
 TABLES = {
     "outcomes": outcomes,
     "speeds": speeds,
     "by_model": by_model,
-    "known": known,
+    "hidden_modes": hidden_modes,
+    "checked_fits": checked_fits,
+    "checked_traps": checked_traps,
+    "sensitivity": lambda: table(
+        "Model | Seeds | Log evidence, % | Mean, % | Worst distance | Seconds",
+        named("sensitivity", "runs log_evidence mean worst seconds"),
+    ),
     "intervals": lambda: table(
         "Case and driver | Runs | One mean, % | All means, % | Log evidence, %",
         named("intervals", "runs mean all_means log_evidence"),
@@ -140,21 +159,5 @@ def filled(page):
     )
 
 
-def plot():
-    figure, ax = plt.subplots(figsize=(5.5, 4.6), layout="constrained")
-    for (suite, title), marker in zip(SURVEYS.items(), "os^D"):
-        rows = [row for row in load(suite)["rows"] if ratios(row)[0] and row["peer"] == "nutpie"]
-        peer, ours = ([x[f"{k}ess"] / x[f"{k}seconds"] for x in rows] for k in ("peer_", ""))
-        if rows:
-            ax.loglog(peer, ours, marker, label=title, alpha=0.8)
-    ends = 0.05, 3000
-    ax.loglog(ends, ends, color="grey", linewidth=1, label="Equal")
-    ax.set(xlabel="nutpie: ESS per second", ylabel="Restore: ESS per second", xlim=ends, ylim=ends)
-    ax.set_title("A first call on one core, compiling included")
-    ax.legend(loc="lower right")
-    figure.savefig(PAGE.with_name("speed.png"), dpi=100)
-
-
 if __name__ == "__main__":
     PAGE.write_text(filled(PAGE.read_text()))
-    plot()

@@ -83,7 +83,7 @@ def test_a_plan_is_reused_without_tuning(bimodal, bimodal_step, bimodal_draws, m
     monkeypatch.delattr("pymc_restore.planning.tuning.learn")
     step = pmr.RestoreStep(model=bimodal, plan=bimodal_step.plan)
     assert_same(draw(bimodal, step, chains=4), bimodal_draws)
-    assert "modes=2" in repr(step.plan)
+    assert "2, with masses" in repr(step.plan)
 
 
 def test_a_plan_for_other_data_is_refused(conjugate):
