@@ -188,7 +188,16 @@ def test_ctrl_c_answers_within_a_call_and_keeps_the_draws(sampler):
 
 
 def test_ctrl_c_stops_compiled_code(bimodal, bimodal_step):
-    """Without the interrupt, each of these would run for hours."""
-    threading.Timer(1.0, _thread.interrupt_main).start()
-    with pytest.raises(KeyboardInterrupt):
-        pmr.RestoreStep(model=bimodal, search_starts=10**10)
+    """Without the interrupt, this would run for hours."""
+    stopped = threading.Event()
+
+    def press():
+        while not stopped.wait(2.0):  # again, since Python drops one that strikes a finaliser
+            _thread.interrupt_main()
+
+    threading.Thread(target=press).start()
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            pmr.RestoreStep(model=bimodal, search_starts=10**10)
+    finally:
+        stopped.set()

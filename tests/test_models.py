@@ -9,7 +9,6 @@ from pytensor.compile.ops import ViewOp
 from scipy import special, stats
 
 import pymc_restore as pmr
-from pymc_restore._compat import LKJ_IS_NORMALISED
 
 
 def dirichlet():
@@ -160,11 +159,7 @@ def test_lkj():
         pm.LKJCholeskyCov("chol", n=2, eta=2, sd_dist=pm.LogNormal.dist(0, 0.5))
     idata = run(model)
     assert_mean(values(idata, "chol_corr")[..., 0, 1] ** 2, 1 / 5)
-    if LKJ_IS_NORMALISED:
-        assert_evidence(idata, 0)
-    else:
-        with pytest.warns(pmr.RestoreWarning, match="chol"):
-            pmr.evidence(idata)
+    assert_evidence(idata, 0)
 
 
 def half_prior(fill):

@@ -43,7 +43,7 @@ def _sampling_calls(budget: Budget, fit: Fit, report: Report) -> float:
         return min(ideal, most)
     ideal = max(ideal, USUAL_DRAWS * report.calls * report.touring)
     risk = _waste(fit, report) * budget.target.native
-    ideal = max(ideal * (1 + c.PATIENCE * risk), min(3 * risk, 1) * free)
+    ideal = max(ideal * (1 + c.PATIENCE * risk), min(3 * np.sqrt(risk), 1) * free)
     least = min(report.needed_calls(c.FEWEST_ESS, c.FEWEST_TOURS), 1.3 * most)
     return min(ideal, max(least, min(max(free, report.needed_calls()), most)))
 
@@ -68,7 +68,7 @@ def is_worth_adapting(budget: Budget, fit: Fit, reports: list[Report], calls: fl
     bridged = last.plan.process.ladder.top > 0
     # Until several components have been fitted to tours, nothing has looked between them.
     risk = 1.0 if len(reports) == 1 < len(fit.components) else _waste(fit, last)
-    saving += c.RISK_WORK * risk**0.7 * (budget.target.native and not bridged)
+    saving += c.RISK_WORK * risk * (budget.target.native and not bridged)
     progress = len(reports) == 1 or last.cost < min(x.cost for x in reports[:-1]) * np.exp(
         -c.STALLED
     )
