@@ -34,9 +34,10 @@ def is_in_reach(budget: Budget, report: Report, tour_calls: float) -> bool:
 def _wants_rungs(budget: Budget, fit: Fit, reports: list[Report]) -> bool:
     """Whether tours would be cheaper over a bridge, once local moves teach mu no more."""
     direct = [x for x in reports if not x.plan.process.ladder.top]
+    # A first round is short, and had a mu that no tour had shaped. A fair fit gets a second.
     if (
         not direct
-        or fit.divergence < c.POCKET / 2
+        or fit.divergence < c.POCKET / min(len(direct), 2)
         or not (fit.stalled or len(direct) < len(reports))
     ):
         return False

@@ -69,9 +69,8 @@ def is_worth_adapting(budget: Budget, fit: Fit, reports: list[Report], calls: fl
     # Until several components have been fitted to tours, nothing has looked between them.
     risk = 1.0 if len(reports) == 1 < len(fit.components) else _waste(fit, last)
     saving += c.RISK_WORK * risk * (budget.target.native and not bridged)
-    progress = len(reports) == 1 or last.cost < min(x.cost for x in reports[:-1]) * np.exp(
-        -c.STALLED
-    )
+    # A round that is dearer than the one before has met a pocket, which the next fit can cover.
+    progress = len(reports) == 1 or not abs(np.log(last.cost / reports[-2].cost)) < c.STALLED
     return work < saving * (0.7 if progress else 0.35) / (1 + bridged)
 
 
