@@ -157,7 +157,8 @@ def in_one_labelling(
         for rows in (modes == mode for mode in np.unique(modes)):
             some = {name: x[rows] for name, x in by_label.items()}
             matched = _matched(np.concatenate(list(some.values()), axis=2), order[rows])
-            order[rows] = matched[:, _ranking(some, matched, by)]
+            keys = {name: x for name, x in some.items() if name in (*exchanged, by)}
+            order[rows] = matched[:, _ranking(keys or some, matched, by)]
         moves = _moves(current, order)
         changed |= {name: move(current[name], order) for name, move in moves.items()}
         left = {name: x for name, x in left.items() if name not in (pivot.name, *moves)}
