@@ -117,6 +117,9 @@ def _learned_flags(budget: Budget, rounds: loop.Rounds, modes: Modes) -> int:
         rows = fit.pool.resample(np.random.default_rng(0), c.CHAINS)
         refuse_random_function(budget.target, fit.pool.states[np.unique(rows)])
         nans = has_nans(budget, seen, fit)
+    # Where only a bridge reaches the mass, mu's own draws put the evidence far too low.
+    toured = [x.log_z for x in rounds.reports[-1:] if x.touring < np.inf]
+    fit = replace(fit, log_z=max([fit.log_z, *toured]))
     unfinished = is_unfinished(budget, seen, fit, modes.mass, modes.hits)
     return int(Flag.NAN_IN_SEARCH * nans | Flag.SEARCH_UNFINISHED * unfinished)
 
