@@ -23,7 +23,7 @@ from pymc_restore.process.ladder import Ladder
 def bridge_calls(budget: Budget, fit: Fit, report: Report) -> float:
     """Guess the calls for an effective tour of a bridge, as if log(p / mu) were normal."""
     rungs = max(np.sqrt(2 * fit.divergence) / c.SPACING, 2)
-    return calls_on_rungs(budget, report.plan.move_calls, rungs)[1]
+    return max(calls_on_rungs(budget, report.plan.move_calls, rungs)[1], report.plan.bridge_calls)
 
 
 def is_in_reach(budget: Budget, report: Report, tour_calls: float) -> bool:
@@ -37,6 +37,7 @@ def _wants_rungs(budget: Budget, fit: Fit, reports: list[Report]) -> bool:
     # A first round is short, and had a mu that no tour had shaped. A fair fit gets a second.
     if (
         not direct
+        or fit.drifting
         or fit.divergence < c.POCKET / min(len(direct), 2)
         or not (fit.stalled or len(direct) < len(reports))
     ):
@@ -110,7 +111,10 @@ def _on_rungs(budget: Budget, plan: Trial, ladder: Ladder, reports: list[Report]
     rate = max(share * below / plan.move_calls, 1.0)
     rates = Rates(-float(ladder.log_weights[-1]), rate, False)
     process = replace(plan.process, rates=rates, ladder=ladder)
-    return plan._replace(process=process, calls=below + rate * plan.move_calls)
+    bridged = plan._replace(process=process, calls=below + rate * plan.move_calls)
+    if bridged.fewest_calls < budget.tuning_left(last.work) or last.plan.process.ladder.top:
+        return bridged
+    return plan._replace(bridge_calls=budget.bound(c.SAMPLING, last.work))
 
 
 def _with_speedup(process: Process, fit: Fit) -> Process:
@@ -174,7 +178,8 @@ def design(
         )
     rates = Rates(_log_z(fit, reports), share / move_calls, False)
     process = Process(mu, kernel, rates, symmetry=seen.symmetry, whitening=seen.whitening)
-    plan = Trial(process, starts, share + min(10 * fit.efficiency, 1), move_calls)
+    refused = reports[-1].plan.bridge_calls if reports else 0.0
+    plan = Trial(process, starts, share + min(10 * fit.efficiency, 1), move_calls, refused)
     if bridged:
         last = reports[-1]
         ladder = last.plan.process.ladder

@@ -77,6 +77,7 @@ class Fitter:
         self.sparsity = None if size * (budget.work(budget.kind) + 3e5) < allowance else sparsity
 
     def _to_gradients(self, pool: Pool) -> Iterator[Component]:
+        """Yield ever dearer fits: independent normals, a sparse map, and a dense normal."""
         n = int(min(len(pool), c.MOST_GRADIENTS, 1.5 / (pool.weights @ pool.weights)))
         states = pool.states[pool.resample(self.rng, n)]
         gradients = self.workers.gradients(states)
@@ -84,12 +85,11 @@ class Fitter:
         states, gradients, n = states[finite], gradients[finite], int(finite.sum())
         if n < _FEWEST_GRADIENTS or not np.ptp(states[:, self.layout.n_discrete :], axis=0).all():
             return
-        self.sparsity = self.sparsity or read_sparsity(self.workers, states, gradients)
-        self.budget.spend(
-            n * self.budget.work(self.budget.kind) + self.layout.size * (n * 700 + 2e5)
-        )
+        self.budget.spend(n * self.budget.work(self.budget.kind))
         sample = Sample(states, np.full(n, 1 / n), min(pool.n_effective / n, 1.0))
         yield fit_diagonal(sample, gradients, self.layout)
+        self.sparsity = self.sparsity or read_sparsity(self.workers, states, gradients)
+        self.budget.spend(self.layout.size * (n * 700 + 2e5))
         yield fit_sparse(sample, gradients, self.sparsity, self.layout)
         size, call = self.budget.reals, self.budget.work(self.budget.kind)
         work = size * (c.HESSIANS * call + size * (300 + size / 2))
@@ -183,6 +183,11 @@ class Fitter:
 
         best = min(range(len(fits)), key=lambda k: price(k, min(least, c.LARGE_DIVERGENCE)))
         return fits[best], price(0, least) - price(best, least)
+
+    def diagonal(self, old: Component, pool: Pool) -> Component:
+        """Return the independent normals that nutpie would precondition with, if a pool allows."""
+        with np.errstate(all="ignore"):
+            return next(self._to_gradients(pool), old)
 
     def follow(self, old: Component, pool: Pool) -> Component:
         """Fit the curvature around chains that are still on their way, whose draws show no more."""

@@ -12,16 +12,18 @@ import numpy as np
 from pymc_restore.adapt.account import Account, claims_of
 from pymc_restore.adapt.design import design
 from pymc_restore.adapt.exploration import Exploration
+from pymc_restore.adapt.floor import floor_round
 from pymc_restore.adapt.grow import adapt_mu, first_fit
 from pymc_restore.adapt.history import Row, describe, row_of
 from pymc_restore.adapt.rounds import Report, pooled, run_round
-from pymc_restore.adapt.verdict import best_report, is_worth_adapting
+from pymc_restore.adapt.verdict import best_report, is_worth_adapting, regenerates
 from pymc_restore.adapt.weigh import Fit
 from pymc_restore.budget import constants as c
 from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
 from pymc_restore.flags import Flag
+from pymc_restore.kernels.kernel import HAMILTONIAN
 from pymc_restore.progress import LEARNING
 
 _log = logging.getLogger("pymc_restore")
@@ -39,17 +41,18 @@ class Rounds:
     usable_from: int = 0  # the reports before this one had a mu that lacked a mode
     share: float = 1.0  # of the usual work, for the first round
     enough: float = 0.0  # calls for an effective tour, below which there is no more to learn
+    floor: Report | None = None
 
     def best(self, budget: Budget) -> Report | None:
         """Return the best round whose mu has every mode that the latest one has."""
         owed = len(self.account.owed(self.fit, self.fit.mixture(budget)))
         whole = [
             x
-            for x in self.reports[self.usable_from :][-3:]
+            for x in self.reports[self.usable_from :]
             if x is self.reports[-1]
             or len(self.account.owed(self.fit, x.plan.process.mixture)) <= owed
         ]
-        return best_report(budget, self.fit, whole) if whole else None
+        return best_report(budget, self.fit, whole, self.floor) if whole else None
 
     def add(self, budget: Budget, report: Report, rng: np.random.Generator) -> None:
         """Record a round, and add its draws to the pool."""
@@ -108,6 +111,16 @@ def _first_starts(
     return states[np.arange(max(len(states), c.CHAINS)) % len(states)]
 
 
+def _next_calls(budget: Budget, rounds: Rounds, calls: float) -> float:
+    """Double a round, unless its chains have yet to reach the mass, or the bound is near."""
+    last = rounds.reports[-1]
+    if rounds.fit.drifting:
+        return calls
+    if last.touring < np.inf or last.plan.process.ladder.top:
+        return 2 * calls
+    return max(min(2 * calls, budget.tuning_left(last.work) / 3), calls / 2)
+
+
 def _goes_on(budget: Budget, rounds: Rounds, calls: float, began: float) -> bool:
     """Whether to adapt for a round of so many `calls`, after one that `began` at some time."""
     last = rounds.reports[-1]
@@ -148,7 +161,7 @@ def run(workers: Workers, budget: Budget, rounds: Rounds, rng: np.random.Generat
         calls = max(calls, plan.fewest_calls)
         report = run_round(workers, budget, plan, min(calls, 0.6 * budget.calls_left), rng)
         rounds.add(budget, report, rng)
-        calls, starts = (1 if rounds.fit.drifting else 2) * calls, None
+        calls, starts = _next_calls(budget, rounds, calls), None
         if goes_on := _goes_on(budget, rounds, calls, began):
             if budget.gradient_is_due(calls * report.work, report.cost) and not rungs:
                 budget.compile_gradient()
@@ -158,5 +171,13 @@ def run(workers: Workers, budget: Budget, rounds: Rounds, rng: np.random.Generat
             rounds.fit = adapt_mu(
                 workers, budget, rounds.fit, rng, calls * report.work, n, may_grow
             )
+            # It is the work that doubles, and a closer mu may be dearer.
+            work = budget.work(budget.kind, rounds.fit.mixture(budget).cost)
+            calls *= min(2 * report.work / work, 1)
         if not (_mend(workers, budget, rounds, calls, rng) or goes_on):
-            return
+            break
+    best = rounds.best(budget) or report
+    if budget.kind == HAMILTONIAN and not (regenerates(budget, best) or budget.is_late(0.7)):
+        one_mode = len(rounds.seen.heavy(c.RELEVANT)) < 2
+        rounds.floor = floor_round(workers, budget, rounds.fit, report, one_mode, rng)
+        rounds.history.append(row_of(rounds.fit, rounds.floor))

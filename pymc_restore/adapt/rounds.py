@@ -23,6 +23,7 @@ class Trial(NamedTuple):
     starts: Array
     calls: float
     move_calls: float
+    bridge_calls: float = 0.0  # for an effective tour, by a pilot that found them too many
 
     @property
     def fewest_calls(self) -> float:

@@ -18,6 +18,7 @@ from pymc_restore.process.ladder import Ladder
 from pymc_restore.process.pace import USUAL_DRAWS, Pace
 
 _DRAWS_PER_RENEWAL = 2.0  # roughly what `Pace` makes of a renewal time
+_MOVE_A_DRAW = 0.6  # a renewal time that gives each draw a move, as NUTS does at any cost
 
 
 def regenerates(budget: Budget, report: Report) -> bool:
@@ -54,7 +55,7 @@ def is_worth_adapting(budget: Budget, fit: Fit, reports: list[Report], calls: fl
     work = calls * last.work + min(
         budget.spent / len(reports), 3 * calls * last.work + c.ROUND_OVERHEAD
     )
-    if budget.spent + work > budget.bound(c.TUNING, last.work) * last.work:
+    if work > budget.tuning_left(last.work) * last.work:
         return False
     if last.touring == np.inf:
         hopeless = not is_in_reach(budget, last, bridge_calls(budget, fit, last))
@@ -74,11 +75,13 @@ def is_worth_adapting(budget: Budget, fit: Fit, reports: list[Report], calls: fl
     return work < saving * (0.7 if progress else 0.35) / (1 + bridged)
 
 
-def best_report(budget: Budget, fit: Fit, reports: list[Report]) -> Report:
+def best_report(budget: Budget, fit: Fit, reports: list[Report], floor: Report | None) -> Report:
     """Return the cheapest plan among those that hold all the mass, trusting longer rounds more."""
-    last = reports[-1]
     if not (usable := [x for x in reports[-3:] if regenerates(budget, x)]):
-        return last
+        # The local moves are then all that counts, so a round that made them worse is undone.
+        mixed = [x for x in reports if x.mixed and not x.plan.process.ladder.top]
+        mixed += [floor] if floor else []
+        return min(mixed, key=lambda x: x.calls * x.mixing * x.work, default=reports[-1])
 
     def error(report: Report) -> float:
         return float(np.sqrt(report.touring / report.time))
@@ -117,7 +120,7 @@ def _local_only(budget: Budget, fit: Fit, report: Report) -> Pace:
         * budget.usual_bound(c.SAMPLING, report.work)
         / (calls * USUAL_DRAWS * _DRAWS_PER_RENEWAL)
     )
-    renewal = max(min(mixing, affordable), 0.25)
+    renewal = max(min(mixing, max(affordable, _MOVE_A_DRAW)), 0.25)
     process = replace(process, rates=rates, ladder=Ladder())
     if budget.target.layout.n_tables and lasting <= fit.log_z - 1e6:
         process = replace(process, mixture=_anchored(budget, fit))

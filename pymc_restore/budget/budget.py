@@ -149,6 +149,10 @@ class Budget:
         """Return the most calls of tuning or of sampling, given the work of each."""
         return self.usual_bound(allowance, work) * (c.GOAL_EFFORT if self.goal else 1.0)
 
+    def tuning_left(self, work: float) -> float:
+        """Return how many more calls of some `work` the rounds may make."""
+        return self.bound(c.TUNING, work) - self.spent / work
+
 
 def refuse_size(size: int, gradient: bool = True) -> None:
     """Raise if a model has more unknowns than tuning could deal with."""

@@ -131,6 +131,7 @@ TOP_SHARE = 0.4
 SLOW_SHARE = 0.15  # of the posterior, in which local moves are more frequent
 DIVERGENT = 0.004  # a share of the moves, above which steps are shortened
 RIVALRY = -0.4  # a correlation between integers
+FLOOR_MOVES = 20  # of each chain, to tune the floor's step
 RUNG_DEPTH = 4
 RUNG_PARTICLES, MOST_RUNGS = 48, 80
 RUNG_INEFFICIENCY = 1.5  # of real moves, against ones that forget their start at once

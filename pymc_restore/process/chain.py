@@ -55,7 +55,8 @@ class Process:
     @property
     def cost(self) -> float:
         """Rough nanoseconds that go with each density call."""
-        return self.mixture.cost + (self.given.cost if self.given else 0)
+        share = 0.1 if self.kernel.kind == HAMILTONIAN else 1.0  # mu is met once in a move
+        return self.mixture.cost + (share * self.given.cost if self.given else 0)
 
     def view(self, target: Target) -> Target:
         """Return a target's density in the coordinates of this process."""

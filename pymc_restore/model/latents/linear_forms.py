@@ -15,6 +15,7 @@ from pymc_restore.core.arrays import Array
 Form: TypeAlias = sparse.csr_array
 CONSTANT = -1  # in place of a latent, or of a factor
 _MOST_ENTRIES = 4_000_000
+_MOST_FEATURES = 400_000  # each is a multiplication in every call of a map
 
 
 class TooDense(Exception):
@@ -97,6 +98,8 @@ class Symbols:
         symbols, factors = picked.indices.astype(int), np.repeat(factors, counts)
         if (scaled := factors != CONSTANT).any():
             features = self.features.number(self.feature[symbols[scaled]], factors[scaled])
+            if self.features.first.size > _MOST_FEATURES:
+                raise TooDense
             symbols[scaled] = self._symbols.number(self.latent[symbols[scaled]], features)
         weights = picked.data * np.repeat(weights, counts)
         return self.form(size, np.repeat(rows, counts), symbols, weights)
