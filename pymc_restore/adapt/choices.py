@@ -21,7 +21,8 @@ from pymc_restore.model.code.cost import INTERPRETED_COST
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.source import GivenMu
 from pymc_restore.mu.triangular.component import Component
-from pymc_restore.mu.triangular.fit import Sample, enough_to_fit, fit_component
+from pymc_restore.mu.triangular.fit import Sample, enough_to_fit
+from pymc_restore.mu.triangular.sparse import fit_component
 from pymc_restore.process.chain import Process
 from pymc_restore.process.jump import Rates
 from pymc_restore.process.ladder import Ladder
@@ -57,7 +58,7 @@ def fit_to_draws(
         if column.sum() > 0.5:
             part = whole.part(column)
             enough = part.n_effective > enough_to_fit(layout)
-            fitted.append(fit_component(part, layout, component) if enough else component)
+            fitted.append(fit_component(part, layout) if enough else component)
     return Mixture.of(fitted, shares.sum(axis=0)[shares.sum(axis=0) > 0.5], layout)
 
 

@@ -16,8 +16,13 @@ from pymc_restore.core.workers import Workers
 from pymc_restore.mu.mixture import TAIL_SHARE, Mixture, log_sum
 from pymc_restore.mu.triangular.component import MOST_DENSE, Component, lifted
 from pymc_restore.mu.triangular.curvature import fit_curvature
-from pymc_restore.mu.triangular.fit import Sample, enough_to_fit, fit_component
-from pymc_restore.mu.triangular.sparse import Sparsity, fit_diagonal, fit_sparse, leading_parents
+from pymc_restore.mu.triangular.fit import Sample, enough_to_fit
+from pymc_restore.mu.triangular.sparse import (
+    Sparsity,
+    fit_component,
+    fit_diagonal,
+    fit_sparse,
+)
 from pymc_restore.mu.triangular.values import fit_to_values
 
 _SAME_PLACE = 0.05  # sds; the optimiser's finite differences would count many times over
@@ -98,16 +103,12 @@ class Fitter:
             precision = mean_curvature(self.workers, states, gradients, c.HESSIANS)
             yield fit_curvature(sample, gradients, precision, self.layout)
 
-    def _to_draws(self, pool: Pool, old: Component | None, needed: bool) -> Iterator[Component]:
-        size, n = self.layout.size, len(pool)
-        work = (size - self.layout.n_tables) * (1e6 + n * (400 + 6 * size))
-        if size > MOST_DENSE and needed:
-            states = pool.states[pool.resample(self.rng, n := min(n, c.MOST_GRADIENTS))]
-            sample = Sample(states, np.full(n, 1 / n), min(pool.n_effective / n, 1.0))
-            yield fit_sparse(sample, None, leading_parents(size), self.layout)
-        elif size <= MOST_DENSE and (needed or work < self.allowance):
+    def _to_draws(self, pool: Pool, needed: bool) -> Iterator[Component]:
+        size = self.layout.size
+        work = (size - self.layout.n_tables) * (2e5 + len(pool) * (400 + 6 * min(size, MOST_DENSE)))
+        if needed or (size <= MOST_DENSE and work < self.allowance):
             self.budget.spend(work)
-            yield fit_component(pool.sample, self.layout, old)
+            yield fit_component(pool.sample, self.layout)
 
     @cached_property
     def _marginal(self) -> "Fitter":
@@ -125,26 +126,26 @@ class Fitter:
         residuals = (self.workers.gradients(states) + states)[:, self.layout.whitened]
         return float(np.nan_to_num(np.quantile((residuals**2).sum(axis=1), 0.75) / 4))
 
-    def _with_whitened(self, pool: Pool, old: Component) -> Iterator[Component]:
+    def _with_whitened(self, pool: Pool) -> Iterator[Component]:
         """Fit the other unknowns alone, and then all together if the latents have much to gain."""
         latents, marginal = self.layout.whitened, self._marginal
         if not latents.all():
             logp = pool.logp + (pool.states[:, latents] ** 2).sum(axis=1) / 2
             others = replace(pool, states=pool.states[:, ~latents], logp=logp)
-            fits = marginal._candidates(others, None)
+            fits = marginal._candidates(others)
             yield from [lifted(x, latents) for x in fits]
         if not self.budget.target.has_gradient:
-            yield from self._to_draws(pool, old, False)
+            yield from self._to_draws(pool, False)
         elif self._latent_misfit(pool) > c.LATENT_MISFIT:
             yield from islice(self._to_gradients(pool), 1, 2)
 
-    def _candidates(self, pool: Pool, old: Component | None) -> list[Component]:
-        if old and self.layout.whitened.size:
-            return list(self._with_whitened(pool, old))
+    def _candidates(self, pool: Pool) -> list[Component]:
+        if self.layout.whitened.size:
+            return list(self._with_whitened(pool))
         by_gradients = self.budget.target.has_gradient and self.budget.reals > c.SMALL
         fits = list(self._to_gradients(pool)) if by_gradients else []
         if pool.n_effective > enough_to_fit(self.layout) / 4:
-            fits += self._to_draws(pool, old, not fits)
+            fits += self._to_draws(pool, not fits)
         if fits and self.layout.size <= c.SMALL:  # values foretell a tail that no tour has reached
             rows = pool.resample(self.rng, c.SHARPENING_STATES)
             fits += self._to_values(fits[-1], pool.states[rows], pool.logp[rows])
@@ -170,7 +171,7 @@ class Fitter:
             return old, 0.0
         train, held = pool.split()
         with np.errstate(all="ignore"):
-            fits = [old, *self._candidates(train, old)]
+            fits = [old, *self._candidates(train)]
             fits += self._to_values(old, *seen) if seen and len(seen[0]) else ()
             mixtures = [Mixture.single(fit, self.layout, TAIL_SHARE) for fit in fits]
             ratios = [np.fmin(held.logp - x.logpdf(held.states), 1e30) for x in mixtures]

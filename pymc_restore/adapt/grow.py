@@ -25,7 +25,6 @@ from pymc_restore.mu.triangular.fit import blank_component, fit_normal
 from pymc_restore.mu.triangular.unpack import components_of
 
 _FEWEST_STATES = 8
-_WATCHED = 200  # coordinates; small variables come first, and govern the rest
 _DOF, _RADIUS = 6.0, 1.15  # a pocket reaches further than the states that were seen in it
 
 
@@ -92,20 +91,6 @@ def _clusters(states: Array, layout: Layout, rng: np.random.Generator) -> list[A
     return [labels == label for label in range(count)]
 
 
-def _worst_tails(states: Array, leaning: Array, layout: Layout) -> list[Array]:
-    """Return the tails of single coordinates, such as a funnel's neck, that hold most residual."""
-    watched = states[:, layout.n_tables : layout.n_tables + _WATCHED]
-    tails = np.hstack([watched, -watched])
-    tails = tails > np.quantile(tails, 1 - c.RESIDUAL_SHARE / 2, axis=0)
-    found: list[Array] = []
-    while (
-        tails.size and len(found) < 2 and (shares := leaning @ tails).max() > 1.5 * c.RESIDUAL_SHARE
-    ):
-        found.append(tails[:, shares.argmax()])
-        leaning = leaning * ~found[-1]
-    return found
-
-
 def _boosted(fitter: Fitter, fit: Fit) -> Fit:
     """Add components where the pool's residual, p / mu, is largest."""
     pool, layout = fit.pool, fitter.layout
@@ -113,15 +98,12 @@ def _boosted(fitter: Fitter, fit: Fit) -> Fit:
     residuals = np.fmin(pool.logp - fit.mixture(fitter.budget).logpdf(pool.states), 1e30)
     levels = [0.5, 1 - c.RESIDUAL_SHARE]
     usual, high = np.quantile(residuals, levels, weights=pool.weights, method="inverted_cdf")
-    leaning = pool.weights * np.exp(
-        np.minimum(2 * tilt(residuals, pool.weights) * (residuals - usual), 5)
-    )
-    places = _worst_tails(pool.states[:, others], leaning / leaning.sum(), layout)
     # Where mu fits all but a few pockets, only those need covering.
     worst = np.flatnonzero(residuals >= max(high, min(usual + 1, (usual + residuals.max()) / 2)))
-    if worst.size >= 2 * _FEWEST_STATES and (others.sum() <= 2 * c.SMALL or not places):
-        for members in _clusters(pool.states[worst][:, others], layout, fitter.rng):
-            places.append(np.isin(np.arange(len(pool)), worst[members]))
+    if worst.size < 2 * _FEWEST_STATES:
+        return fit
+    clusters = _clusters(pool.states[worst][:, others], layout, fitter.rng)
+    places = [np.isin(np.arange(len(pool)), worst[members]) for members in clusters]
     components, weights = list(fit.components), fit.weights.tolist()
     for place in (x for x in places if x.sum() >= _FEWEST_STATES):
         pocket = pool.part(place)

@@ -20,7 +20,8 @@ from pymc_restore.model.target import Target
 from pymc_restore.model.terms import Groups, find_groups, split
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.component import gaussian
-from pymc_restore.mu.triangular.fit import Sample, fit_component
+from pymc_restore.mu.triangular.fit import Sample
+from pymc_restore.mu.triangular.sparse import fit_component
 
 SIZE, N = 12, 3000
 

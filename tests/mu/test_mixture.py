@@ -10,7 +10,8 @@ from pymc_restore.core.layout import Layout, Variable
 from pymc_restore.jit.decorators import entry
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.component import gaussian
-from pymc_restore.mu.triangular.fit import Sample, fit_component
+from pymc_restore.mu.triangular.fit import Sample
+from pymc_restore.mu.triangular.sparse import fit_component
 from pymc_restore.mu.triangular.transport import from_latent, make_scratch, pull_back, to_latent
 
 seeds = st.integers(0, 2**32)

@@ -13,7 +13,8 @@ from pymc_restore.core.workers import Workers
 from pymc_restore.kernels.kernel import HAMILTONIAN, PROPOSAL, WALK, LocalKernel
 from pymc_restore.model.target import Target
 from pymc_restore.mu.mixture import Mixture
-from pymc_restore.mu.triangular.fit import Sample, fit_component
+from pymc_restore.mu.triangular.fit import Sample
+from pymc_restore.mu.triangular.sparse import fit_component
 from pymc_restore.mu.triangular.transport import LOC, LOG_SCALE, SCALE
 from pymc_restore.process.chain import Chain, Process
 from pymc_restore.process.jump import MOST_SPEEDUP, Rates

@@ -1,4 +1,4 @@
-"""Fit a component to weighted states."""
+"""What every fit of a component shares: weighted states, their tables, and a radial law."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,7 @@ import numpy as np
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.mu.mixture import log_radial_constant
-from pymc_restore.mu.triangular.component import MOST_DENSE, Component, Row, gaussian, safe_radius
-from pymc_restore.mu.triangular.rows import RowFitter
+from pymc_restore.mu.triangular.component import MOST_DENSE, Component, Row, gaussian
 
 _DEGREES_OF_FREEDOM = (100.0, 30.0, 10.0, 5.0, 3.0, 1.5)
 _FLAT = 1e-12  # a conditional sd over the marginal one
@@ -105,25 +104,3 @@ def fit_normal(states: Array, layout: Layout, independence: float = 1.0) -> Comp
     if basis is not None and (np.abs(np.diag(basis)) < _FLAT * blank.scale[-len(basis) :]).any():
         basis = None
     return gaussian(blank.loc, blank.scale, basis, blank.tables)
-
-
-def fit_component(sample: Sample, layout: Layout, hint: Component | None = None) -> Component:
-    """Fit one component to draws alone. A `hint` lends its linear structure where they are few."""
-    component, u = blank_component(sample, layout)
-    n_effective, n_tables, scale = sample.n_effective, layout.n_tables, component.scale
-    assert component.clip is not None
-    if n_tables == layout.size:
-        return component
-    fitter = RowFitter(u, np.clip(u, *component.clip), sample.weights, n_effective)
-    squares = np.zeros(len(u))
-    for j in range(n_tables, layout.size):
-        linear = None
-        if hint is not None:
-            linear = hint.rows[j].linear
-            linear = linear * (scale / hint.scale)[: linear.size]
-        row, latent = fitter.fit(j, linear)
-        component.rows.append(row)
-        squares += latent**2
-    component.dof, component.radius = fit_radial(squares, sample, layout.size - n_tables)
-    component.radius *= safe_radius(layout.size) + 1 / n_effective
-    return component

@@ -23,6 +23,7 @@ MOST_PARENTS = 16
 _DRAWS_PER_DENSE_PARENT = 2.0
 _NEGLIGIBLE_VARIANCE = 0.03  # of log(p / mu), if every row leaves out a term
 _BATCHES = 12  # whose means show how slowly each coordinate mixed
+_MOST_DRAWS, _MOST_VALUES = 4000, 1_500_000  # of a fit without gradients
 _VALUES_A_CALL = 500_000  # compiled code cannot hear Ctrl-C
 
 
@@ -39,6 +40,21 @@ def leading_parents(size: int) -> Sparsity:
     rows = np.arange(size)
     parents[parents >= rows[:, None]] = -1
     return Sparsity(np.where(rows <= MOST_DENSE, rows, 0), parents)
+
+
+def _parents_in(states: Array) -> Sparsity:
+    """Rank each coordinate's earlier ones by how its value or its size follows theirs."""
+    size = states.shape[1]
+    if size > MOST_DENSE:
+        return leading_parents(size)
+    offsets = states - np.median(states, axis=0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        squares = np.nan_to_num(np.corrcoef(offsets.T, np.abs(offsets).T)) ** 2
+    strengths = np.tril(squares.reshape(2, size, 2, size).sum(axis=(0, 2)) + 1, -1)
+    parents = np.full((size, MOST_PARENTS), -1)
+    parents[:, :size] = np.argsort(-strengths, axis=1, kind="stable")[:, :MOST_PARENTS]
+    parents[parents >= np.arange(size)[:, None]] = -1
+    return Sparsity(np.arange(size), parents)
 
 
 def _row(fitted: scores.Fitted, j: int, dense: int, negligible: float) -> Row:
@@ -116,3 +132,11 @@ def fit_sparse(
         component.dof, component.radius = fit_radial(squares, sample, size - first)
         component.radius *= safe_radius(size)
     return component
+
+
+def fit_component(sample: Sample, layout: Layout) -> Component:
+    """Fit one component to weighted draws alone."""
+    n = max(min(len(sample.states), _MOST_DRAWS, _MOST_VALUES // layout.size), 2 * _BATCHES)
+    states = sample.states[np.cumsum(sample.weights)[:-1].searchsorted((np.arange(n) + 0.5) / n)]
+    even = Sample(states, np.full(n, 1 / n), min(sample.n_effective / n, 1.0))
+    return fit_sparse(even, None, _parents_in(states), layout)

@@ -73,18 +73,3 @@ def with_slopes(log_slopes: Array, centre: float = 0.0) -> Array:
     """Return the warp that has these log slopes at the knots, and takes zero to `centre`."""
     heights = np.concatenate([[0], np.cumsum(_secants(log_slopes))])
     return np.array([heights + centre - heights[_LAST // 2], log_slopes])
-
-
-def fit_warp(values: Array, weights: Array) -> Array:
-    """Match a warp to the quantiles of weighted values that have about unit scale."""
-    order = np.argsort(values)
-    levels = np.cumsum(weights[order]) - weights[order] / 2
-    quantiles = np.interp(special.ndtr(KNOTS), levels, values[order])
-    wanted = np.log(np.maximum(np.diff(quantiles), 1e-3))
-    # The outer quantiles rest on few draws, and a tail that is too light costs the most.
-    trend = wanted[[1, -2]] - wanted[[2, -3]]
-    wanted[[0, -1]] = np.maximum(wanted[[0, -1]], wanted[[1, -2]] + np.minimum(trend, 0.6 * trend))
-    log_slopes = np.interp(KNOTS, KNOTS[:-1] + 0.5, wanted)
-    for _ in range(3):
-        log_slopes += np.interp(KNOTS, KNOTS[:-1] + 0.5, wanted - np.log(_secants(log_slopes)))
-    return with_slopes(log_slopes, (quantiles - with_slopes(log_slopes)[0])[2:5].mean())
