@@ -1,7 +1,7 @@
 """One run under our own driver: prepare, draw, audit and label."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -92,13 +92,19 @@ def _output(
     )
 
 
-@contextmanager
-def _keeping_the_draws() -> Iterator[None]:
+def _keeping_the_draws(check: Callable[..., None], *arguments: Any) -> None:
     try:
         with heard():
-            yield
+            check(*arguments)
     except KeyboardInterrupt:
         warn("Ctrl-C came after sampling, so the draws were not fully checked. Call `diagnose`.")
+
+
+def _report(idata: Any, job: Job, results: Results) -> None:
+    for cause in (causes := causes_of(record := read(idata))):
+        warn(cause.text)
+    results.add_log_densities(idata)
+    job.progress.result = closing_line(record, len(causes))
 
 
 def _checked(idata: Any, job: Job, results: Results, outcome: Outcome) -> Any:
@@ -108,11 +114,7 @@ def _checked(idata: Any, job: Job, results: Results, outcome: Outcome) -> Any:
             "chain. They are valid, but fewer than you asked for: raise the limit, or resume from "
             "a checkpoint."
         )
-    with _keeping_the_draws():
-        for cause in (causes := causes_of(record := read(idata))):
-            warn(cause.text)
-        results.add_log_densities(idata)
-        job.progress.result = closing_line(record, len(causes))
+    _keeping_the_draws(_report, idata, job, results)
     return idata
 
 
@@ -155,7 +157,6 @@ def sample_target(wanted: Wanted, job: Job, target: Target) -> Any:
             results.calls = checks
             keeping.enter_context(deferred())
             outcome = run(scheduler, wanted.draws, goals, results, row_bytes, saver, job.progress)
-            with _keeping_the_draws():
-                audit_draws(prepared.audit, ledgers)
+            _keeping_the_draws(audit_draws, prepared.audit, ledgers)
             idata = _output(results, prepared, prior, scheduler, outcome)
         return _checked(idata, job, results, outcome)

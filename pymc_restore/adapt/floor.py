@@ -38,7 +38,7 @@ def floor_round(
     starts = pool.states[pool.resample(rng, c.CHAINS // 2)]
     kernel, starts, move_calls = warm_up(workers, diagonal, kernel, starts, c.FLOOR_MOVES, rng)
     rates = last.plan.process.rates._replace(log_c=fit.log_z, holding_rate=1.0, slow=0.0)
-    changes = dict(mixture=diagonal, given=mu, kernel=kernel, rates=rates, ladder=Ladder())
-    plan = Trial(replace(last.plan.process, **changes), starts, 1 + move_calls, move_calls)
+    process = replace(last.plan.process, mixture=diagonal, given=mu, kernel=kernel, rates=rates)
+    plan = Trial(replace(process, ladder=Ladder()), starts, 1 + move_calls, move_calls)
     calls = last.total("calls") * last.work / budget.work(kernel.kind, plan.process.cost)
     return run_round(workers, budget, plan, calls, rng)

@@ -71,7 +71,8 @@ def is_worth_adapting(budget: Budget, fit: Fit, reports: list[Report], calls: fl
     risk = 1.0 if len(reports) == 1 < len(fit.components) else _waste(fit, last)
     saving += c.RISK_WORK * risk * (budget.target.native and not bridged)
     # A round that is dearer than the one before has met a pocket, which the next fit can cover.
-    progress = len(reports) == 1 or not abs(np.log(last.cost / reports[-2].cost)) < c.STALLED
+    costs = sorted(x.cost for x in reports[-2:])
+    progress = len(costs) == 1 or not costs[1] < costs[0] * np.exp(c.STALLED)
     return work < saving * (0.7 if progress else 0.35) / (1 + bridged)
 
 

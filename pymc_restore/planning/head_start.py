@@ -12,12 +12,10 @@ from functools import cache
 import numpy as np
 
 from pymc_restore.jit.private import expect, is_on_disk
-from pymc_restore.kernels.kernel import LocalKernel
 from pymc_restore.model.trifle import trifle
-from pymc_restore.mu.mixture import Mixture
-from pymc_restore.mu.triangular.component import gaussian
-from pymc_restore.process.chain import Chain, Process
-from pymc_restore.process.jump import Rates, advance
+from pymc_restore.mu.triangular.fit import Sample
+from pymc_restore.mu.triangular.scores import fit_rows
+from pymc_restore.mu.triangular.sparse import fit_component
 from pymc_restore.search.blur import Blur
 from pymc_restore.search.maxima import problem_of
 from pymc_restore.search.optimiser import optimise, optimise_many
@@ -26,19 +24,18 @@ _PATIENCE = 60.0  # seconds
 
 
 def fill_cache() -> None:
-    """Compile the optimiser and then the process, by running them on a trifle."""
+    """Compile the optimiser and then the fit of mu, by running them on a trifle."""
     gc.disable()
     target = trifle()
     optimise(target, problem_of(target, Blur.of([], np.ones(1)), np.ones((1, 1))), np.zeros((1, 1)))
-    mixture = Mixture.single(gaussian(np.zeros(1), np.ones(1), None, []), target.layout)
-    process = Process(mixture, LocalKernel(), Rates(0.0, 1.0, False))
-    Chain(target, process, np.random.default_rng(0), with_moves=False).run(0, 1.0)
+    states = np.random.default_rng(0).standard_normal((100, 1))
+    fit_component(Sample(states, np.full(100, 0.01)), target.layout)
 
 
 @cache
 def start_compiling() -> None:
     """Begin to fill an empty cache, in a new interpreter. A fork of this one could deadlock."""
-    if is_on_disk(advance) or getattr(sys, "frozen", False):
+    if is_on_disk(optimise_many) or getattr(sys, "frozen", False):
         return
     code = f"import sys; sys.path[:] = {list(map(str, sys.path))!r}; "
     code += f"from {__name__} import fill_cache; fill_cache()"
@@ -51,5 +48,5 @@ def start_compiling() -> None:
         def is_coming() -> bool:
             return os.getpid() == parent and time.monotonic() < deadline and child.poll() is None
 
-        for function in (optimise_many, advance):
+        for function in (optimise_many, fit_rows):
             expect(function, is_coming)

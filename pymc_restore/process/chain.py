@@ -96,16 +96,11 @@ class Stretch(NamedTuple):
 
 
 class Chain:
-    """One realisation of a process. It starts with a regeneration, unless it is `place`d.
-
-    Without moves it can only compile its loop.
-    """
+    """One realisation of a process. It starts with a regeneration, unless it is `place`d."""
 
     _loop: Any = None
 
-    def __init__(
-        self, target: Target, process: Process, rng: np.random.Generator, with_moves: bool = True
-    ) -> None:
+    def __init__(self, target: Target, process: Process, rng: np.random.Generator) -> None:
         self.target, self.rng, self.rates = target, rng, process.rates
         size = target.layout.size
         self.x = np.zeros(size)
@@ -118,7 +113,7 @@ class Chain:
         self._source, self._refill = open_source(process.mu, self.density, rng)
         kinds = {process.kernel.kind, *[process.ladder.kind][: process.ladder.top]}
         kernel, self._move = open_kernel(
-            process.kernel, target, process.mixture, rng, self._states, kinds if with_moves else ()
+            process.kernel, target, process.mixture, rng, self._states, kinds
         )
         self.ladder = process.ladder._replace(steps=process.ladder.steps.copy())  # they may adapt
         self.rung_tallies = np.zeros((self.ladder.betas.size, 4))

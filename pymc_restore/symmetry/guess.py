@@ -84,6 +84,10 @@ def _guesses(layout: Layout, most: int) -> Iterator[tuple[set[Axis], Family]]:
 
 def holds(target: Target, family: Family, states: Array, logp: Array, exactly: bool) -> bool:
     """Whether some states' copies have their densities: `exactly`, or nearly enough to share mu."""
+    # A wrong guess mostly fails here, before the code that draws copies has to be compiled.
+    for near in family.neighbours(states[:1])[:exactly]:
+        if not abs(target.evaluate(near) - logp[0]) <= rounding(target, logp[:1]):
+            return False
     rng, repeated = np.random.default_rng(0), np.repeat(states, _COPIES, axis=0)
     copies = Symmetry((family,)).scatter(repeated, rng)
     if family.order == 2:  # half of the random copies would be the states themselves
@@ -144,9 +148,8 @@ def guess_symmetry(target: Target, states: Array, logp: Array, most: int) -> Sym
         if exactly and isinstance(family, Signs) and family.count > 1:
             rotation = _with_any_key(Rotation, family.members, layout)
             family = rotation if holds(target, rotation, states, logp, True) else family
-        if holds(target, family, states, logp, exactly) and (
-            exactly or _parts_modes(target, family, states, logp)
-        ):
+        is_of_use = exactly or _parts_modes(target, family, states, logp)
+        if is_of_use and holds(target, family, states, logp, exactly):
             kept.append((axes, family))
     # Signs go before the relabelling that moves them, and layers keep their order.
     kept.sort(key=lambda guess: (-guess[1].members.size, isinstance(guess[1], Relabelling)))
