@@ -148,7 +148,9 @@ class Fitter:
             fits += self._to_draws(pool, not fits)
         if fits and self.layout.size <= c.SMALL:  # values foretell a tail that no tour has reached
             rows = pool.resample(self.rng, c.SHARPENING_STATES)
-            fits += self._to_values(fits[-1], pool.states[rows], pool.logp[rows])
+            # The draws' warps would cut that tail off again.
+            unwarped = replace(fits[-1], rows=[replace(x, warp=None) for x in fits[-1].rows])
+            fits += self._to_values(unwarped, pool.states[rows], pool.logp[rows])
         return fits
 
     def _to_values(self, old: Component, states: Array, logp: Array) -> Iterator[Component]:

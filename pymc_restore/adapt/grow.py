@@ -91,15 +91,18 @@ def _clusters(states: Array, layout: Layout, rng: np.random.Generator) -> list[A
     return [labels == label for label in range(count)]
 
 
-def _boosted(fitter: Fitter, fit: Fit) -> Fit:
+def _boosted(fitter: Fitter, fit: Fit, only_outliers: bool = False) -> Fit:
     """Add components where the pool's residual, p / mu, is largest."""
     pool, layout = fit.pool, fitter.layout
     others = ~layout.whitened if layout.whitened.size else np.ones(layout.size, bool)
     residuals = np.fmin(pool.logp - fit.mixture(fitter.budget).logpdf(pool.states), 1e30)
-    levels = [0.5, 1 - c.RESIDUAL_SHARE]
-    usual, high = np.quantile(residuals, levels, weights=pool.weights, method="inverted_cdf")
+    levels = [c.RESIDUAL_SHARE, 0.5, 1 - c.RESIDUAL_SHARE]
+    low, usual, high = np.quantile(residuals, levels, weights=pool.weights, method="inverted_cdf")
     # Where mu fits all but a few pockets, only those need covering.
-    worst = np.flatnonzero(residuals >= max(high, min(usual + 1, (usual + residuals.max()) / 2)))
+    least = max(high, min(usual + 1, (usual + residuals.max()) / 2))
+    if only_outliers:
+        least = usual + c.OUTLYING * (c.POCKET + usual - low)
+    worst = np.flatnonzero(residuals >= least)
     if worst.size < 2 * _FEWEST_STATES:
         return fit
     clusters = _clusters(pool.states[worst][:, others], layout, fitter.rng)
@@ -193,6 +196,8 @@ def adapt_mu(
             fit = weigh(workers, budget, undone, rng, n)
         return balanced(budget, fit, may_drop=True)
 
+    if may_grow and not fit.drifting:  # or the refit would stretch a component over a new mode
+        fit = _boosted(fitter, fit, only_outliers=True)
     fit, gain = _refitted(fitter, fit)
     fair, grown = fit.divergence < 2 * c.POCKET, fit
     if not fit.drifting and (fair or (may_grow and gain < 2 * c.STALLED)):

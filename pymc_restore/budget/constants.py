@@ -107,6 +107,7 @@ STALLED = 0.2  # a fall in log cost that is no progress
 GOOD_FIT = 0.04  # a divergence
 FAIR_EFFICIENCY, GOOD_EFFICIENCY = 0.2, 0.5
 POCKET = 3.0  # log(p / mu) over its mean
+OUTLYING = 6.0  # times the depth of a pocket: log(p / mu) that no refit should try to cover
 POCKET_DISCOUNT = 0.25
 RESIDUAL_SHARE = 0.15  # of the pool, at which new components are aimed
 MOST_NEW_COMPONENTS = 4

@@ -47,6 +47,6 @@ def lost_place(plan: Plan, target: Target, point: Mapping[str, Array]) -> str:
     states = process.symmetry.canonical(states)
     logp = process.view(target).evaluate(states)
     # A poor mu is thin at its own peaks too.
-    ratios = logp - process.mixture.logpdf(states)
+    ratios = logp - process.mu.logpdf(states)
     thin = ratios[0] > np.fmax.reduce([log_z, *ratios[1:]]) + 2 * c.POCKET
     return place_of(plan._to_variables, target, found.centre) if thin and plan._to_variables else ""

@@ -191,10 +191,11 @@ def _pace(
     return pace, Flag.WEAK_REGENERATION * (not pace.regenerates)
 
 
-def _lost_modes(model: Any, target: Target, rounds: loop.Rounds, process: Process) -> tuple:
-    """Say where any heavy maxima lie that a process was not made to reach."""
+def _lost_modes(model: Any, target: Target, rounds: loop.Rounds, budget: Budget) -> tuple:
+    """Say where any heavy maxima lie that the mu that was learned does not reach."""
     fit, whitening = rounds.fit, rounds.seen.whitening
-    owed = rounds.account.owed(fit, process.mixture)
+    best: Any = rounds.best(budget)
+    owed = rounds.account.owed(fit, best.plan.process.mu if best else fit.mixture(budget))
     states = [x.state for x in owed if x.likely(fit.log_z) > c.EVEN_SHARE][:3]
     if whitening and states:
         states = list(whitening.to_model(np.array(states))[0])
@@ -251,7 +252,7 @@ def make_plan(workers: Workers, sampled: Target, job: Job) -> tuple[Tuned, Fit]:
         tuned = Tuned(pace, flags, *known, None if compound else labels)
         with budget.optional(Flag.CUT_CHECKS):
             check_reach(sampled, tuned)
-    needed, lost = 0.0, () if compound else _lost_modes(model, target, rounds, pace.process)
+    needed, lost = 0.0, () if compound else _lost_modes(model, target, rounds, budget)
     if choices.automatic and flags & Flag.WEAK_REGENERATION:
         last = rounds.reports[-1]
         needed = c.FEWEST_TOURS * min(bridge_calls(budget, fit, last), last.calls * last.touring)

@@ -190,7 +190,7 @@ def over_a_bridge(setting, kind):
 def log_evidence_error(target, process):
     """The model is a prior, so its log evidence is zero. Return the miss in standard errors."""
     chain = Chain(target, process, np.random.default_rng(4))
-    last = chain.run(2, 80_000.0).draws[-1]
+    last = chain.run(2, 250_000.0).draws[-1]
     mean = last["tour_start"] / last["tour"]
     se = np.sqrt((last["tour_squares"] / last["tour"] / mean**2 - 1) / last["tour"])
     assert se < 0.03
