@@ -37,8 +37,12 @@ def test_mass_that_lies_far_from_any_peak(build):
 
 
 @pytest.mark.slow
-def test_a_hierarchy_regenerates_almost_perfectly():
-    assert pmr.RestoreStep(model=CASES["hierarchy_200d"]().model).plan.time_per_effective_draw < 1.3
+def test_a_hierarchy_with_a_funnel_regenerates_almost_perfectly():
+    rng = np.random.default_rng(1)
+    noise = rng.uniform(1, 3, 200)
+    y = rng.normal(rng.normal(1, 1, 200), noise)
+    model = awkward.hierarchy(y, noise, np.linspace(0.01, 3, 900)).model
+    assert pmr.RestoreStep(model=model).plan.time_per_effective_draw < 1.3
 
 
 @pytest.mark.parametrize("seed", range(4))
