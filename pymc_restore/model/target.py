@@ -48,6 +48,7 @@ from pymc_restore.model.terms import Terms, compile_terms
 SLICE_COST = 3e7
 # Up to this work, all of a run's values cost less by way of the gradient than compiling them would.
 _CHEAP_GRADIENT, _VALUE_SHARE = 40_000, 0.6
+_AROUND_A_CALL = 300.0
 _LOGGED_VALUES = 1_000_000  # of the states that are evaluated together in Python
 
 
@@ -174,10 +175,9 @@ class Target:
 
     @property
     def cost(self) -> float:
-        """Rough nanoseconds for one density call."""
-        return self._value.cost * self._share_of_gradient + (
-            self.whitening.cost if self.whitening else 0.0
-        )
+        """Rough nanoseconds for one density call, with what any caller does around it."""
+        around = _AROUND_A_CALL + (self.whitening.cost if self.whitening else 0.0)
+        return self._value.cost * self._share_of_gradient + around
 
     @property
     def nodes(self) -> int:

@@ -25,7 +25,7 @@ from pymc_restore.jit.collector import collector_paused
 from pymc_restore.jit.decorators import as_pointer
 from pymc_restore.jit.private import c_function
 from pymc_restore.jit.store import Store, short_digest, source_digest
-from pymc_restore.model.code.cost import Sizes, count_nodes
+from pymc_restore.model.code.cost import Reading, count_nodes
 from pymc_restore.model.code.interpreter import Interpreter
 from pymc_restore.model.code.to_numba import code_settings, to_numba
 
@@ -124,8 +124,8 @@ class NativeFunction:
         }
         self.data = self.data | ordered
         vars(self).pop("_link", None)
-        sizes = Sizes(self._rewritten, dict(zip(given, arrays)) | values)
-        self.cost, self.large_matrix = sizes.cost(), sizes.has_large_matrix()
+        reading = Reading(self._rewritten, {x: np.shape(y) for x, y in zip(given, arrays)})
+        self.cost, self.large_matrix = reading.cost(), reading.has_large_matrix()
 
     def with_data(self, arrays: list[Array]) -> "NativeFunction":
         """Return the same code, with other `arrays`."""
