@@ -2,10 +2,12 @@
 
 import multiprocessing
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pymc.backends import NDArray
 from pymc.model import Model
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import BlockedStep, StepMethodState
@@ -38,12 +40,13 @@ from pymc_restore.planning.lost import lost_place
 from pymc_restore.planning.plans import check_plan, public_plan
 from pymc_restore.prepare import prepare, with_target
 from pymc_restore.process.feed import Feed
-from pymc_restore.progress import Progress
+from pymc_restore.progress import SAMPLING, Progress
 from pymc_restore.results.monitor import Monitor
 from pymc_restore.results.symptoms import HARMFUL_NAN_SHARE
 from pymc_restore.run.executors import exit_with_parent
 
 _BATCH_WORK = 2e6
+_LONG_WAIT = 10.0  # seconds; after less, PyMC's own compiling is too brief to be worth showing
 _PYMC_TUNE = 1000  # what PyMC 5 runs by default; it does not tell the step
 _NO_MODEL = (
     "This RestoreStep has met no model. Call `pm.sample` inside the model's `with` block, or build "
@@ -58,6 +61,13 @@ _LACKS = (
 def _model_in_context() -> Any:
     model = Model.get_context(error_if_none=False)
     return None if model is None else model.root  # a nested model has only some of the terms
+
+
+def _compile_trace(model: Any, progress: Progress) -> None:
+    """Fill PyTensor's cache with what `pm.sample` would compile next, and with no display."""
+    progress.show(SAMPLING, news="compiling PyMC's output")
+    with suppress(Exception):  # `pm.sample` reports it, unless `var_names` leaves the cause out
+        NDArray(model=model)
 
 
 def _refuse_stale_steps(before: Watch, model: Any, target: Target) -> None:
@@ -227,6 +237,8 @@ class RestoreStep(BlockedStep):
                 self._plan.log_c, tuned.flags, prior, tuned.traits, tuned.calls
             )
             self._set_up(constants | {"restore_version": VERSION_NUMBER})
+            if self._shown and self._target.native and progress.seconds > _LONG_WAIT:
+                _compile_trace(model, progress)
             progress.result = closing_line_of_plan(self._plan, prior)
         for cause in find_causes(tuned.flags, tuned.traits):
             warn(cause.text)

@@ -60,6 +60,14 @@ def test_a_missed_tail_within_one_mode_is_found(standard):
     assert "has x " in found.problems[0]
 
 
+def test_a_chain_that_never_moved_does_not_hide_what_the_others_miss(standard):
+    x = stats.truncnorm(0, np.inf).rvs(SHAPE, random_state=0)
+    x[0] = -1.0
+    found = pmr.diagnose(fit_of(x=x), model=standard, **QUIET)
+    # The widest range that falls short runs from that chain to zero.
+    assert abs(found.missed_mass - (0.5 - stats.norm.cdf(-1))) < LIMIT * found.missed_mass_se < 0.1
+
+
 def test_chains_that_are_stuck_apart_do_not_excuse_themselves(bimodal):
     left, right = (two_mode_fit(x)["posterior"]["x"].values for x in (1.0, 0.0))
     found = pmr.diagnose(fit_of(x=np.vstack([left[:2], right[:2]])), model=bimodal, **QUIET)

@@ -81,9 +81,8 @@ def _between_modes(pair: _Pair, modes: Array) -> Shortfall:
 
     def cells(draws: Array) -> Array:
         z = (draws[..., None, columns] - centres[:, columns]) / sds[:, columns]
-        return (np.log(counts) - (3 * np.log1p(z**2 / 5) + np.log(sds[:, columns])).sum(-1)).argmax(
-            -1
-        )
+        misfits = 6 * np.log(np.hypot(z, np.sqrt(5))) + np.log(sds[:, columns])  # Student's t
+        return (np.log(counts) - misfits.sum(-1)).argmax(-1)
 
     ours, theirs = cells(pair.ours), cells(pair.theirs)
     gaps, *errors = np.array([pair.gap(ours == k, theirs == k) for k in range(found.size)]).T
@@ -108,10 +107,10 @@ def _widest_gap(ours: Array, theirs: Array) -> tuple[int, float, float]:
     table = np.vstack([*ours, *theirs]).T
     order = np.argsort(table)
     values = np.take_along_axis(table, order, axis=1)
-    excess = np.cumsum(np.repeat([1 / sizes[0], -1 / sizes[1]], sizes)[order], axis=1)[:, :-1]
-    excess *= np.diff(values) > 0  # no range can part equal values
-    j = int(np.ptp(excess, axis=1).argmax())
-    return j, values[j, excess[j].argmin()], values[j, excess[j].argmax()]
+    excess = np.cumsum(np.repeat([1 / sizes[0], -1 / sizes[1]], sizes)[order], axis=1)
+    excess[:, :-1][np.diff(values) == 0] = np.nan  # no range can part equal values
+    j = int(np.argmax(np.nanmax(excess, axis=1) - np.nanmin(excess, axis=1)))
+    return j, values[j, np.nanargmin(excess[j])], values[j, np.nanargmax(excess[j])]
 
 
 def _inside(draws: Array, j: int, low: float, high: float) -> Array:
