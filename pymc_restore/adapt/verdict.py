@@ -116,11 +116,8 @@ def _local_only(budget: Budget, fit: Fit, report: Report) -> Pace:
     # C is so low that some draws of mu live to make a local move, or no chain could begin.
     lasting = np.quantile(np.fmax(fit.log_ratios, fit.log_z - 1e6), 0.9, method="higher")
     rates = process.rates._replace(log_c=float(min(lasting, fit.log_z)), holding_rate=1.0, slow=0.0)
-    affordable = (
-        1.5
-        * budget.usual_bound(c.SAMPLING, report.work)
-        / (calls * USUAL_DRAWS * _DRAWS_PER_RENEWAL)
-    )
+    most = budget.usual_bound(c.SAMPLING, report.work)
+    affordable = most / (calls * USUAL_DRAWS * _DRAWS_PER_RENEWAL)
     renewal = max(min(mixing, max(affordable, _MOVE_A_DRAW)), 0.25)
     process = replace(process, rates=rates, ladder=Ladder())
     if budget.target.layout.n_tables and lasting <= fit.log_z - 1e6:

@@ -35,11 +35,6 @@ class Meter:
         return int(self.quota[0])
 
     @property
-    def is_limited(self) -> bool:
-        """Whether the calls could ever run out."""
-        return self.left < _ENDLESS
-
-    @property
     def spent(self) -> int:
         """How many calls have been made, but for those of tasks that are still running."""
         return self._granted - int(self._left[0])

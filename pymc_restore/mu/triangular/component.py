@@ -46,14 +46,6 @@ class Component:
     dof: float = np.inf
     radius: float = 1.0
 
-    def linear_axes(self) -> Array:
-        """Return how far each latent coordinate moves the state, by the linear terms alone."""
-        matrix = np.eye(self.loc.size)
-        for j, row in enumerate(self.rows):
-            matrix[j, : row.linear.size] -= row.linear
-        sds = np.exp([row.log_sd for row in self.rows])
-        return linalg.solve_triangular(matrix, np.diag(sds), lower=True).T * self.scale
-
 
 def lifted(component: Component, added: Array) -> Component:
     """Give a component more coordinates, where a mask has them: independent standard normals."""
