@@ -45,6 +45,27 @@ def test_a_hierarchy_with_a_funnel_regenerates_almost_perfectly():
     assert pmr.RestoreStep(model=model).plan.time_per_effective_draw < 1.3
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_terms_that_cancel_far_out_make_no_false_mode(seed):
+    """At a concentration of e^40, rounding puts this density thousands above its true peak."""
+    y, logs = np.array([3, 45, 20, 8, 31, 49, 12, 27]), np.linspace(-8, 12, 2001)
+    with pm.Model() as model:
+        half = pm.HalfCauchy("half", 1)
+        pm.BetaBinomial("y", half, half, n=50, observed=y)
+    halves = np.exp(logs)
+    terms = stats.betabinom.logpmf(y[:, None], 50, halves, halves).sum(axis=0)
+    truth = np.log(np.trapezoid(np.exp(terms + logs) * stats.halfcauchy.pdf(halves), logs))
+    assert_evidence(run(model, rng=seed, start_points=[{"half": np.exp(40 + seed)}]), truth)
+
+
+def test_a_scale_that_is_truly_that_large_is_sampled():
+    with pm.Model() as model:
+        pm.Normal("y", pm.math.log(pm.LogNormal("mass", 20, 10)), 1, observed=40)
+    idata = run(model)
+    assert_mean(np.log(values(idata, "mass")), (40 + 20 / 100) / 1.01)
+    assert_evidence(idata, stats.norm.logpdf(40, 20, np.sqrt(101)))
+
+
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(
     "size, sds, weights", [(15, [0.05, 1], [1, 1]), (5, [0.01, 0.2, 4], [3, 3, 4])]

@@ -69,11 +69,28 @@ def _overflows(density: Density, x: Array) -> bool:
     return j < x.size
 
 
+@inner
+def _ceiling(density: Density, pointer: Pointer, flat: Array, j: int) -> float:
+    """Return the most that a log density can be where a log, coordinate `j`, is above its limit.
+
+    Terms such as lgamma(a + n) - lgamma(a) cancel to nonsense there, which can dwarf the true mass.
+    So a density that falls on its way to the limit may not rise again beyond it.
+    """
+    inside = edge = np.nan
+    far = flat[density.order[j]]
+    for share in (0.5, 1.0):
+        flat[density.order[j]] = share * density.bounds[2, j]
+        finished = try_call(pointer.native, flat, density.out, pointer.link)
+        inside, edge = edge, density.out[0] if finished else np.nan
+    flat[density.order[j]] = far
+    return edge + 1 if -np.inf < edge < inside - 1 else np.inf
+
+
 @inlined
 def _evaluate(density: Density, pointer: Pointer, state: Array, with_gradient: bool) -> float:
     if density.halt[0]:
         raise CallFailed
-    x, log_weight = state, 0.0
+    x, log_weight, beyond = state, 0.0, -1
     table = density.symmetry
     if table.size:
         call_plugin(int(table[ADDRESS]), (table, state, np.int64(with_gradient)))
@@ -84,6 +101,7 @@ def _evaluate(density: Density, pointer: Pointer, state: Array, with_gradient: b
         if not (density.bounds[0, i] <= value <= density.bounds[1, i] and abs(value) < np.inf):
             return -np.inf
         density.flat[density.order[i]] = value
+        beyond = i if beyond < 0 and value > density.bounds[2, i] else beyond
     if pointer.native:
         spend_call(density)
     flat, table = density.flat, density.whitening
@@ -92,6 +110,7 @@ def _evaluate(density: Density, pointer: Pointer, state: Array, with_gradient: b
         copy(density.flat, flat)
         call_plugin(table[ADDRESS], (table, flat, np.int64(TO_MODEL)))
         log_weight += table.view(np.float64)[JACOBIAN]
+    ceiling = _ceiling(density, pointer, flat, beyond) if beyond >= 0 and pointer.native else np.inf
     if pointer.native == 0 or not try_call(pointer.native, flat, density.out, pointer.link):
         if pointer.native and _overflows(density, x):
             density.out[0] = np.nan
@@ -99,7 +118,7 @@ def _evaluate(density: Density, pointer: Pointer, state: Array, with_gradient: b
             call(pointer.python, flat, density.out, pointer.link)
     logp = density.out[0]
     if logp < np.inf:
-        return logp + log_weight if logp > REJECTION else -np.inf
+        return logp + log_weight if REJECTION < logp <= ceiling else -np.inf
     density.counts[NANS if np.isnan(logp) else INFINITIES] += 1
     copy(state, density.failed)
     return -np.inf
