@@ -142,7 +142,7 @@ class Budget:
 
     def usual_bound(self, allowance: c.Allowance, work: float) -> float:
         """Return the most calls by default. A dear model buys more work; a dear mu does not."""
-        plain = min(self.work(self.kind), work)
+        plain = min(self.work(self.kind, c.LEAPFROG_WORK * self.target.layout.size), work)
         return allowance.buys(plain) * plain / work
 
     def bound(self, allowance: c.Allowance, work: float) -> float:

@@ -32,6 +32,7 @@ SMALL = 12  # reals; up to here, finite differences and fits to draws serve as w
 # The bounds of a default run, in calls. A goal for the ESS or the evidence multiplies them.
 TUNING = Allowance(2.4e10, 200_000)
 SAMPLING = Allowance(2.6e10, 300_000)
+LEAPFROG_WORK = 5.0  # for each coordinate: what a call of plain NUTS costs besides the density
 FREE_SAMPLING = Allowance(2.5e9, 10_000)  # spent on independent draws, needed or not
 PATIENCE = 12.0  # times those draws' calls, as mu's fit goes from perfect to poor
 GOAL_EFFORT = 30.0
