@@ -6,7 +6,7 @@ mixture of a thousand rows is a posterior in a handful of dimensions.
 
 import hashlib
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,13 +17,13 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.basic import Alloc
 from scipy import special
 
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout
 from pymc_restore.model.latent_labels import LatentLabels, find_latent_labels
 from pymc_restore.model.mapping import InBulk
+from pymc_restore.model.terms import checked_by_row
 
 _log = logging.getLogger("pymc_restore")
 
@@ -84,32 +84,6 @@ class Summed(NamedTuple):
     layout: Layout
 
 
-def _conditions(check: Any) -> Iterator[Any]:
-    """Yield the conditions that a check joins, before their elements were reduced to one."""
-    name = type(check.owner.op).__name__ if check.owner else ""
-    if name in ("All", "MakeVector", "ScalarFromTensor", "TensorFromScalar"):
-        for part in check.owner.inputs:
-            yield from _conditions(part)
-    else:
-        yield check
-
-
-def _checked_by_row(term: Any) -> Any:
-    """Let an invalid parameter rule out its own row, and not the whole of a vector of them."""
-    if term.ndim == 1 and term.owner and isinstance(term.owner.op, Alloc):
-        return term.owner.op(_checked_by_row(term.owner.inputs[0]), *term.owner.inputs[1:])
-    if not (term.ndim == 1 and term.owner and isinstance(term.owner.op, CheckParameterValue)):
-        return term
-    rows, *checks = term.owner.inputs
-    rest = []
-    for condition in (x for check in checks for x in _conditions(check)):
-        if condition.ndim == 1:
-            rows = pt.switch(condition, rows, -np.inf)
-        else:
-            rest.append(pt.all(condition))
-    return term.owner.op(rows, *rest) if rest else rows
-
-
 def _unchecked(graph: Any) -> Any:
     """Give zero density where a check would raise, as PyMC does when it compiles."""
     fgraph = FunctionGraph(outputs=[graph], clone=True, copy_inputs=False, copy_orphans=False)
@@ -123,7 +97,7 @@ def _log_odds(model: Any, labels: LatentLabels, size: int) -> tuple[Any, Any]:
     for rv, term in zip(labels.axes, model.logp([*labels.axes], sum=False)):
         # Only scalar parameters are sure to have an element for each row.
         if rv in model.observed_RVs and not any(getattr(rv.owner.op, "ndims_params", [1])):
-            term = _checked_by_row(term)
+            term = checked_by_row(term)
         by_row.append(
             term.sum(axis=[i for i in range(term.ndim) if i != term.ndim + labels.axes[rv]])
         )

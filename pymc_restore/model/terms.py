@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.traversal import graph_inputs
-from pytensor.tensor.basic import MakeVector
+from pytensor.tensor.basic import Alloc, MakeVector
 from pytensor.tensor.math import Sum
 
 from pymc_restore.core.arrays import Array
@@ -91,6 +93,32 @@ def split(total: Any, integers: set) -> Iterator[Any]:
         yield total
 
 
+def _conditions(check: Any) -> Iterator[Any]:
+    """Yield the conditions that a check joins, before their elements were reduced to one."""
+    name = type(check.owner.op).__name__ if check.owner else ""
+    if name in ("All", "MakeVector", "ScalarFromTensor", "TensorFromScalar"):
+        for part in check.owner.inputs:
+            yield from _conditions(part)
+    else:
+        yield check
+
+
+def checked_by_row(term: Any) -> Any:
+    """Let an invalid parameter rule out its own row, and not the whole of a vector of them."""
+    if term.ndim == 1 and term.owner and isinstance(term.owner.op, Alloc):
+        return term.owner.op(checked_by_row(term.owner.inputs[0]), *term.owner.inputs[1:])
+    if not (term.ndim == 1 and term.owner and isinstance(term.owner.op, CheckParameterValue)):
+        return term
+    rows, *checks = term.owner.inputs
+    rest = []
+    for condition in (x for check in checks for x in _conditions(check)):
+        if condition.ndim == 1:
+            rows = pt.switch(condition, rows, -np.inf)
+        else:
+            rest.append(pt.all(condition))
+    return term.owner.op(rows, *rest) if rest else rows
+
+
 def _reaches(terms: Callable[[Array], Any], layout: Layout, initial: Array) -> Iterator[Array]:
     """Yield, for each integer, the terms that changed with it at any of a few states."""
     rng, tables = np.random.default_rng(0), slice(layout.n_tables)
@@ -132,7 +160,8 @@ def compile_terms(
     """Find the groups of a native density, and compile its terms if there are any."""
     if layout.n_discrete < _SMALLEST_GROUP:
         return Terms.none(layout)
-    parts = list(split(logp, {x for x, v in zip(values, layout.variables) if v.discrete}))
+    integers = {x for x, v in zip(values, layout.variables) if v.discrete}
+    parts = list(map(checked_by_row, split(logp, integers)))
     try:
         interpreted = FlatFunction(values, parts, layout, 0, {"mode": python_mode()})
         size = np.size(interpreted(initial))

@@ -48,7 +48,7 @@ def test_labels_that_should_not_have_been_summed(monkeypatch):
 
 @pytest.mark.slow
 def test_a_sum_that_removes_mass(monkeypatch, tmp_path):
-    monkeypatch.setattr(summed, "_checked_by_row", lambda term: term)
+    monkeypatch.setattr(summed, "checked_by_row", lambda term: term)
     case, path = traps.invalid_labels(), tmp_path / "run.npz"
     run(case.model, 200, checkpoint=path)
     idata = run(case.model, checkpoint=path)

@@ -157,11 +157,11 @@ def test_a_graph_is_remembered_only_if_every_number_is_the_same():
 FIRST_RUN = """
 from helpers import assert_normal_mean, normal_mean, run
 from pymc_restore.kernels.move import _PLUGINS
-from pymc_restore.process.jump import advance
+from pymc_restore.search.optimiser import optimise_many
 
 assert_normal_mean(run(normal_mean(), cores=2))
 compiled = [f.__name__ for f in _PLUGINS.values() if f.signatures]
-print(compiled, sum(advance.stats.cache_hits.values()))
+print(compiled, sum(optimise_many.stats.cache_hits.values()))
 """
 
 
