@@ -26,6 +26,8 @@ from pymc_restore.mu.triangular.component import Component
 from pymc_restore.search.laplace import Maximum
 
 _REFITS, _DEPTH = 3, 6
+_REACH = 30.0  # widths of a maximum
+_STAND_INS = 8  # for each maximum
 _MOST_TRIES = 3  # for one maximum
 
 
@@ -108,16 +110,45 @@ class Account:
             [x.component for x in self.claims], np.ones(len(self.claims)), self.layout
         )
 
+    @cached_property
+    def _stand_ins(self) -> tuple[Array, Array, Array]:
+        """Draws of the claims' own components, the claim of each, and the density it expects."""
+        count, components = len(self.claims), [x.component for x in self.claims]
+        cores = Mixture.of(components, np.ones(count), self.layout, 1e-9)
+        n = min(_STAND_INS * count, c.MOST_VALUES // self.layout.size)
+        parts = cores.log_parts(states := cores.draw(np.random.default_rng(0), n))
+        owners, log_masses = parts.argmax(axis=1), np.array([x.log_mass for x in self.claims])
+        return states, owners, log_masses[owners] + parts.max(axis=1) + np.log(count)
+
+    def _log_ratios(self, mu: Mixture) -> Array:
+        """Return log(p / mu) for each claim.
+
+        In many dimensions, mu's heavy tails peak far above any maximum. So a centre is no test of
+        them, and until a claim has a typical state, its approximation stands in for one.
+        """
+        at_states = [x.logp for x in self.claims] - mu.logpdf(
+            np.array([x.state for x in self.claims])
+        )
+        states, owners, logp = self._stand_ins
+        ratios = logp - mu.logpdf(states)
+        for k in (k for k in np.unique(owners) if not self.claims[k].pool):
+            at_states[k] = np.fmax(at_states[k], np.median(ratios[owners == k]))
+        return at_states
+
     def owed(self, fit: Fit, mu: Mixture) -> list[Claim]:
         """Return the claims that neither the pool nor a `mu` does justice to, the largest first."""
         if not self.claims:
             return []
-        pool, states = fit.pool, np.array([x.state for x in self.claims])
+        pool = fit.pool
         nearest = np.fmax(self._nearest.log_parts(pool.states), -1e300).argmax(axis=1)
-        shares = np.bincount(nearest, pool.weights, len(self.claims))
+        # A plateau has no maximum, and its states must not pass for those of the nearest one.
+        shapes = np.array([(x.component.loc, x.component.scale) for x in self.claims])
+        centres, widths = shapes[nearest, :, self.layout.n_tables :].swapaxes(0, 1)
+        near = np.abs(pool.states[:, self.layout.n_tables :] - centres) <= _REACH * widths
+        shares = np.bincount(nearest, pool.weights * near.all(axis=1), len(self.claims))
         ratios = pool.logp - mu.logpdf(pool.states)
         usual = np.quantile(ratios, 0.95, weights=pool.weights, method="inverted_cdf")
-        excesses = [x.logp for x in self.claims] - mu.logpdf(states) - max(usual, fit.log_z)
+        excesses = self._log_ratios(mu) - max(usual, fit.log_z)
         owed = [
             x
             for x, share, excess in zip(self.claims, shares, excesses)

@@ -1,0 +1,36 @@
+"""A maximum is owed its mass, whatever else the pool holds."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from helpers import interpreted
+
+from pymc_restore.adapt.account import Account, Claim
+from pymc_restore.adapt.pool import Pool
+from pymc_restore.adapt.weigh import Fit
+from pymc_restore.mu.mixture import Mixture
+from pymc_restore.mu.triangular.component import gaussian
+
+
+@pytest.mark.parametrize("size", [3, 400])
+@pytest.mark.parametrize(("needle", "is_drawn"), [(0.5, False), (1 - 1e-9, False), (0.5, True)])
+def test_a_plateau_does_not_stand_in_for_the_only_maximum(needle, is_drawn, size):
+    sds, weights, zero = np.ones((2, size)), np.array([needle, 1 - needle]), np.zeros(size)
+    sds[0, 0] = 1e-4
+    with pm.Model() as model:
+        terms = pm.logp(pm.Normal.dist(0, sds), pm.Flat("x", shape=size)).sum(axis=1)
+        pm.Potential("fit", pm.math.logsumexp(terms + np.log(weights), keepdims=False))
+    target, parts = interpreted(model), [gaussian(zero, x, None, []) for x in sds]
+    kept = slice(0 if is_drawn else 1, 2)
+    states = Mixture.of(parts[kept], weights[kept], target.layout, 1e-9).draw(
+        np.random.default_rng(0), 200
+    )
+    pool, log_z = Pool.of(states, target.evaluate(states)), np.log(weights[kept].sum())
+    claim = Claim(
+        zero, target.evaluate(zero[None])[0], parts[0], np.log(needle), 0.1, np.log(needle)
+    )
+    fit, mu = (
+        Fit(parts[kept], weights[kept], pool, log_z=log_z),
+        Mixture.of(parts[kept], weights[kept], target.layout),
+    )
+    assert bool(Account([claim], target.layout).owed(fit, mu)) != is_drawn
