@@ -42,6 +42,7 @@ class Rounds:
     share: float = 1.0  # of the usual work, for the first round
     enough: float = 0.0  # calls for an effective tour, below which there is no more to learn
     floor: Report | None = None
+    is_warm: bool = False  # then mu has dropped the particles that it measured to be light
 
     def best(self, budget: Budget) -> Report | None:
         """Return the best round whose mu has every mode that the latest one has."""
@@ -97,7 +98,9 @@ def _first_starts(
     pool, seen, first = rounds.fit.pool, rounds.seen, workers.target.layout.n_discrete
     if rounds.fit.efficiency > c.FAIR_EFFICIENCY:
         residuals = seen.particles.logp - rounds.fit.mixture(budget).logpdf(seen.particles.states)
-        missed = seen.particles.states[residuals > rounds.fit.log_z + c.POCKET]
+        missed = seen.particles.states[
+            (residuals > rounds.fit.log_z + c.POCKET) & (not rounds.is_warm)
+        ]
         return np.vstack([pool.states[pool.resample(rng, c.CHAINS)], missed])
     jittered = seen.symmetry.canonical(seen.origin[None].copy())
     jittered[:, first:] += rng.uniform(-1, 1, jittered[:, first:].shape)

@@ -133,7 +133,9 @@ def _warm(
     rounds = start(workers, budget, replace(seen, earlier=earlier.process.mixture), search.rng)
     if rounds.fit.efficiency < c.FAIR_EFFICIENCY / earlier.calls_per_tour:
         return None
-    return replace(rounds, share=c.WARM_ROUND, enough=c.WARM_SLACK * earlier.calls_per_tour)
+    return replace(
+        rounds, is_warm=True, share=c.WARM_ROUND, enough=c.WARM_SLACK * earlier.calls_per_tour
+    )
 
 
 def open_loop(

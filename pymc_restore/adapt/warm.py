@@ -69,4 +69,5 @@ def fitted_to_draws(
             fit = adapt_mu(
                 workers, budget, fit, rng, calls * budget.work(budget.kind), n, not seen.crowded
             )
-    return replace(rounds, fit=fit) if _typical_ratio(fit) > _typical_ratio(before) else rounds
+    is_better = _typical_ratio(fit) > _typical_ratio(before)
+    return replace(rounds, fit=fit, is_warm=True) if is_better else rounds

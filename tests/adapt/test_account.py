@@ -10,6 +10,7 @@ from pymc_restore.adapt.pool import Pool
 from pymc_restore.adapt.weigh import Fit
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.component import gaussian
+from pymc_restore.mu.triangular.sparse import fit_component
 
 
 @pytest.mark.parametrize("size", [3, 400])
@@ -34,3 +35,12 @@ def test_a_plateau_does_not_stand_in_for_the_only_maximum(needle, is_drawn, size
         Mixture.of(parts[kept], weights[kept], target.layout),
     )
     assert bool(Account([claim], target.layout).owed(fit, mu)) != is_drawn
+
+
+def test_an_integer_that_never_moved_is_fitted_with_its_whole_cell():
+    with pm.Model() as model:
+        pm.DiscreteUniform("onset", 0, 3000), pm.Normal("rise")
+    layout, rng = interpreted(model).layout, np.random.default_rng(0)
+    states = np.column_stack([np.full(400, 294.0), rng.normal(size=400)])
+    mu = Mixture.single(fit_component(Pool.of(states, np.zeros(400)).sample, layout), layout)
+    assert 0.3 < np.ptp(np.quantile(mu.draw(rng, 1000)[:, 0], [0.25, 0.75])) < 0.7

@@ -89,7 +89,11 @@ def fit_sparse(
     sample: Sample, gradients: Array | None, sparsity: Sparsity, layout: Layout
 ) -> Component:
     """Fit one component to equally weighted draws, and to the gradients there if there are any."""
-    component, u = blank_component(sample, layout)
+    # A wide integer's mass fills its cell, though local moves keep to one point of it.
+    states, wide = sample.states.copy(), slice(layout.n_tables, layout.n_discrete)
+    cells = np.rint(states[:, wide])
+    states[:, wide] = cells + np.random.default_rng(0).uniform(-0.5, 0.5, cells.shape)
+    component, u = blank_component(Sample(states, sample.weights, sample.independence), layout)
     (n, size), first = u.shape, layout.n_tables
     centre = u.mean(axis=0)  # so that the dense parents are orthogonal to a constant
     component.loc, u = component.loc + centre * component.scale, u - centre
