@@ -288,7 +288,7 @@ def rewritten(names, order, scale, square, centred, beside):
 )
 def test_any_way_to_write_a_posterior_gives_its_modes(names, order, scale, square, centred, beside):
     model, masses = rewritten(names, order, scale, square, centred, beside)
-    idata = run(model)
+    idata = run(model, 3000)
     table = pmr.modes(idata, "mean")
     assert len(table) == 2
     assert_mean(values(idata, "mean") < 0, masses[1] / masses.sum())
