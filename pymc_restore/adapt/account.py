@@ -48,10 +48,15 @@ class Claim:
     pool: Pool | None = None
     tries: int = 0
 
+    def shortfall(self, log_z: float) -> float:
+        """Return how far its kind of approximation falls short of the evidence, until measured."""
+        return 0.0 if self.pool else max(log_z - self.rivals, 0)
+
     def most(self, log_z: float) -> float:
         """Return the greatest share of the mass that it may have."""
         total = log_z if self.pool else min(log_z, self.rivals)
-        return float(np.exp(min(self.log_mass + self.doubt - total, 0)))
+        doubt = max(self.doubt, self.shortfall(log_z) / 2)
+        return float(np.exp(min(self.log_mass + doubt - total, 0)))
 
     def likely(self, log_z: float) -> float:
         """Return the share of the mass that it seems to have."""
@@ -149,10 +154,12 @@ class Account:
         ratios = pool.logp - mu.logpdf(pool.states)
         usual = np.quantile(ratios, 0.95, weights=pool.weights, method="inverted_cdf")
         excesses = self._log_ratios(mu) - max(usual, fit.log_z)
+        # Where normals miss most of the mass, as in a funnel, covering one does not cover its mode.
         owed = [
             x
             for x, share, excess in zip(self.claims, shares, excesses)
-            if x.most(fit.log_z) > max(c.LIGHT, share * np.exp(c.POCKET)) and excess > 1
+            if x.most(fit.log_z) > max(c.LIGHT, share * np.exp(c.POCKET))
+            and (excess > 1 or x.shortfall(fit.log_z) > c.POCKET)
         ]
         return sorted(owed, key=lambda x: -x.likely(fit.log_z))
 

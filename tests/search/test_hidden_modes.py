@@ -24,7 +24,8 @@ slow = pytest.mark.slow
 
 @slow
 @pytest.mark.parametrize(
-    ("grammar", "seed"), [("first", 0), ("first", 2), ("first", 36), ("second", 1), ("second", 2)]
+    ("grammar", "seed"),
+    [("first", 0), ("first", 2), ("first", 36), ("first", 6015), ("second", 1), ("second", 2)],
 )
 def test_a_trap_gives_its_exact_evidence(grammar, seed):
     case = hidden.generate(seed, grammar)
