@@ -21,9 +21,16 @@ _DRAWS_PER_RENEWAL = 2.0  # roughly what `Pace` makes of a renewal time
 _MOVE_A_DRAW = 0.6  # a renewal time that gives each draw a move, as NUTS does at any cost
 
 
+def _calls_of_nuts(report: Report) -> float:
+    """Return the calls of a move for each draw, which a run without tours makes at any cost."""
+    return USUAL_DRAWS * report.plan.move_calls * (not report.plan.process.ladder.top)
+
+
 def regenerates(budget: Budget, report: Report) -> bool:
-    """Whether a run within the bound would have enough tours to be worth their calls."""
-    return is_in_reach(budget, report, report.calls * report.touring)
+    """Whether a run would have enough tours to be worth their calls."""
+    calls = report.calls * report.touring
+    free = c.FEWEST_TOURS * calls < _calls_of_nuts(report)
+    return free or is_in_reach(budget, report, calls)
 
 
 def _waste(fit: Fit, report: Report) -> float:
@@ -45,7 +52,9 @@ def _sampling_calls(budget: Budget, fit: Fit, report: Report) -> float:
     ideal = max(ideal, USUAL_DRAWS * report.calls * report.touring)
     risk = _waste(fit, report) * budget.target.native
     ideal = max(ideal * (1 + c.PATIENCE * risk), min(3 * np.sqrt(risk), 1) * free)
-    least = min(report.needed_calls(c.FEWEST_ESS, c.FEWEST_TOURS), 1.3 * most)
+    least = min(
+        report.needed_calls(c.FEWEST_ESS, c.FEWEST_TOURS), max(1.3 * most, _calls_of_nuts(report))
+    )
     return min(ideal, max(least, min(max(free, report.needed_calls()), most)))
 
 

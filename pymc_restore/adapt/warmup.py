@@ -13,7 +13,7 @@ from pymc_restore.kernels.kernel import Kernel, LocalKernel
 from pymc_restore.kernels.move import local_move, open_kernel
 from pymc_restore.model.target import Target
 from pymc_restore.mu.mixture import Mixture
-from pymc_restore.mu.triangular.transport import Packed, Scratch, make_scratch
+from pymc_restore.mu.triangular.transport import Packed, Scratch
 from pymc_restore.process.tallies import new_state
 
 
@@ -79,7 +79,7 @@ def _move_some(
     )
     states, logp = (np.repeat(x[:, None], moves.draws, axis=1) for x in (starts, logp))
     trace, packed = Trace(states, logp, steps.copy(), 0, 0), moves.mixture.packed
-    parts = packed, make_scratch(packed), kernel, rng, scalars, trace
+    parts = packed, moves.mixture.scratch(), kernel, rng, scalars, trace
     settings = int(moves.spacing), float(moves.gain), float(moves.beta)
     run_with_density(target.layout, _move_all, density, *parts, *settings)
     return trace._replace(calls=int(density.counts[CALLS]), divergences=scalars["divergences"][0])

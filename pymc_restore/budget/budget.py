@@ -141,8 +141,10 @@ class Budget:
         return self.target.terms.sweep_calls + (2**c.SMC_DEPTH if kind == HAMILTONIAN else 1)
 
     def usual_bound(self, allowance: c.Allowance, work: float) -> float:
-        """Return the most calls by default. A dear model buys more work; a dear mu does not."""
-        plain = min(self.work(self.kind, c.LEAPFROG_WORK * self.target.layout.size), work)
+        """Return the most calls by default. A dear model buys more work; dear maps do not."""
+        mapping = self.target.whitening.cost if self.target.whitening else 0.0
+        leapfrog = c.LEAPFROG_WORK * self.target.layout.size
+        plain = min(self.work(self.kind, leapfrog - mapping), work)
         return allowance.buys(plain) * plain / work
 
     def bound(self, allowance: c.Allowance, work: float) -> float:

@@ -27,7 +27,7 @@ from pymc_restore.kernels.vectors import vector_sweep
 from pymc_restore.model.target import Target
 from pymc_restore.model.terms import CALLS_PER_GROUP
 from pymc_restore.mu.mixture import Mixture
-from pymc_restore.mu.triangular.transport import Packed, Scratch, make_scratch
+from pymc_restore.mu.triangular.transport import Packed, Scratch
 
 _JOINT_SHARE = 0.5  # of the calls of a sweep
 _VECTOR_SHARE = 0.25  # of the sweeps
@@ -72,7 +72,7 @@ def open_kernel(
     )
 
     def example() -> tuple:
-        parts = target.density(), mixture.packed, make_scratch(mixture.packed), kernel
+        parts = target.density(), mixture.packed, mixture.scratch(), kernel
         return *parts, rng, scalars[0], np.zeros(layout.size), 1.0, False
 
     integers = layout.n_discrete > 0 and (WALK in kinds or HAMILTONIAN in kinds)

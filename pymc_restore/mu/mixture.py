@@ -22,6 +22,9 @@ from pymc_restore.mu.triangular.transport import (
     LINEAR,
     LOG_WEIGHT,
     Packed,
+    Scratch,
+    Shortcut,
+    find_shortcut,
     make_scratch,
 )
 
@@ -132,13 +135,10 @@ class Mixture:
     @property
     def cost(self) -> float:
         """Rough nanoseconds for one draw with its density."""
-        packed = self.packed
-        rows = packed.coordinates.shape[0] * (
-            packed.coordinates.shape[1] + 4 - 0.6 * len(packed.cells)
-        )
-        return (
-            12.0 * rows + 0.3 * packed.linear.size + 3 * len(packed.terms) + 25 * len(packed.warps)
-        )
+        packed, (count, size) = self.packed, self.packed.coordinates.shape[:2]
+        linked = max(int(self._shortcut.linked[:, 0].sum()), count * len(packed.cells))
+        rows = count * (size + 16 - 2.4 * len(packed.cells)) + 3 * linked
+        return 3 * rows + 0.3 * packed.linear.size + 3 * len(packed.terms) + 25 * len(packed.warps)
 
     @cached_property
     def follows_tables(self) -> bool:
@@ -151,13 +151,21 @@ class Mixture:
         rows = spans[spans[:, LINEAR] < spans[:, END_LINEAR]][:, [LINEAR, END_LINEAR]]
         return any(packed.linear[start:end][:n_tables].any() for start, end in rows)
 
+    @cached_property
+    def _shortcut(self) -> Shortcut:
+        return find_shortcut(self.packed)
+
+    def scratch(self) -> Scratch:
+        """Return working space for one thread."""
+        return make_scratch(self._shortcut)
+
     def _slices(self, n: int) -> list[slice]:
         step = max(1, int(_SLICE_WORK / self.cost))
         return [slice(start, start + step) for start in range(0, n, step)]
 
     def draw(self, rng: np.random.Generator, n: int) -> Array:
         """Return `n` states."""
-        states, scratch = np.empty((n, self.packed.coordinates.shape[1])), make_scratch(self.packed)
+        states, scratch = np.empty((n, self.packed.coordinates.shape[1])), self.scratch()
         for rows in self._slices(n):
             draw_many(self.packed, scratch, rng, states[rows])
         return states
@@ -168,7 +176,7 @@ class Mixture:
         parts = np.empty((len(states), len(self.packed.heads)))
 
         def fill(rows: slice) -> None:
-            log_parts_many(self.packed, make_scratch(self.packed), states[rows], parts[rows])
+            log_parts_many(self.packed, self.scratch(), states[rows], parts[rows])
 
         in_parallel(fill, self._slices(len(states)))
         return parts
@@ -177,15 +185,13 @@ class Mixture:
         """Say which states are within some component's core."""
         inside = np.zeros(len(states), bool)
         if len(states):
-            in_bulk_many(
-                self.packed, make_scratch(self.packed), np.ascontiguousarray(states), inside
-            )
+            in_bulk_many(self.packed, self.scratch(), np.ascontiguousarray(states), inside)
         return inside
 
     def residuals(self, states: Array, gradients: Array, first: int) -> Array:
         """Turn gradients of log p into those of log(p / the component), in its latent space."""
         residuals = gradients.copy()
-        residuals_many(self.packed, make_scratch(self.packed), states.copy(), residuals, first)
+        residuals_many(self.packed, self.scratch(), states.copy(), residuals, first)
         return residuals
 
     def fisher_divergences(self, states: Array, gradients: Array, first: int) -> Array:

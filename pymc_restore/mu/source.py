@@ -10,7 +10,7 @@ from pymc_restore.jit.decorators import inlined
 from pymc_restore.jit.density import Density, log_density
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.compiled import NO_PART, draw_mixture, log_mixture
-from pymc_restore.mu.triangular.transport import Packed, Scratch, make_scratch
+from pymc_restore.mu.triangular.transport import Packed, Scratch
 
 _POOL_SIZE = 512
 _NO_MIXTURE = Packed(
@@ -56,7 +56,7 @@ def open_source(
     """Prepare one chain's access to mu. The callback must be kept for as long as the source."""
     size = target.order.size
     if isinstance(mu, Mixture):
-        return Source(mu.packed, make_scratch(mu.packed), target, 0, np.empty((0, size + 1))), None
+        return Source(mu.packed, mu.scratch(), target, 0, np.empty((0, size + 1))), None
 
     def refill(_: Array) -> Array:
         states = mu.draw(rng, _POOL_SIZE)
@@ -65,7 +65,9 @@ def open_source(
     pool = np.zeros((_POOL_SIZE, size + 1))
     callback = Callback(refill, size, pool.size)
     density = mu.density()._replace(halt=target.halt)
-    return Source(_NO_MIXTURE, make_scratch(_NO_MIXTURE), density, callback.address, pool), callback
+    return Source(
+        _NO_MIXTURE, Mixture(_NO_MIXTURE).scratch(), density, callback.address, pool
+    ), callback
 
 
 @inlined

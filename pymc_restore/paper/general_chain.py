@@ -15,7 +15,6 @@ from pymc_restore.model.code.graph import FlatFunction
 from pymc_restore.model.target import Target
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.source import GivenMu, open_source
-from pymc_restore.mu.triangular.transport import make_scratch
 from pymc_restore.paper.calls import pointer_to
 from pymc_restore.paper.general_loop import (
     Bulk,
@@ -171,7 +170,7 @@ def run_general(
     source, _refill = open_source(process.mu, density, rng)
     counts, state = np.zeros(3, np.int64), states[0]
     state["wait"] = interval
-    bulk = Bulk(process.bulk.packed, make_scratch(process.bulk.packed))
+    bulk = Bulk(process.bulk.packed, process.bulk.scratch())
     parts = process.rule, rng, states, x, out, counts, float(interval)
     try:
         with _open_diffusion(target, motion) as diffusion:

@@ -14,7 +14,6 @@ from pymc_restore.model.target import SLICE_COST, Target
 from pymc_restore.mu.conditional.whitening import Whitening
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.source import GivenMu, open_source
-from pymc_restore.mu.triangular.transport import make_scratch
 from pymc_restore.process.jump import Rates, advance
 from pymc_restore.process.ladder import Ladder
 from pymc_restore.process.tallies import JUMP, new_output, new_state
@@ -118,8 +117,7 @@ class Chain:
         self.ladder = process.ladder._replace(steps=process.ladder.steps.copy())  # they may adapt
         self.rung_tallies = np.zeros((self.ladder.betas.size, 4))
         self.state["depth"] = self.ladder.top
-        packed = process.mixture.packed
-        self._parts = packed, make_scratch(packed), self._source, kernel
+        self._parts = process.mixture.packed, process.mixture.scratch(), self._source, kernel
         self._process = process  # owns what the pointers point to
 
     def place(self, x: Array) -> None:

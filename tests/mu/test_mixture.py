@@ -9,21 +9,23 @@ from scipy import stats
 from pymc_restore.core.layout import Layout, Variable
 from pymc_restore.jit.decorators import entry
 from pymc_restore.mu.mixture import Mixture
-from pymc_restore.mu.triangular.component import gaussian
+from pymc_restore.mu.triangular.component import Row, gaussian
 from pymc_restore.mu.triangular.fit import Sample
 from pymc_restore.mu.triangular.sparse import fit_component
-from pymc_restore.mu.triangular.transport import from_latent, make_scratch, pull_back, to_latent
+from pymc_restore.mu.triangular.transport import from_latent, pull_back, to_latent
 
 seeds = st.integers(0, 2**32)
 LAYOUT = Layout([Variable("x", (3,), "float64"), Variable("k", (), "int64", lower=1, upper=3)])
 
 
-def curved_mixture(seed):
+def curved_mixture(seed, last_apart=False):
     rng = np.random.default_rng(seed)
     k, a = rng.integers(1, 4, 3000), np.log(rng.gamma(rng.uniform(1, 5), size=3000))
     b = rng.normal(rng.normal() * a**2 + k, np.exp(rng.normal(0, 0.4) * a))
     states = np.column_stack([k, a, b, rng.normal(a * k)])
     component = fit_component(Sample(states, np.full(3000, 1 / 3000)), LAYOUT)
+    if last_apart:
+        component.rows[-1] = Row(bias=0.3, log_sd=-0.4)
     return Mixture.of([component], np.ones(1), LAYOUT)
 
 
@@ -34,14 +36,14 @@ def there_and_back(packed, scratch, z, x, gradient, again):
     return log_jacobian, to_latent(packed, scratch, 0, x, again, 1)
 
 
-@given(seeds)
-def test_the_map_has_the_inverse_jacobian_and_gradient_that_it_claims(seed):
-    packed, rng = curved_mixture(seed).packed, np.random.default_rng(seed)
+@given(seeds, st.booleans())
+def test_the_map_has_the_inverse_jacobian_and_gradient_that_it_claims(seed, last_apart):
+    mu, rng = curved_mixture(seed, last_apart), np.random.default_rng(seed)
     z, slope = 1.5 * rng.normal(size=4), rng.normal(size=4)
 
     def mapped(z):
         x, gradient, again = np.full(4, 2.0), slope.copy(), z.copy()
-        forward, backward = there_and_back(packed, make_scratch(packed), z, x, gradient, again)
+        forward, backward = there_and_back(mu.packed, mu.scratch(), z, x, gradient, again)
         np.testing.assert_allclose([*again, backward], [*z, forward], atol=1e-8)
         return np.append(x, forward), gradient
 

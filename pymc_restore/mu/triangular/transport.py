@@ -29,6 +29,13 @@ class Packed(NamedTuple):
     whitened: Array = np.empty(0)  # 1 for each coordinate outside the radial law, if there are any
 
 
+class Shortcut(NamedTuple):
+    """Sets apart the coordinates that a component only shifts and scales, which vectorises."""
+
+    linked: Array  # (component, 1 + coordinate): the number of the others, and then those
+    affine: Array  # (component, [shift, slope, log slope], coordinate); no change for the others
+
+
 class Scratch(NamedTuple):
     """One thread's working space for the maps."""
 
@@ -37,15 +44,39 @@ class Scratch(NamedTuple):
     slopes: Array  # (coordinate, [du/dz, du/dlog sd, d log slope/dz])
     latent: Array
     parts: Array  # each component's weighted log density
+    shortcut: Shortcut
 
 
-def make_scratch(mixture: Packed) -> Scratch:
-    """Allocate working space."""
-    n_components, size = mixture.coordinates.shape[:2]
-    features = np.ones(2 * size + 1)
-    return Scratch(
-        features, features.copy(), np.zeros((size, 3)), np.zeros(size), np.zeros(n_components)
+def find_shortcut(mixture: Packed) -> Shortcut:
+    """Find the coordinates that have no warp, no parent and no child."""
+    count, size = mixture.coordinates.shape[:2]
+    spans, rows = np.moveaxis(mixture.spans, -1, 0), np.moveaxis(mixture.coordinates, -1, 0)
+    lengths = spans[END_LINEAR] - spans[LINEAR]
+    linked = (lengths > 0) | (spans[MEAN_TERMS] < spans[END_TERMS]) | (spans[WARP] >= 0)
+    linked |= np.arange(size) < lengths.max(axis=1, initial=0)[:, None]
+    features = mixture.terms[:, :2].astype(int)
+    linked[:, features[features < 2 * size] % size] = True
+    affine = (
+        rows[LOC] + rows[SCALE] * rows[BIAS],
+        np.where(linked, 1, rows[SCALE] * rows[SD]),
+        np.where(linked, 0, rows[LOG_SCALE] + rows[LOG_SD]),
     )
+    listed = np.empty((count, 1 + size), np.uint32)
+    listed[:, 0], listed[:, 1:] = linked.sum(axis=1), np.argsort(~linked, kind="stable")
+    return Shortcut(listed, np.ascontiguousarray(np.stack(affine, axis=1)))
+
+
+def make_scratch(shortcut: Shortcut) -> Scratch:
+    """Allocate working space."""
+    count, _, size = shortcut.affine.shape
+    features, slopes = np.ones(2 * size + 1), np.zeros((size, 3))
+    return Scratch(features, features.copy(), slopes, np.zeros(size), np.zeros(count), shortcut)
+
+
+@inlined
+def _shortcut(scratch: Scratch, k: int, first: int) -> tuple[Array, Array, Array, Array]:
+    linked, affine = scratch.shortcut.linked[k], scratch.shortcut.affine[k]
+    return linked[1 : 1 + linked[0]], affine[0, first:], affine[1, first:], affine[2, first:]
 
 
 @inlined
@@ -88,8 +119,12 @@ def _conditional(mixture: Packed, row: Array, span: Array, features: Array) -> t
 @inner
 def to_latent(mixture: Packed, scratch: Scratch, k: int, x: Array, z: Array, first: int) -> float:
     """Fill `z[first:]` from a state, and return log |dx/dz| over those coordinates."""
-    log_jacobian = 0.0
-    for j in range(x.size):
+    log_jacobian, free, scores = 0.0, x[first:], z[first:]
+    linked, shift, slope, log_slopes = _shortcut(scratch, k, first)
+    for i in range(free.size):
+        scores[i] = (free[i] - shift[i]) / slope[i]
+        log_jacobian += log_slopes[i]
+    for j in linked:
         row, span = mixture.coordinates[k, j], mixture.spans[k, j]
         u = (x[j] - row[LOC]) / row[SCALE]
         if j >= first:
@@ -97,9 +132,9 @@ def to_latent(mixture: Packed, scratch: Scratch, k: int, x: Array, z: Array, fir
             z[j] = (u - mean) / sd
             log_jacobian += row[LOG_SCALE] + log_sd
         _set_feature(row, scratch.features, j, u)
-    for j in range(first, x.size):
+    for j in linked:
         warp_at = mixture.spans[k, j, WARP]
-        if warp_at >= 0:
+        if warp_at >= 0 and j >= first:
             z[j], log_slope = unwarp(mixture.warps[warp_at], z[j])
             log_jacobian += log_slope
     return log_jacobian
@@ -108,16 +143,20 @@ def to_latent(mixture: Packed, scratch: Scratch, k: int, x: Array, z: Array, fir
 @inlined
 def from_latent(mixture: Packed, scratch: Scratch, k: int, z: Array, x: Array, first: int) -> float:
     """Fill `x[first:]` from a latent vector, and return log |dx/dz| over those coordinates."""
-    log_jacobian = 0.0
+    log_jacobian, free, scores = 0.0, x[first:], z[first:]
+    linked, shift, stretch, log_slopes = _shortcut(scratch, k, first)
+    for i in range(free.size):
+        free[i] = shift[i] + stretch[i] * scores[i]
+        log_jacobian += log_slopes[i]
     slopes = scratch.slopes
-    for j in range(first, x.size):
+    for j in linked:
         value, log_slope, bend, slope = z[j], 0.0, 0.0, 1.0
         warp_at = mixture.spans[k, j, WARP]
-        if warp_at >= 0:
+        if warp_at >= 0 and j >= first:
             value, log_slope, bend, slope = warp(mixture.warps[warp_at], z[j])
         slopes[j, 0], slopes[j, 1], slopes[j, 2] = slope, value, bend
         log_jacobian += log_slope
-    for j in range(x.size):
+    for j in linked:
         row, span = mixture.coordinates[k, j], mixture.spans[k, j]
         if j < first:
             u = (x[j] - row[LOC]) / row[SCALE]
@@ -135,9 +174,14 @@ def from_latent(mixture: Packed, scratch: Scratch, k: int, z: Array, x: Array, f
 def pull_back(mixture: Packed, scratch: Scratch, k: int, gradient: Array, first: int) -> None:
     """Turn a gradient of log p into one of log(p |dx/dz|) in z, at the last `from_latent`."""
     size, features, pulled = gradient.size, scratch.features, scratch.pulled
-    for i in range(pulled.size):
-        pulled[i] = 0.0
-    for j in range(size - 1, first - 1, -1):
+    free, (linked, _, stretch, _) = gradient[first:], _shortcut(scratch, k, first)
+    for i in range(free.size):
+        free[i] *= stretch[i]
+    for j in linked:
+        pulled[j] = pulled[size + j] = 0.0
+    for j in linked[::-1]:
+        if j < first:
+            break
         row, span = mixture.coordinates[k, j], mixture.spans[k, j]
         by_u = gradient[j] * row[SCALE] + pulled[j]
         if row[LOW] < features[j] < row[HIGH]:
