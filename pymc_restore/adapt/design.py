@@ -112,7 +112,8 @@ def _on_rungs(budget: Budget, plan: Trial, ladder: Ladder, reports: list[Report]
     rates = Rates(-float(ladder.log_weights[-1]), rate, False)
     process = replace(plan.process, rates=rates, ladder=ladder)
     bridged = plan._replace(process=process, calls=below + rate * plan.move_calls)
-    if bridged.fewest_calls < budget.tuning_left(last.work) or last.plan.process.ladder.top:
+    work = budget.work(process.kernel.kind, process.cost)
+    if bridged.fewest_calls < budget.tuning_left(work) or last.plan.process.ladder.top:
         return bridged
     return plan._replace(bridge_calls=budget.bound(c.SAMPLING, last.work))
 
