@@ -58,6 +58,20 @@ def test_terms_that_cancel_far_out_make_no_false_mode(seed):
     assert_evidence(run(model, rng=seed, start_points=[{"half": np.exp(40 + seed)}]), truth)
 
 
+def test_large_ordered_values_are_not_taken_for_logs():
+    """The density falls as the first goes from 15 to 30, and rises again to its mode at 50."""
+    y = np.random.default_rng(0).normal(np.repeat([50, 85], [90, 10]), 2)
+    with pm.Model() as model:
+        ordered = pm.distributions.transforms.ordered
+        mu = pm.Normal("mu", 50, 50, shape=2, transform=ordered, initval=[0, 1.0])
+        pm.NormalMixture("y", [0.5, 0.5], mu, 2, observed=y)
+    parts = (
+        stats.multivariate_normal(0 * x + 50, 4 * np.eye(x.size) + 2500).logpdf(x)
+        for x in (y[:90], y[90:])
+    )
+    assert_evidence(run(model), sum(parts) - 99 * np.log(2))
+
+
 def test_a_scale_that_is_truly_that_large_is_sampled():
     with pm.Model() as model:
         pm.Normal("y", pm.math.log(pm.LogNormal("mass", 20, 10)), 1, observed=40)

@@ -55,7 +55,7 @@ def _ranked(ratios: list[Array], weights: Array, power: float) -> Array:
     The mean takes a tail that those lack for wasted mass, so between close fits the variance tells.
     """
     means = np.array([soft_mean(x, weights, power) for x in ratios])
-    close = means < means.min() + c.STALLED
+    close = means <= means.min() + c.STALLED
     halves = np.array([weights @ (x - weights @ x) ** 2 / 2 for x in ratios])
     return np.where(close, means.min() + np.minimum(halves - halves[close].min(), c.STALLED), means)
 

@@ -95,9 +95,7 @@ def refuse_escape(target: Target, states: Array) -> None:
             "scale. Give it a prior that keeps it from zero, or model how the data were rounded."
         )
     # A proper prior keeps a plain variable within reach of its own spread.
-    transformed = target.layout.limit < _ESCAPED
-    limits = np.where(
-        transformed, _ESCAPED if target.unnormalised else np.inf, target.layout.limit * 1e30
-    )
+    logs = target.layout.limit < _ESCAPED
+    limits = np.where(logs, _ESCAPED if target.unnormalised else np.inf, target.layout.limit * 1e30)
     if (escaped := np.median(np.abs(states), axis=0) > limits).any():
         raise _improper(target.layout, escaped)

@@ -13,7 +13,7 @@ from pymc_restore.core.arrays import Array
 LARGEST_TABLE = 256
 # A logistic transform rounds onto its bound soon after this, so beyond it a NaN or an infinite
 # density says nothing about the model.
-_TRANSFORMED_LIMIT = 30.0
+_LOG_LIMIT = 30.0
 _PLAIN_LIMIT = 1e30
 
 
@@ -28,6 +28,7 @@ class Variable:
     lower: float | Array = -math.inf
     upper: float | Array = math.inf
     interval: bool = False  # its transform is that of a bounded variable
+    logs: bool | Array = False  # which elements the transform exponentiates
 
     @property
     def size(self) -> int:
@@ -84,8 +85,7 @@ class Layout:
         self.n_tables = int((kind[self.order] == 0).sum())
         self.n_discrete = int((kind[self.order] < 2).sum())
         self.lower, self.upper = lower[self.order], upper[self.order]
-        limits = [_TRANSFORMED_LIMIT if v.transformed else _PLAIN_LIMIT for v in variables]
-        self.flat_limit = spread(limits)
+        self.flat_limit = np.where(spread([v.logs for v in variables]), _LOG_LIMIT, _PLAIN_LIMIT)
         self.limit = self.flat_limit[self.order]
 
     @property

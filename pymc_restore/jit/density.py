@@ -83,7 +83,7 @@ def _ceiling(density: Density, pointer: Pointer, flat: Array, j: int) -> float:
         finished = try_call(pointer.native, flat, density.out, pointer.link)
         inside, edge = edge, density.out[0] if finished else np.nan
     flat[density.order[j]] = far
-    return edge + 1 if -np.inf < edge < inside - 1 else np.inf
+    return edge + 1 if edge < inside - 1 else np.inf
 
 
 @inlined

@@ -20,6 +20,8 @@ _REMEDY = """Build the variable from ones that are continuous or discrete, but n
     b = pm.Deterministic("b", pm.Bernoulli("b_on", 0.5) * pm.Normal("b_slab", 0, 3))
     # Censored: the uncensored variable, clipped
     b = pm.Deterministic("b", pm.math.clip(pm.Normal("b_raw", 0, 3), 0, np.inf))
+    # Truncated integers that PyMC has made real: the plain ones, and a constraint
+    pm.Potential("b_cut", pm.math.switch(pm.Geometric("b", 0.4) >= 2, 0, -np.inf))
 
 A fixed value belongs in pm.Data."""
 
@@ -60,8 +62,10 @@ def _makes_atom(node: Any, name: str, random: list[Any], draws: bool) -> bool:
         drawn = [inner for inner, x in zip(op.inner_inputs, node.inputs) if x in random]
         values = [x for x in op.inner_outputs if not isinstance(x.type, RandomType)]
         return any(_has_atom(x, (), drawn) for x in values)
-    values = [x for x in node.outputs if not isinstance(x.type, RandomType)]
-    return name in _ROUNDING or (draws and np.dtype(values[0].dtype).kind != "f")
+    value = next((x for x in node.outputs if not isinstance(x.type, RandomType)), None)
+    # Truncated gives some families of integers a real type.
+    dtype = getattr(getattr(op, "base_rv_op", value), "dtype", "float")
+    return name in _ROUNDING or (draws and not str(dtype).startswith("float"))
 
 
 def has_point_mass(rv: Any, given: Collection[Any] = ()) -> bool:

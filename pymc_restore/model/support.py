@@ -45,6 +45,18 @@ def _integer_bounds(rv: Any) -> tuple[Any, Any]:
     return -math.inf, math.inf
 
 
+def _logs(transform: Any, shape: tuple[int, ...]) -> Array:
+    """Say which values a transform is known to exponentiate. Any other may be ordinary at 1000."""
+    name, places = getattr(transform, "name", ""), np.arange(shape[-1]) if shape else np.array(0)
+    if name == "chain":
+        return np.any([_logs(x, shape) for x in transform.transform_list], axis=0)
+    if name == "ordered":
+        return (places > 0) | getattr(transform, "positive", False)
+    if name in ("cholesky-cov-packed", "cholesky-cov"):
+        return np.isin(places, np.cumsum(places + 1) - 1)  # the diagonal
+    return np.full(places.shape, name in ("log", "logodds", "interval", "simplex"))
+
+
 def initial_point(model: Any) -> dict[str, Array]:
     """Return the model's initial point."""
     if not model.value_vars:
@@ -94,7 +106,10 @@ def read_layout(model: Any, point: dict[str, Array], priors: Sequence[Any] = ())
                 bounds = (0, n - 1) if (n := own_table_length(value, prior, values)) else bounds
         shape, transformed = point[value.name].shape, transform is not None
         interval = getattr(transform, "name", "") in ("interval", "logodds")
-        variables.append(Variable(value.name, shape, value.dtype, transformed, *bounds, interval))
+        logs = _logs(transform, shape)
+        variables.append(
+            Variable(value.name, shape, value.dtype, transformed, *bounds, interval, logs)
+        )
     return Layout(variables)
 
 

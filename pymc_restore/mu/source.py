@@ -15,10 +15,10 @@ from pymc_restore.mu.triangular.transport import Packed, Scratch
 _POOL_SIZE = 512
 _NO_MIXTURE = Packed(
     np.empty((0, 0)),
-    np.empty((0, 0, 0)),
-    np.empty((0, 0, 0), np.int64),
+    np.empty((0, 0, 8)),
+    np.empty((0, 0, 6), np.int64),
     np.empty(0),
-    np.empty((0, 0)),
+    np.empty((0, 3)),
     np.empty((0, 0, 0)),
     np.empty((0, 0, 0)),
     np.empty((0, 0), np.int64),

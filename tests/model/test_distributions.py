@@ -115,8 +115,14 @@ def with_no_data(names, how):
 @pytest.mark.slow
 @pytest.mark.parametrize("how", ["plain", "ordered", "truncated", "constrained"])
 def test_with_no_data_the_default_evidence_is_one(how):
-    found = pmr.evidence(run(with_no_data(["Gamma", "StudentT", "Beta"], how)))
+    found = pmr.evidence(run(with_no_data(["Gamma", "SkewStudentT", "Beta"], how)))
     assert abs(found.log_evidence) < LIMIT * found.se < 0.1
+
+
+def test_integers_that_truncation_has_made_real_are_refused():
+    with pytest.raises(pmr.RestoreError, match=r"(?s)point masses.*Truncated integers"):
+        pmr.RestoreStep(model=with_no_data(["Geometric"], "truncated"))
+    refuse_point_masses(with_no_data(["Poisson", "Gamma"], "truncated"))
 
 
 @pytest.mark.slow
