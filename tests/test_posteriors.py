@@ -72,6 +72,20 @@ def test_large_ordered_values_are_not_taken_for_logs():
     assert_evidence(run(model), sum(parts) - 99 * np.log(2))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1e-15, 1e20, 1e35])
+def test_modes_are_found_in_any_units(unit):
+    with pm.Model() as model:
+        size = pm.Data("size", unit)
+        a, b = pm.Normal("a", 0.3 * size, 2 * size), pm.LogNormal("b", pm.math.log(size))
+        pm.Normal(
+            "y", pm.math.stack([(a / size) ** 2, pm.math.log(b / size)]), 0.2, observed=[4, 1]
+        )
+    grid = np.arange(-5, 5, 0.001)
+    roots = 0.001 * stats.norm.pdf(grid, 0.3, 2) @ stats.norm.pdf(4, grid**2, 0.2)
+    assert_evidence(run(model), np.log(roots * stats.norm.pdf(1, 0, np.hypot(1, 0.2))))
+
+
 def test_a_scale_that_is_truly_that_large_is_sampled():
     with pm.Model() as model:
         pm.Normal("y", pm.math.log(pm.LogNormal("mass", 20, 10)), 1, observed=40)

@@ -10,6 +10,7 @@ from pymc_restore.budget import constants as c
 from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
+from pymc_restore.errors import RestoreError
 from pymc_restore.mu.mixture import TAIL_SHARE, Mixture, log_sum
 from pymc_restore.mu.triangular.component import Component
 from pymc_restore.mu.triangular.sparse import Sparsity
@@ -120,6 +121,11 @@ def weigh(workers: Workers, budget: Budget, fit: Fit, rng: np.random.Generator, 
     log_z = float(log_sum(log_masses))
     masses = np.exp(log_masses - log_z)
     pool = pool.joined(Pool.of(draws, logp), 0.5)
+    if not (masses @ joined)[np.isfinite(pool.logp)].sum() > 0:
+        raise RestoreError(
+            "The density is zero all around the few points where it is not. Rounding does that to "
+            "an equality, such as a zero sum of huge values. Rescale the model towards one."
+        )
     pool = replace(pool, weights=masses @ joined).part(np.isfinite(pool.logp))
     tours = np.exp(np.minimum(log_ratios - log_z, 50))
     second_moment = np.mean(tours**2 * (drawn_by @ (weights / even)))

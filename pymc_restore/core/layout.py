@@ -14,6 +14,7 @@ LARGEST_TABLE = 256
 # A logistic transform rounds onto its bound soon after this, so beyond it a NaN or an infinite
 # density says nothing about the model.
 _LOG_LIMIT = 30.0
+_MOST_LOG = 240.0
 _PLAIN_LIMIT = 1e30
 
 
@@ -98,12 +99,15 @@ class Layout:
         """Which coordinates are angles, whose two bounds are one place."""
         return (self.lower == -math.pi) & (self.upper == math.pi)
 
-    def allow(self, sizes: Array) -> None:
-        """Raise the limits of plain coordinates whose priors are of these sizes."""
-        wide = (self.limit >= _PLAIN_LIMIT) & np.isfinite(sizes)
-        self.limit[wide] = self.flat_limit[self.order[wide]] = np.maximum(self.limit, 1e3 * sizes)[
-            wide
-        ]
+    def allow(self, sizes: Array, initial: Array) -> None:
+        """Raise the limits of coordinates whose priors are of these sizes, as in extreme units.
+
+        A vague prior's median can be far out too, so a log's `initial` value must agree.
+        """
+        logs = _LOG_LIMIT * np.ceil(2 * np.minimum(sizes, np.abs(initial)) / _LOG_LIMIT)
+        wanted = np.where(self.limit < _PLAIN_LIMIT, np.minimum(logs, _MOST_LOG), 1e3 * sizes)
+        self.limit[:] = np.maximum(self.limit, np.nan_to_num(wanted, posinf=0))
+        self.flat_limit[self.order] = self.limit
 
     def with_whitened(self, latents: Array) -> "Layout":
         """Return a layout in which some coordinates, given as a mask, are whitened."""

@@ -95,8 +95,8 @@ class Starts:
         with suppress(Exception):  # a prior with no random method, or one whose parameters overflow
             graph = prior_graph(model, many=False)
             draws[:], self._graph = flat_draws(graph, rng, _JOINT_DRAWS)[:, layout.order], graph
+        layout.allow(np.median(np.abs(draws), axis=0), self.initial)
         missing = ~(np.abs(draws) < layout.limit)
-        layout.allow(np.median(np.abs(draws), axis=0))
         missing[:, layout.n_discrete :] |= (draws == draws[0]).all(axis=0)[layout.n_discrete :]
         self._wide = missing.all(axis=0)
         self.joint_draws = np.where(missing, self.initial + rng.normal(size=draws.shape), draws)
