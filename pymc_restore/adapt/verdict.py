@@ -127,7 +127,8 @@ def _local_only(budget: Budget, fit: Fit, report: Report) -> Pace:
     rates = process.rates._replace(log_c=float(min(lasting, fit.log_z)), holding_rate=1.0, slow=0.0)
     most = budget.usual_bound(c.SAMPLING, report.work)
     affordable = most / (calls * USUAL_DRAWS * _DRAWS_PER_RENEWAL)
-    renewal = max(min(mixing, max(affordable, _MOVE_A_DRAW)), 0.25)
+    as_nuts = _MOVE_A_DRAW * (1 - budget.map_cost / budget.target.cost)
+    renewal = max(min(mixing, max(affordable, as_nuts)), 0.25)
     process = replace(process, rates=rates, ladder=Ladder())
     if budget.target.layout.n_tables and lasting <= fit.log_z - 1e6:
         process = replace(process, mixture=_anchored(budget, fit))

@@ -127,6 +127,11 @@ class Budget:
         mu = 30.0 * self.target.layout.size if mu is None else mu
         return (self.target.cost + mu) * (2 if kind == HAMILTONIAN and self.target.native else 1)
 
+    @property
+    def map_cost(self) -> float:
+        """The part of a call's work that goes to whitening, which NUTS would not pay."""
+        return self.target.whitening.cost if self.target.whitening else 0.0
+
     def most_states(self, width: int = 0) -> int:
         """Return how many states to hold at once, each with a row of `width` other numbers."""
         return max(c.MOST_VALUES // max(self.target.layout.size, width), 200)
@@ -142,9 +147,8 @@ class Budget:
 
     def usual_bound(self, allowance: c.Allowance, work: float) -> float:
         """Return the most calls by default. A dear model buys more work; dear maps do not."""
-        mapping = self.target.whitening.cost if self.target.whitening else 0.0
         leapfrog = c.LEAPFROG_WORK * self.target.layout.size
-        plain = min(self.work(self.kind, leapfrog - mapping), work)
+        plain = min(self.work(self.kind, leapfrog - self.map_cost), work)
         return allowance.buys(plain) * plain / work
 
     def bound(self, allowance: c.Allowance, work: float) -> float:
