@@ -141,7 +141,8 @@ def diagnose(
         problems.insert(
             0,
             f"The fit misses or misweighs {lacks.share:.1%} +- {lacks.se:.1%} of the posterior's "
-            f"mass: {lacks.where}. For draws that have it, call `sample(warm_start=idata)`.",
+            f"mass: {lacks.where}. For draws that have it, call "
+            "`pymc_restore.sample(warm_start=idata, model=model)`.",
         )
     verdict = DOUBTFUL if lacks.matters else UNKNOWN if problems else OK
     return replace(

@@ -22,7 +22,7 @@ def test_a_log_gets_each_stage_and_the_result(bimodal, capsys):
     idata = run(bimodal, progressbar=True)
     *lines, last = capsys.readouterr().err.splitlines()
     assert list(dict.fromkeys(re.search("% ([a-z ]+[a-z])", x)[1] for x in lines)) == STAGES
-    assert last == f"Restore: 2 modes, {pmr.evidence(idata)}, no problems found"
+    assert last == f"Restore: 2 modes, {pmr.evidence(idata)}, no problems in its draws"
 
 
 def test_a_screen_only_moves_forwards_in_plain_words(terminal, capsys, monkeypatch):

@@ -57,7 +57,11 @@ def closing_line(record: Record, problems: int) -> str:
     """Give a run's modes, its evidence and its verdict, in a few words."""
     count = np.setdiff1d(record.stats.get("mode", [0]), [-1]).size
     modes = counted(count, "mode") if count else "many modes"
-    verdict = f"{counted(problems, 'problem')}: see `diagnose`" if problems else "no problems found"
+    verdict = (
+        f"{counted(problems, 'problem')}: see `diagnose`"
+        if problems
+        else "no problems in its draws"
+    )
     log_z = f"log evidence {with_error(*record.log_evidence())}, "
     doubtful = problems or record.normalisation.unnormalised or record.normalisation.unintegrated
     return f"{modes}, {'evidence in doubt, ' if doubtful else log_z}{verdict}"

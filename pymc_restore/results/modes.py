@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_restore.causes import listed
 from pymc_restore.display import Table
 from pymc_restore.errors import RestoreError, warn
 from pymc_restore.modes.labels import UNLISTED
@@ -17,8 +18,8 @@ from pymc_restore.results.relabel import relabelled
 from pymc_restore.results.tours import mean_errors
 
 
-def read_labelled(idata: Any) -> Record:
-    """Read a run whose draws have modes, or explain why they have none."""
+def read_labelled(idata: Any, var_names: VarNames) -> Record:
+    """Read a run whose draws have modes, in one labelling, or explain why they have none."""
     record = read(idata).refuse_compound()
     if record.stats["format"].min() < 2:
         raise RestoreError(
@@ -39,7 +40,13 @@ def read_labelled(idata: Any) -> Record:
     if record.listed_modes == 0:
         warn(UNLISTED_MODES)
     if record.traits.exchanged and RELABELLED not in record.posterior.attrs:
-        record = replace(record, posterior=relabelled(record.posterior, record)[0])
+        posterior, unmatched = relabelled(record.posterior, record)
+        if wanted := [x for x in unmatched if x in record.select(var_names)]:
+            warn(
+                f"The components are shown in one labelling, to which {listed(wanted)} cannot be "
+                "matched, and so are NaN. Pass `relabel(idata, model=model)` to have them."
+            )
+        record = replace(record, posterior=posterior.assign(posterior[unmatched] * np.nan))
     return record
 
 
@@ -73,7 +80,7 @@ def modes(idata: Any, var_names: VarNames = None) -> pd.DataFrame:
         - `copies`: how many labellings of a mixture the row stands for. Its means are in one.
         - The mean of each variable's elements within it.
     """
-    record = warn_of_problems(read_labelled(idata))
+    record = warn_of_problems(read_labelled(idata, var_names))
     posterior, labels = record.select(var_names), record.stats["mode"].astype(int)
     found, first, rows, counts = np.unique(labels.ravel(), True, True, True)
     inside = labels[..., None] == found

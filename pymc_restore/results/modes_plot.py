@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_restore.core.arrays import Array
 from pymc_restore.modes.labels import UNLISTED
 from pymc_restore.results.modes import read_labelled
-from pymc_restore.results.record import Record, VarNames, element_labels
+from pymc_restore.results.record import Record, VarNames, element_labels, read
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,10 +29,14 @@ def _separation(values: Array, modes: Array) -> float:
     return float(pd.Series(values).groupby(modes).transform("mean").var(ddof=0) / (total or 1))
 
 
-def _chosen(record: Record, var_names: VarNames, modes: Array) -> tuple[dict[str, Array], int]:
+def _variables(record: Record, names: list[str]) -> list[str]:
+    """Return the variable of each name, which may be that of an element."""
+    return [name if name in record.posterior else name.partition("[")[0] for name in names]
+
+
+def _chosen(record: Record, names: list[str], modes: Array) -> tuple[dict[str, Array], int]:
     """Return the draws of the elements to plot, and the number that were to choose from."""
-    names = [var_names] if isinstance(var_names, str) else list(var_names or ())
-    whole = [name if name in record.posterior else name.partition("[")[0] for name in names]
+    whole = _variables(record, names)
     columns: dict[str, Array] = {}
     for name, array in record.select(list(dict.fromkeys(whole))).data_vars.items():
         labels, table = element_labels(name, array), array.values.reshape(modes.size, -1)
@@ -124,9 +128,10 @@ def plot_modes(idata: Any, var_names: VarNames = None, *, axes: Any = None) -> A
     """
     import matplotlib.pyplot as plt
 
-    record = read_labelled(idata)
+    names = [var_names] if isinstance(var_names, str) else list(var_names or ())
+    record = read_labelled(idata, _variables(read(idata), names))
     modes = record.stats["mode"].ravel().astype(int)
-    (columns, total), groups = _chosen(record, var_names, modes), _groups(record, modes)
+    (columns, total), groups = _chosen(record, names, modes), _groups(record, modes)
     n, legend_columns = len(columns), -(-len(groups) // _LEGEND_ROWS)
     if axes is None:
         side = min(2.0 * n + 1.5, 11.0)

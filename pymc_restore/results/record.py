@@ -22,7 +22,8 @@ _TELLING_CHANGES = 20
 _NOT_OURS = (
     "This output has no Restore statistics in `sample_stats`. Sample with "
     "`pm.sample(step=RestoreStep())`, or pass `tours` to `to_inference_data`. Of another "
-    "sampler's fit, `evidence` and `diagnose` can be had with `model=`."
+    "sampler's fit, `evidence` and `diagnose` can be had with `model=`, and `compare` takes "
+    "what they return."
 )
 
 

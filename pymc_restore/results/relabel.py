@@ -218,7 +218,7 @@ def relabel(idata: Any, *, by: str | None = None, model: Any = None) -> Any:
     posterior, unmatched = relabelled(posterior, record, by, model)
     if unmatched:
         warn(
-            f"The draws of {listed(unmatched)} depend on the labelling in a way that they do not "
-            "show, and are left out. For a deterministic, pass `model=`."
+            f"The draws of {listed(unmatched)} cannot be matched to one labelling, and are left "
+            "out. For a deterministic, pass `model=`."
         )
     return with_posterior(idata, posterior.drop_vars(unmatched).assign_attrs({RELABELLED: 1}))

@@ -34,8 +34,10 @@ def plot_sensitivity(
     """
     import matplotlib.pyplot as plt
 
-    if not (isinstance(table, pd.DataFrame) and {"log_evidence", "se"} <= set(table)):
-        raise TypeError(f"`table` must be what `sensitivity` returns, not {type(table).__name__}.")
+    if not (isinstance(table, pd.DataFrame) and {"log_evidence", "se", "method"} <= set(table)):
+        raise TypeError("`table` must be what `sensitivity` returns, with all of its columns.")
+    if isinstance(against, str):
+        raise TypeError("`against` must be the other model's fit or evidence, and not its name.")
     curve = pd.DataFrame(table[["log_evidence", "se"]])
     if isinstance(against, pd.DataFrame) and not against.index.equals(table.index):
         raise ValueError("The table in `against` must have the same values as `table`.")
@@ -57,7 +59,8 @@ def plot_sensitivity(
     if against is not None:
         ax.set_yscale("log")
         ax.axhline(1, color="grey", linewidth=0.8)
-    ax.set(xlabel=name, ylabel="log evidence" if against is None else "Bayes factor")
+    title = "log evidence" if against is None else "Bayes factor for this model over the other"
+    ax.set(xlabel=name, ylabel=title)
     for text in [ax.xaxis.label, *(ax.legend().texts if others else ())]:
         text.set_parse_math(False)
     return ax
