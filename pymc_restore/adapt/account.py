@@ -47,6 +47,7 @@ class Claim:
     rivals: float
     pool: Pool | None = None
     tries: int = 0
+    was_lacking: bool = False  # once measured
 
     def shortfall(self, log_z: float) -> float:
         """Return how far its kind of approximation falls short of the evidence, until measured."""
@@ -175,8 +176,9 @@ class Account:
             vars(self).pop("_nearest", None)
             fit = balanced(budget, weigh(workers, budget, _with(fit, heavy), rng, n))
         while owed := [x for x in self.owed(fit, fit.mixture(budget)) if x.tries < _MOST_TRIES]:
-            # Each mode that turns out to be heavy earns the work of measuring another.
-            wasted = sum(x.tries - (x.likely(fit.log_z) > c.LIGHT) for x in self.claims if x.pool)
+            # Each mode that mu turns out to lack earns the work of measuring another. Chains that
+            # wander off into mass that it has earn nothing.
+            wasted = sum(x.tries - x.was_lacking for x in self.claims)
             if wasted >= c.MOST_DOUBTED and owed[0].likely(fit.log_z) < c.UNSEEN_MASS:
                 break
             _sampled_alone(workers, budget, owed[0], rng)
@@ -191,6 +193,7 @@ def _with(fit: Fit, claims: list[Claim]) -> Fit:
     pool, weights = fit.pool, fit.weights / fit.weights.sum()
     for claim in claims:
         assert claim.pool
+        claim.was_lacking = claim.likely(fit.log_z) > c.LIGHT
         share = np.clip(claim.likely(fit.log_z), c.EVEN_SHARE, 1 - c.EVEN_SHARE)
         pool, weights = pool.joined(claim.pool, share), np.append((1 - share) * weights, share)
     components = [*fit.components, *(x.component for x in claims)]

@@ -193,5 +193,6 @@ def design(
         plan = _on_rungs(budget, plan, ladder, reports) if ladder.top else plan
     elif reports and reports[-1].touring < np.inf and target.native:
         plan = plan._replace(process=_with_speedup(process, fit), calls=1 + 1.5 * share)
-    budget.spend((target.meter.spent - before) * budget.work(kind, mu.cost))
+    mu_work = mu.cost * min(1 / len(mu.weights) + 2 / move_calls, 1)
+    budget.spend((target.meter.spent - before) * budget.work(kind, mu_work))
     return plan

@@ -175,7 +175,8 @@ def run(workers: Workers, budget: Budget, rounds: Rounds, rng: np.random.Generat
                 workers, budget, rounds.fit, rng, calls * report.work, n, may_grow
             )
             # It is the work that doubles, and a closer mu may be dearer.
-            work = budget.work(budget.kind, rounds.fit.mixture(budget).cost)
+            work = report.work_with(budget, rounds.fit.mixture(budget))
+            work *= budget.work(budget.kind) / budget.work(plan.process.kernel.kind)
             calls *= min(2 * report.work / work, 1)
         if not (_mend(workers, budget, rounds, calls, rng) or goes_on):
             break

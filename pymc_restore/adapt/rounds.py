@@ -13,6 +13,7 @@ from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
 from pymc_restore.model.target import Target
+from pymc_restore.mu.mixture import Mixture
 from pymc_restore.process.chain import Chain, Process
 
 
@@ -107,6 +108,18 @@ class Report:
         drifts = [(x[2].mean() - x[0].mean()) / (x[2].std() + 1e-9) for x in thirds]
         return bool(abs(np.median(drifts)) > c.DRIFT)
 
+    def work_with(self, budget: Budget, mu: Mixture) -> float:
+        """Return the work of a call if the process had another `mu`.
+
+        A trajectory keeps to one component, and only its ends and regenerations need them all.
+        """
+        process, whole = self.plan.process, self.total("tour") + 2 * self.total("local_moves")
+        share = 1.0 if process.ladder.top else min(whole / max(self.total("calls"), 1), 1.0)
+        cost = (
+            process.cost - process.mixture.cost + mu.cost * (share + (1 - share) / len(mu.weights))
+        )
+        return budget.work(process.kernel.kind, cost)
+
     def needed_calls(self, ess: float = c.WANTED_ESS, tours: float = c.WANTED_TOURS) -> float:
         """Return the calls of a run with so many effective draws and tours."""
         return self.calls * max(ess * self.mixing, tours * self.touring)
@@ -152,9 +165,8 @@ def run_round(
     # A kernel in Python has state of its own, which cannot be shared.
     chains = (Workers(workers.target) if process.kernel.python else workers).map(_run_chain, tasks)
     refuse_escape(budget.target, np.array([chain.end for chain in chains]))
-    report = Report(
-        plan, chains, interval, budget.work(process.kernel.kind, process.cost), np.inf, np.inf
-    )
+    report = Report(plan, chains, interval, np.nan, np.inf, np.inf)
+    report = replace(report, work=report.work_with(budget, process.mixture))
     budget.spend(report.total("calls") * report.work + c.ROUND_OVERHEAD)
     if (tours := _effective_tours(chains)) > c.TELLING_TOURS:
         report = replace(report, touring=report.time / tours)
