@@ -8,6 +8,8 @@ from helpers import interpreted
 from pymc_restore.adapt.account import Account, Claim
 from pymc_restore.adapt.pool import Pool
 from pymc_restore.adapt.weigh import Fit
+from pymc_restore.budget.budget import Budget
+from pymc_restore.core.workers import Workers
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.component import gaussian
 from pymc_restore.mu.triangular.sparse import fit_component
@@ -35,6 +37,23 @@ def test_a_plateau_does_not_stand_in_for_the_only_maximum(needle, is_drawn, size
         Mixture.of(parts[kept], weights[kept], target.layout),
     )
     assert bool(Account([claim], target.layout).owed(fit, mu)) != is_drawn
+
+
+def test_maxima_whose_chains_wander_into_known_mass_are_not_all_measured():
+    with pm.Model() as model:
+        pm.Normal("x", shape=2)
+    target, rng = interpreted(model), np.random.default_rng(0)
+    states, widths = rng.normal(size=(400, 2)), np.full(2, 1e-4)
+    pool = Pool.of(states, target.evaluate(states))
+    fit = Fit([gaussian(np.zeros(2), np.ones(2), None, [])], np.ones(1), pool, 0.0, 0.0)
+    claims = [
+        Claim(x, target.evaluate(x[None])[0], gaussian(x, widths, None, []), -20.0, 0.1, -17.7)
+        for x in rng.normal(size=(10, 2))
+    ]
+    account, budget = Account(claims, target.layout), Budget(target)
+    assert len(account.owed(fit, fit.mixture(budget))) == 10
+    account.mended(Workers(target), budget, fit, rng, 200)
+    assert sum(x.tries for x in claims) == 3
 
 
 def test_an_integer_that_never_moved_is_fitted_with_its_whole_cell():
