@@ -48,10 +48,11 @@ class Claim:
     pool: Pool | None = None
     tries: int = 0
     was_lacking: bool = False  # once measured
+    is_carried: bool = False  # from other coordinates, whose normals a map has since bettered
 
     def shortfall(self, log_z: float) -> float:
         """Return how far its kind of approximation falls short of the evidence, until measured."""
-        return 0.0 if self.pool else max(log_z - self.rivals, 0)
+        return 0.0 if self.pool or self.is_carried else max(log_z - self.rivals, 0)
 
     def most(self, log_z: float) -> float:
         """Return the greatest share of the mass that it may have."""

@@ -87,7 +87,8 @@ def start(workers: Workers, budget: Budget, seen: Exploration, rng: np.random.Ge
         seen = replace(seen, crowded=False)
         fit = first_fit(workers, budget, seen, rng, n)
     # The sites were fitted at the heaviest, so only its rivals can have been served worse.
-    claims = claims_of(seen.listed()) + claims_of(seen.unwhitened)[1:] * (not seen.crowded)
+    carried = [replace(x, is_carried=True) for x in claims_of(seen.unwhitened)[1:]]
+    claims = claims_of(seen.listed()) + carried * (not seen.crowded)
     return Rounds(seen, fit, Account(claims, budget.target.layout))
 
 

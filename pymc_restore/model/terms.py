@@ -112,7 +112,8 @@ def checked_by_row(term: Any) -> Any:
     rows, *checks = term.owner.inputs
     rest = []
     for condition in (x for check in checks for x in _conditions(check)):
-        if condition.ndim == 1:
+        # A mixture's weights are a vector too, but of another length.
+        if condition.ndim == 1 and len({*condition.type.shape, *rows.type.shape} - {None, 1}) < 2:
             rows = pt.switch(condition, rows, -np.inf)
         else:
             rest.append(pt.all(condition))
@@ -161,8 +162,8 @@ def compile_terms(
     if layout.n_discrete < _SMALLEST_GROUP:
         return Terms.none(layout)
     integers = {x for x, v in zip(values, layout.variables) if v.discrete}
-    parts = list(map(checked_by_row, split(logp, integers)))
     try:
+        parts = list(map(checked_by_row, split(logp, integers)))
         interpreted = FlatFunction(values, parts, layout, 0, {"mode": python_mode()})
         size = np.size(interpreted(initial))
         groups = find_groups(_reaches(interpreted, layout, initial), size)

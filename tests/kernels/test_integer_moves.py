@@ -22,6 +22,7 @@ from pymc_restore.mu.mixture import Mixture
 from pymc_restore.mu.triangular.component import gaussian
 from pymc_restore.mu.triangular.fit import Sample
 from pymc_restore.mu.triangular.sparse import fit_component
+from pymc_restore.planning.plans import build_target
 
 SIZE, N = 12, 3000
 
@@ -154,3 +155,11 @@ def test_moves_of_a_vector_keep_its_total_and_its_distribution(beta):
 
     assert p_value(beta) > 1e-3
     assert p_value(0.8) < 1e-6
+
+
+def test_integers_in_a_mixtures_rows_move_in_groups():
+    """The check of the mixture's two weights is no check of its thirty rows."""
+    with pm.Model() as model:
+        rate = 1 + 5 * pm.Bernoulli("on", 0.5, shape=30)
+        pm.ZeroInflatedPoisson("y", pm.Beta("psi", 2, 2), rate, observed=np.arange(30) % 7)
+    assert build_target(model, None, False, frozenset()).terms.sweep_calls < 10
