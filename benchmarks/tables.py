@@ -87,7 +87,7 @@ def hidden_modes():
         return [f"`{grammar}`", len(found), *map(found.count, OUTCOMES)]
 
     header = "Grammar | Number | " + " | ".join(map(str.capitalize, OUTCOMES))
-    return table(header, map(line, ("first", "second")))
+    return table(header, map(line, ("first", "second", "crossed")))
 
 
 def checked_fits():
