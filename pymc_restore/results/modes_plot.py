@@ -45,6 +45,7 @@ def _chosen(record: Record, names: list[str], modes: Array) -> tuple[dict[str, A
             raise KeyError(f"{unknown} are not elements of {name!r}, which has {labels[:5]} etc.")
         wanted = set(singled if singled and name not in names else labels)
         columns |= {x: table[:, j].astype(float) for j, x in enumerate(labels) if x in wanted}
+    columns = {label: x for label, x in columns.items() if not np.isnan(x).all()}
     if not columns:
         raise ValueError("There is no variable to plot.")
     most = _MOST_PANELS if names else _USUAL_PANELS

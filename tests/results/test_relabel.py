@@ -74,7 +74,7 @@ def test_switching_is_noted_and_each_answer_is_shown_once(three):
     with pytest.warns(pmr.RestoreWarning, match=r"gap cannot be matched.*relabel"):
         assert pmr.modes(idata, ["mu", "gap"])["gap"].isna().all()
     with pytest.warns(pmr.RestoreWarning, match="gap cannot be matched"):
-        pmr.plot_modes(idata, ["mu[0]", "gap"])
+        assert pmr.plot_modes(idata, ["mu[0]", "gap"]).shape == (1, 1)
     legend = pmr.plot_modes(idata, "mu")[0, 0].figure.legends[0]
     assert [x.get_text() for x in legend.texts] == ["0: 100.0%, 6 copies"]
     plt.close("all")
