@@ -70,7 +70,7 @@ def _nans(flags: int, traits: Traits, seen: Symptoms) -> Cause:
     text = _says(
         "The log density fails near the posterior's mass, which counts as zero density",
         signs,
-        f"If you mean that, return -inf. If not, fix the likelihood{where}.",
+        f"If you mean that, return -inf. If not, fix the likelihood{where}, or narrow the prior.",
     )
     return Cause("NaN densities", text)
 

@@ -58,6 +58,43 @@ def test_terms_that_cancel_far_out_make_no_false_mode(seed):
     assert_evidence(run(model, rng=seed, start_points=[{"half": np.exp(40 + seed)}]), truth)
 
 
+@pytest.mark.parametrize("on_the_log", [False, True])
+def test_a_vague_concentration_makes_no_false_mode_however_it_is_written(on_the_log):
+    y, logs = np.array([3, 45, 20, 8, 31, 49, 12, 27]), np.linspace(-8, 12, 401)
+    with pm.Model() as model:
+        a = (
+            pm.Normal("a", 0, 50, shape=2).exp()
+            if on_the_log
+            else pm.LogNormal("a", 0, 50, shape=2)
+        )
+        pm.BetaBinomial("y", a[0], a[1], n=50, observed=y)
+    grid = np.array(np.meshgrid(logs, logs))
+    terms = stats.betabinom.logpmf(y[:, None, None], 50, *np.exp(grid)).sum(axis=0)
+    truth = np.log(np.exp(terms + stats.norm.logpdf(grid, 0, 50).sum(axis=0)).sum() * 0.05**2)
+    assert_evidence(run(model), truth)
+
+
+def test_mass_where_the_terms_cancel_is_reported():
+    """Normal data leave a third of this posterior beyond 1e12, where PyMC's density is noise."""
+    with pm.Model() as model:
+        pm.StudentT(
+            "y", pm.LogNormal("nu", 0, 50), observed=stats.norm.rvs(size=50, random_state=0)
+        )
+    with pytest.warns(pmr.RestoreWarning, match="density fails"):
+        assert not pmr.diagnose(pmr.sample(model=model, random_seed=1, progressbar=False)).ok
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_mode_of_a_scale_far_beyond_its_usual_range_is_found(sign):
+    logs = np.linspace(0, 50, 50_001)
+    with pm.Model() as model:
+        log = sign * pm.math.log(pm.LogNormal("s", 10 * sign, 10))
+        pm.Normal("y", (log - 25) ** 2 / 25, 0.2, observed=9)
+    density = stats.norm.pdf(logs, 10, 10) * stats.norm.pdf(9, (logs - 25) ** 2 / 25, 0.2)
+    far = sign * np.log(values(run(model), "s")) > 25
+    assert_mean(1.0 * far, density[logs > 25].sum() / density.sum())
+
+
 def test_large_ordered_values_are_not_taken_for_logs():
     """The density falls as the first goes from 15 to 30, and rises again to its mode at 50."""
     y = np.random.default_rng(0).normal(np.repeat([50, 85], [90, 10]), 2)

@@ -14,7 +14,7 @@ LARGEST_TABLE = 256
 # A logistic transform rounds onto its bound soon after this, so beyond it a NaN or an infinite
 # density says nothing about the model.
 _LOG_LIMIT = 30.0
-_MOST_LOG = 240.0
+MOST_LOG = 240.0
 _PLAIN_LIMIT = 1e30
 
 
@@ -99,13 +99,14 @@ class Layout:
         """Which coordinates are angles, whose two bounds are one place."""
         return (self.lower == -math.pi) & (self.upper == math.pi)
 
-    def allow(self, sizes: Array, initial: Array) -> None:
-        """Raise the limits of coordinates whose priors are of these sizes, as in extreme units.
+    def allow(self, draws: Array, initial: Array) -> None:
+        """Raise the limits of coordinates whose prior `draws` are far out, as in extreme units.
 
         A vague prior's median can be far out too, so a log's `initial` value must agree.
         """
-        logs = _LOG_LIMIT * np.ceil(2 * np.minimum(sizes, np.abs(initial)) / _LOG_LIMIT)
-        wanted = np.where(self.limit < _PLAIN_LIMIT, np.minimum(logs, _MOST_LOG), 1e3 * sizes)
+        sizes, middle = np.median(np.abs(draws), axis=0), np.abs(np.median(draws, axis=0))
+        logs = _LOG_LIMIT * np.ceil(2 * np.minimum(middle, np.abs(initial)) / _LOG_LIMIT)
+        wanted = np.where(self.limit < _PLAIN_LIMIT, np.minimum(logs, MOST_LOG), 1e3 * sizes)
         self.limit[:] = np.maximum(self.limit, np.nan_to_num(wanted, posinf=0))
         self.flat_limit[self.order] = self.limit
 

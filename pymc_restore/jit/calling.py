@@ -64,4 +64,5 @@ def make_density(layout: Layout, value: Any, gradient: Any, flat: Array) -> Dens
         np.empty(0),
         np.empty(0, np.int64),
         np.empty(0),
+        flat.copy(),
     )

@@ -19,6 +19,7 @@ JACOBIAN = 1
 TO_MODEL, FROM_MODEL, WHITENED_GRADIENT = range(3)  # what that plugin is asked for
 # People write -1e99 or the like for -inf. No mass can lie this low, where floats are 1e14 apart.
 REJECTION = -1e30
+_LEAST_JUMP, _SHARE_OF_RISE, _HALVINGS = 1.0, 1e-3, 30
 
 
 class InfiniteDensity(Exception):
@@ -51,6 +52,7 @@ class Density(NamedTuple):
     symmetry: Array  # a `Symmetry`'s table, if there is one
     whitening: Array  # a `Whitening`'s table, if there is one
     point: Array  # the model's own flat vector, while `flat` is whitened
+    trial: Array  # another flat vector, on the way to one that is far out
 
 
 @inlined
@@ -69,28 +71,55 @@ def _overflows(density: Density, x: Array) -> bool:
     return j < x.size
 
 
-@inner
-def _ceiling(density: Density, pointer: Pointer, flat: Array, j: int) -> float:
-    """Return the most that a log density can be where a log, coordinate `j`, is above its limit.
+@inlined
+def _call(density: Density, pointer: Pointer, flat: Array, x: Array) -> float:
+    out = density.out
+    if pointer.native == 0 or not try_call(pointer.native, flat, out, pointer.link):
+        if pointer.native and _overflows(density, x):
+            return np.nan
+        call(pointer.python, flat, out, pointer.link)
+    return out[0]
 
-    Terms such as lgamma(a + n) - lgamma(a) cancel to nonsense there, which can dwarf the true mass.
-    So a density that falls on its way to the limit may not rise again beyond it.
+
+@inner
+def _on_the_way(density: Density, flat: Array, x: Array, share: float) -> float:
+    """Return the log density a share of the way to a point, from well within its limits."""
+    point = density.trial
+    copy(flat, point)
+    for i in range(x.size):
+        j, limit = density.order[i], density.bounds[2, i]
+        point[j] -= (1 - share) * (flat[j] - limit / 2) if flat[j] > limit else 0.0
+    return _call(density, density.value, point, x)
+
+
+@inner
+def _rises_by_a_jump(density: Density, flat: Array, x: Array) -> bool:
+    """Say whether floating point has failed on the way to a point that is beyond the limits.
+
+    A true rise shrinks as its interval is halved. One from rounding or overflow does not.
     """
-    inside = edge = np.nan
-    far = flat[density.order[j]]
-    for share in (0.5, 1.0):
-        flat[density.order[j]] = share * density.bounds[2, j]
-        finished = try_call(pointer.native, flat, density.out, pointer.link)
-        inside, edge = edge, density.out[0] if finished else np.nan
-    flat[density.order[j]] = far
-    return edge + 1 if edge < inside - 1 else np.inf
+    start, width = 0.0, 1.0
+    low, high = _on_the_way(density, flat, x, 0.0), _on_the_way(density, flat, x, 1.0)
+    smooth = max(_LEAST_JUMP, _SHARE_OF_RISE * (high - low))
+    for _ in range(_HALVINGS):
+        if not smooth < high - low < np.inf:
+            return False
+        width /= 2
+        middle = _on_the_way(density, flat, x, start + width)
+        if not abs(middle) < np.inf:
+            return True
+        if high - middle > middle - low:
+            start, low = start + width, middle
+        else:
+            high = middle
+    return True
 
 
 @inlined
 def _evaluate(density: Density, pointer: Pointer, state: Array, with_gradient: bool) -> float:
     if density.halt[0]:
         raise CallFailed
-    x, log_weight, beyond = state, 0.0, -1
+    x, log_weight, beyond = state, 0.0, False
     table = density.symmetry
     if table.size:
         call_plugin(int(table[ADDRESS]), (table, state, np.int64(with_gradient)))
@@ -101,7 +130,7 @@ def _evaluate(density: Density, pointer: Pointer, state: Array, with_gradient: b
         if not (density.bounds[0, i] <= value <= density.bounds[1, i] and abs(value) < np.inf):
             return -np.inf
         density.flat[density.order[i]] = value
-        beyond = i if beyond < 0 and value > density.bounds[2, i] else beyond
+        beyond |= value > density.bounds[2, i]
     if pointer.native:
         spend_call(density)
     flat, table = density.flat, density.whitening
@@ -110,15 +139,11 @@ def _evaluate(density: Density, pointer: Pointer, state: Array, with_gradient: b
         copy(density.flat, flat)
         call_plugin(table[ADDRESS], (table, flat, np.int64(TO_MODEL)))
         log_weight += table.view(np.float64)[JACOBIAN]
-    ceiling = _ceiling(density, pointer, flat, beyond) if beyond >= 0 and pointer.native else np.inf
-    if pointer.native == 0 or not try_call(pointer.native, flat, density.out, pointer.link):
-        if pointer.native and _overflows(density, x):
-            density.out[0] = np.nan
-        else:
-            call(pointer.python, flat, density.out, pointer.link)
-    logp = density.out[0]
+    if beyond and _rises_by_a_jump(density, flat, x):
+        return -np.inf
+    logp = _call(density, pointer, flat, x)
     if logp < np.inf:
-        return logp + log_weight if REJECTION < logp <= ceiling else -np.inf
+        return logp + log_weight if logp > REJECTION else -np.inf
     density.counts[NANS if np.isnan(logp) else INFINITIES] += 1
     copy(state, density.failed)
     return -np.inf

@@ -95,7 +95,7 @@ class Starts:
         with suppress(Exception):  # a prior with no random method, or one whose parameters overflow
             graph = prior_graph(model, many=False)
             draws[:], self._graph = flat_draws(graph, rng, _JOINT_DRAWS)[:, layout.order], graph
-        layout.allow(np.median(np.abs(draws), axis=0), self.initial)
+        layout.allow(draws, self.initial)
         missing = ~(np.abs(draws) < layout.limit)
         missing[:, layout.n_discrete :] |= (draws == draws[0]).all(axis=0)[layout.n_discrete :]
         self._wide = missing.all(axis=0)

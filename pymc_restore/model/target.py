@@ -24,6 +24,7 @@ from pymc_restore.jit.calling import evaluate, make_density
 from pymc_restore.jit.collector import collector_paused
 from pymc_restore.jit.density import Density
 from pymc_restore.model.atoms import refuse_point_masses
+from pymc_restore.model.cancellation import nan_where_gammas_cancel
 from pymc_restore.model.checks import refuse_random_density, unnormalised_variables
 from pymc_restore.model.code.data import DataWatch, with_open_data
 from pymc_restore.model.code.dims import lowered, plain, stand_ins
@@ -35,7 +36,7 @@ from pymc_restore.model.code.graph import (
 )
 from pymc_restore.model.code.recent import remembered
 from pymc_restore.model.identity import identify
-from pymc_restore.model.indices import with_safe_indices
+from pymc_restore.model.indices import Guarded, with_safe_indices
 from pymc_restore.model.python.black_box import are_terms, runs_users_code, separable_boxes
 from pymc_restore.model.python.calls import CallLog
 from pymc_restore.model.python.logged import Logged
@@ -97,7 +98,13 @@ class Target:
         logp = guarded_logp(model, factors, self.layout, point)
         logp, *self.factors = lowered([logp, *factors], model.value_vars, self.values)
         refuse_random_density(logp)
-        self.indices = with_safe_indices(logp, self.values, list(point.values()))
+        rows = sum(plain(model.rvs_to_values[rv]).size for rv in model.observed_RVs)
+
+        def guarded(logp: Any) -> Guarded:
+            logp = nan_where_gammas_cancel(logp, self.values, *lowered([pt.as_tensor(rows)]))
+            return with_safe_indices(logp, self.values, list(point.values()))
+
+        self.indices = guarded(logp)
         self.dropped, logp = dropped, (plain_logp := self.indices.logp)
         if (
             sum_out
@@ -106,7 +113,7 @@ class Target:
         ):
             with suppress(RestoreError):  # a label is beyond a table, so they are sampled
                 (short,) = lowered([summed.logp], model.value_vars, self.values)
-                self.indices = with_safe_indices(short, self.values, list(point.values()))
+                self.indices = guarded(short)
                 logp, self.layout = self.indices.logp, summed.layout
         self.unnormalised = unnormalised_variables(model)
         self.data = DataWatch(logp)

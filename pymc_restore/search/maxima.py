@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_restore.budget import constants as c
 from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import MOST_LOG
 from pymc_restore.core.workers import PIECES, Workers
 from pymc_restore.model.target import Target
 from pymc_restore.search.barrier import lowest_between
@@ -46,9 +47,9 @@ def problem_of(target: Target, blur: Blur, axes: Array, known: Sequence[Maximum]
     )
 
 
-def _ran_away(shape: LocalShape) -> bool:
-    overflowed = (np.abs(shape.centre) > shape.target.layout.limit).any()
-    return bool(overflowed or not np.isfinite(shape.height) or shape.is_singular())
+def _ran_away(shape: LocalShape, limit: Array) -> bool:
+    beyond = (np.abs(shape.centre) > limit).any()
+    return bool(beyond or not np.isfinite(shape.height) or shape.is_singular())
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
@@ -64,7 +65,7 @@ def describe(target: Target, blur: Blur, point: Array, axes: Array) -> Maximum |
 
     converged, (run, shape) = True, advanced(point[None], 0)
     for _ in range(6 if axes.size else 0):
-        if _ran_away(shape):
+        if _ran_away(shape, np.maximum(target.layout.limit, MOST_LOG)):
             return None
         axes, before = shape.principal_axes(axes), run.objectives[0]
         run, shape = advanced(run.points, 40 if len(axes) > 1 else 200)
@@ -72,7 +73,7 @@ def describe(target: Target, blur: Blur, point: Array, axes: Array) -> Maximum |
         converged = settled and run.ends[0] == CONVERGED and shape.is_top(axes)
         if settled:
             break
-    if not converged and _ran_away(shape):
+    if not converged and _ran_away(shape, target.layout.limit):
         return None
     found = replace(shape.maximum(axes, converged), objective=run.objectives[0])
     bounded = (found.widths < np.maximum(target.layout.limit, 1e100)).all()
