@@ -74,6 +74,17 @@ def test_a_vague_concentration_makes_no_false_mode_however_it_is_written(on_the_
     assert_evidence(run(model), truth)
 
 
+def test_a_truncation_under_a_huge_scale_makes_no_false_mode():
+    y, logs = stats.beta.rvs(1, 1.3, size=2000, random_state=0), np.linspace(-5, 8, 13_001)
+    with pm.Model() as model:
+        whole = pm.Laplace.dist(0, pm.Normal("log_scale", 0, 10).exp())
+        pm.Truncated("y", whole, lower=0, upper=1, observed=y)
+    rates = np.exp(-logs)
+    terms = y.size * np.log(-rates / np.expm1(-rates)) - rates * y.sum()
+    truth = np.log(np.trapezoid(np.exp(terms) * stats.norm.pdf(logs, 0, 10), logs))
+    assert_evidence(run(model, start_points=[{"log_scale": 36.0}]), truth)
+
+
 def test_mass_where_the_terms_cancel_is_reported():
     """Normal data leave a third of this posterior beyond 1e12, where PyMC's density is noise."""
     with pm.Model() as model:

@@ -83,26 +83,32 @@ def _call(density: Density, pointer: Pointer, flat: Array, x: Array) -> float:
 
 @inner
 def _on_the_way(density: Density, flat: Array, x: Array, share: float) -> float:
-    """Return the log density a share of the way to a point, from well within its limits."""
-    point = density.trial
-    copy(flat, point)
+    """Return the log density a share of the way from the limits to a point beyond some.
+
+    A share of -1 is at half of those limits.
+    """
+    copy(flat, density.trial)
     for i in range(x.size):
-        j, limit = density.order[i], density.bounds[2, i]
-        point[j] -= (1 - share) * (flat[j] - limit / 2) if flat[j] > limit else 0.0
-    return _call(density, density.value, point, x)
+        far, limit = flat[density.order[i]], density.bounds[2, i]
+        if far > limit:
+            span = limit / 2 if share < 0 else far - limit
+            density.trial[density.order[i]] = limit + share * span
+    return _call(density, density.value, density.trial, x)
 
 
 @inner
 def _rises_by_a_jump(density: Density, flat: Array, x: Array) -> bool:
-    """Say whether floating point has failed on the way to a point that is beyond the limits.
+    """Say whether a density that falls towards the limits rises beyond them by failed arithmetic.
 
     A true rise shrinks as its interval is halved. One from rounding or overflow does not.
     """
-    start, width = 0.0, 1.0
-    low, high = _on_the_way(density, flat, x, 0.0), _on_the_way(density, flat, x, 1.0)
-    smooth = max(_LEAST_JUMP, _SHARE_OF_RISE * (high - low))
+    low = _on_the_way(density, flat, x, 0.0)
+    if not low < _on_the_way(density, flat, x, -1.0):
+        return False
+    start, width, high = 0.0, 1.0, _on_the_way(density, flat, x, 1.0)
+    smooth = max(_LEAST_JUMP, _SHARE_OF_RISE * (high - low)) if low > -np.inf else 0.0
     for _ in range(_HALVINGS):
-        if not smooth < high - low < np.inf:
+        if not high - low > smooth:
             return False
         width /= 2
         middle = _on_the_way(density, flat, x, start + width)

@@ -1,6 +1,7 @@
-"""Make a density NaN where its log-gamma terms cancel to rounding error.
+"""Make a density NaN where its terms cancel to rounding error.
 
-Otherwise lgamma(a + n) - lgamma(a) is nonsense for a huge a, and can dwarf the true mass.
+Otherwise lgamma(a + n) - lgamma(a) is nonsense for a huge a, as is the mass of a truncated
+distribution under a huge scale. Either can dwarf the true posterior.
 """
 
 from collections.abc import Sequence
@@ -12,22 +13,39 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
 
-# The sum of arguments at which the error nears one, in the log density.
-_LARGEST = {"float64": 1e14, "float32": 1e8}
-_FEWEST_ROWS = 100
+# How many times larger than their sum terms may be, over all rows, for an error below one.
+_MOST_CANCELLING = {"float64": 1e14, "float32": 1e8}
+_GAMMA_ROWS = 100  # lgamma(a) is some tens of times a
 
 
-def nan_where_gammas_cancel(logp: Any, values: Sequence[Any], rows: Any) -> Any:
-    """Guard each log-gamma of the `values`. A scalar one repeats its error in all the `rows`."""
+def _scalar_op(variable: Any) -> Any:
+    return variable.owner and getattr(variable.owner.op, "scalar_op", None)
+
+
+def _fails(result: Any, varying: set[Any], rows: Any) -> Any:
+    """Return where an operation's result is lost in rounding, or None if it is never."""
+    op, x = _scalar_op(result), result.owner.inputs[0]
+    if not isinstance(op, ps.GammaLn | ps.Log | ps.Log1mexp):
+        return None
+    most, repeats = _MOST_CANCELLING[result.dtype], rows if all(x.broadcastable) else 0
+    if isinstance(op, ps.GammaLn):
+        return x > most / (repeats + _GAMMA_ROWS)
+    if isinstance(_scalar_op(x), ps.Sub) and varying.issuperset(x.owner.inputs):
+        return pt.neq(x, 0) & (abs(x) * (most / (repeats + 1)) < abs(x.owner.inputs[0]))
+    return None
+
+
+def nan_where_terms_cancel(logp: Any, values: Sequence[Any], rows: Any) -> Any:
+    """Guard each log-gamma of the `values`, and each log of a difference that they enter twice.
+
+    A scalar's error is repeated in all the `rows` of the data.
+    """
     varying, guarded = set(values), {}
     for node in toposort([logp]):
         if varying.isdisjoint(node.inputs) or type(node.op).__name__.startswith("Shape"):
             continue
         varying.update(node.outputs)
-        if isinstance(getattr(node.op, "scalar_op", None), ps.GammaLn):
-            (x,), out = node.inputs, node.out
-            repeats = _FEWEST_ROWS + rows if all(x.broadcastable) else _FEWEST_ROWS
+        if (fails := _fails(result := node.outputs[0], varying, rows)) is not None:
             # Added, so that the gradient gains no operation.
-            flaw = pt.switch(x > _LARGEST[out.dtype] / repeats, np.nan, 0)
-            guarded[out] = out + flaw.astype(out.dtype)
+            guarded[result] = result + pt.switch(fails, np.nan, 0).astype(result.dtype)
     return graph_replace(logp, guarded) if guarded else logp

@@ -24,7 +24,7 @@ from pymc_restore.jit.calling import evaluate, make_density
 from pymc_restore.jit.collector import collector_paused
 from pymc_restore.jit.density import Density
 from pymc_restore.model.atoms import refuse_point_masses
-from pymc_restore.model.cancellation import nan_where_gammas_cancel
+from pymc_restore.model.cancellation import nan_where_terms_cancel
 from pymc_restore.model.checks import refuse_random_density, unnormalised_variables
 from pymc_restore.model.code.data import DataWatch, with_open_data
 from pymc_restore.model.code.dims import lowered, plain, stand_ins
@@ -101,7 +101,7 @@ class Target:
         rows = sum(plain(model.rvs_to_values[rv]).size for rv in model.observed_RVs)
 
         def guarded(logp: Any) -> Guarded:
-            logp = nan_where_gammas_cancel(logp, self.values, *lowered([pt.as_tensor(rows)]))
+            logp = nan_where_terms_cancel(logp, self.values, *lowered([pt.as_tensor(rows)]))
             return with_safe_indices(logp, self.values, list(point.values()))
 
         self.indices = guarded(logp)
