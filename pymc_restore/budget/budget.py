@@ -110,12 +110,6 @@ class Budget:
         of_use = self.reals > c.SMALL or spent > c.COMPILING_WORK
         return of_use and spent + min(whole_run, c.SAMPLING.work) > self.compiling_work
 
-    def before_searching(self, calls: int) -> None:
-        """Compile the gradient once it would have saved half of that in a search's `calls`."""
-        saved = calls * self.target.cost * (1 - c.GRADIENT_STEP / (2 + self.reals))
-        if self.target.native and 2 * saved > self.compiling_work:
-            self.compile_gradient()
-
     def compile_gradient(self) -> bool:
         """Compile the gradient, unless that was tried. Say whether there is one."""
         if self.reals and not self.target.gradient_tried:

@@ -76,7 +76,6 @@ NEGLIGIBLE = 18.0  # the same, allowing for how wrong an approximation can be
 CROWD, MOST_MAXIMA = 40, 300  # relevant maxima: seen, and estimated to exist
 MOST_LANDMARKS = CROWD  # maxima that screening knows; any others would pass for new ones
 RUN_OVERHEAD = 4e5
-GRADIENT_STEP = 4.0  # values that cost as much as a step of the optimiser with a gradient
 UNSEEN_MASS = 0.05  # in maxima that were reached just once, above which a run is flagged
 
 # Accounting for the maxima.

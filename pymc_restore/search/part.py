@@ -107,7 +107,6 @@ class PartSearch:
         """Optimise from the ends of some moves. `origins` are as `Maxima.add` takes them."""
         if not (moves := [move for move in moves if len(move.states)]):
             return
-        self.budget.before_searching(self.target.meter.spent - self._first_call)
         before, problem = self.target.meter.spent, self._problem()
         starts = np.vstack(self.workers.map(_lead, [(problem, move) for move in moves]))
         origins = np.broadcast_to(origins, len(starts))
