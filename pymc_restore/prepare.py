@@ -11,6 +11,7 @@ from pymc_restore.core.workers import Workers, local_workers
 from pymc_restore.errors import RestoreError
 from pymc_restore.flags import SHORTCUTS
 from pymc_restore.model.audit import Audit, FailedAudit
+from pymc_restore.model.python.black_box import warn_of_unused_box
 from pymc_restore.model.target import Target
 from pymc_restore.plan.record import Tuned
 from pymc_restore.plan.view import unwrap
@@ -30,6 +31,7 @@ _log = logging.getLogger("pymc_restore")
 
 def with_target(job: Job, use: Callable[[Job, Target], T]) -> T:
     """Compile a job's model and `use` it. Start again without any shortcut that fails an audit."""
+    warn_of_unused_box(job.model)
     path = job.path
     if path and path.exists() and not is_journal(path):
         job = replace(job, saved=load(path))

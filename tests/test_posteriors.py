@@ -6,7 +6,7 @@ import pytest
 from helpers import assert_case, assert_evidence, assert_mean, draw, run, values
 from posteriors import awkward, builders, large
 from posteriors.simulated import BlackBox
-from scipy import stats
+from scipy import special, stats
 
 import pymc_restore as pmr
 
@@ -83,6 +83,16 @@ def test_a_truncation_under_a_huge_scale_makes_no_false_mode():
     terms = y.size * np.log(-rates / np.expm1(-rates)) - rates * y.sum()
     truth = np.log(np.trapezoid(np.exp(terms) * stats.norm.pdf(logs, 0, 10), logs))
     assert_evidence(run(model, start_points=[{"log_scale": 36.0}]), truth)
+
+
+def test_a_truncation_whose_mass_underflows_makes_no_false_mode():
+    """With the mean 744 scales below the bound, that mass has one binary digit."""
+    y, means = stats.halfnorm.rvs(size=1000, random_state=0), np.linspace(-3, 3, 3001)
+    with pm.Model() as model:
+        pm.Truncated("y", pm.Logistic.dist(pm.Normal("mu", 0, 1000), 0.55), lower=0, observed=y)
+    terms = stats.logistic.logpdf(y[:, None], means, 0.55) - stats.logistic.logsf(0, means, 0.55)
+    truth = special.logsumexp(terms.sum(axis=0) + stats.norm.logpdf(means, 0, 1000), b=0.002)
+    assert_evidence(run(model, start_points=[{"mu": -744.1 * 0.55}]), truth)
 
 
 def test_mass_where_the_terms_cancel_is_reported():

@@ -32,6 +32,8 @@ def _fails(result: Any, varying: set[Any], rows: Any) -> Any:
         return x > most / (repeats + _GAMMA_ROWS)
     if isinstance(_scalar_op(x), ps.Sub) and varying.issuperset(x.owner.inputs):
         return pt.neq(x, 0) & (abs(x) * (most / (repeats + 1)) < abs(x.owner.inputs[0]))
+    if isinstance(op, ps.Log1mexp):  # the log of a tail's mass, whose last digits have underflowed
+        return (x < 0) & (x > -np.finfo(result.dtype).smallest_normal)
     return None
 
 

@@ -1,5 +1,7 @@
 """Plain functions as likelihoods."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -156,3 +158,15 @@ def test_a_wrong_result_is_explained(function, options, error, message):
 def test_wrong_arguments_are_explained(arguments, options, message):
     with pytest.raises(TypeError, match=message):
         pmr.black_box(*arguments, **options)
+
+
+def test_a_box_that_is_left_out_of_the_model_is_warned_of():
+    with pm.Model() as model:
+        box = pmr.black_box(lambda x: -(x**2), pm.Normal("x"))
+    with pytest.warns(pmr.RestoreWarning, match="not part of the model"):
+        pmr.RestoreStep(model=model)
+    with model:
+        pm.Potential("likelihood", box)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", pmr.RestoreWarning)
+        pmr.RestoreStep(model=model)

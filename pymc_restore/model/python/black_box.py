@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 import pymc as pm
@@ -19,10 +20,11 @@ from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.math import Sum
 
 from pymc_restore.core.arrays import Array
-from pymc_restore.errors import check_flag
+from pymc_restore.errors import check_flag, warn
 from pymc_restore.model.python.results import Shapes, WrongResult, checked, name_of, with_derived
 
 _here = threading.local()
+_models_with_boxes = WeakSet[Any]()
 
 
 @contextmanager
@@ -137,6 +139,15 @@ def boxes_in(outputs: list[Any]) -> list[Apply]:
     return [x.owner for x in ancestors(outputs) if x.owner and isinstance(x.owner.op, BlackBox)]
 
 
+def warn_of_unused_box(model: Any) -> None:
+    """Warn if `black_box` was called for a model, but nothing in the model has its result."""
+    if model in _models_with_boxes and not boxes_in(list(model.named_vars.values())):
+        warn(
+            "The result of `black_box` is not part of the model, so the draws ignore it. Add it, "
+            'as in `pm.Potential("likelihood", black_box(...))`.'
+        )
+
+
 def is_opaque(op: Any) -> bool:
     """Whether an operation runs any code but PyTensor's and PyMC's."""
     op = getattr(op, "core_op", op)
@@ -185,6 +196,7 @@ def _log_prior(inputs: list[Any]) -> Any:
     model = pm.Model.get_context(error_if_none=False)
     if model is None:
         return pt.zeros(())
+    _models_with_boxes.add(model.root)
     used = set(ancestors(inputs))
     terms = [pm.logp(rv, rv, warn_rvs=False) for rv in model.free_RVs if rv in used]
     terms += [x for x in model.potentials if not boxes_in([x])]
