@@ -100,7 +100,7 @@ class Maxima:
     log_prior_volume: float = np.inf
     found: list[Maximum] = field(default_factory=list)
     described: int = 0
-    _light: set[float] = field(default_factory=set)  # the heights of those not worth describing
+    _light: dict[float, Array] = field(default_factory=dict)  # not worth describing, by height
 
     @property
     def kinds(self) -> int:
@@ -166,6 +166,18 @@ class Maxima:
         room = self.log_prior_volume - (best.log_mass - best.height)
         return best.objective - c.NEGLIGIBLE - best.doubt - max(room, 0)
 
+    def _count_light(self, point: Array, objective: float) -> None:
+        """Count a light maximum, unless it is one more place where runs stall on a gentle ridge."""
+        if objective in self._light:
+            return
+        if self._light:
+            others, target = np.array(list(self._light.values())), self.workers.target
+            widths = self.heaviest()[0].widths + 1e-200
+            ends = np.array([point, others[(np.abs(others - point) / widths).max(axis=1).argmin()]])
+            if lowest_between(target, ends[:1], ends[1:])[0] > target.evaluate(ends).min() - _LEVEL:
+                return
+        self._light[objective] = point
+
     def add(self, runs: Runs, origins: Array, axes: Array, most_new: int) -> None:
         """Count the runs that reached known maxima, and describe the highest of the others.
 
@@ -181,7 +193,8 @@ class Maxima:
         loose = np.flatnonzero(alive & (runs.ends < 0) & (values > best - abs(best) - _ABYSS))
         loose = loose[np.argsort(-values[loose], kind="stable")]
         light = (runs.ends[loose] == CONVERGED) & (values[loose] < self._least_objective())
-        self._light.update(np.round(values[loose[light]], 1))
+        for i in loose[light]:
+            self._count_light(runs.points[i], round(values[i], 1))
         loose = loose[~light]
         converged = runs.ends[loose] == CONVERGED
         self._describe_new(runs, loose[converged], worth.clip(1), axes, most_new)
