@@ -1,7 +1,7 @@
 """Restore as a PyMC step method."""
 
 import multiprocessing
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -12,8 +12,6 @@ from pymc.model import Model
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
-from rich.progress import TextColumn
-from rich.table import Column
 
 from pymc_restore._version import VERSION_NUMBER
 from pymc_restore.arguments.settings import (
@@ -41,8 +39,7 @@ from pymc_restore.planning.plans import check_plan, public_plan
 from pymc_restore.prepare import prepare, with_target
 from pymc_restore.process.feed import Feed
 from pymc_restore.progress import SAMPLING, Progress
-from pymc_restore.results.monitor import Monitor
-from pymc_restore.results.symptoms import HARMFUL_NAN_SHARE
+from pymc_restore.results.monitor import Monitor, bar_columns, bar_fields
 from pymc_restore.run.executors import exit_with_parent
 
 _BATCH_WORK = 2e6
@@ -360,20 +357,5 @@ class RestoreStep(BlockedStep):
             stats["warning"] = SamplerWarning(WarningType.CONVERGENCE, " ".join(problems), "warn")
         return point | values, [stats]
 
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list, dict]:
-        columns = [
-            TextColumn("{task.fields[tours]:,}", table_column=Column("Tours", ratio=1)),
-            TextColumn("{task.fields[regen_ess]:,.0f}", table_column=Column("ESS", ratio=1)),
-        ]
-        return columns, {"tours": [0] * n_chains, "regen_ess": [0.0] * n_chains}
-
-    @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Callable]:
-        def update(stats: dict[str, Any]) -> dict[str, Any]:
-            flagged = stats["restore_flags"] & ~(Flag.COMPOUND | Flag.BY_HAND)
-            nans = stats["restore_nans"] > HARMFUL_NAN_SHARE * stats["restore_calls"]
-            tours, ess = stats["restore_tour"], stats["restore_ess"]
-            return {"tours": tours, "regen_ess": ess, "failing": bool(flagged or nans)}
-
-        return (update,)
+    _progressbar_config = staticmethod(bar_columns)
+    _make_progressbar_update_functions = staticmethod(lambda: (bar_fields,))

@@ -89,7 +89,7 @@ class Starts:
 
     def __init__(self, model: Any, layout: Layout, initial: Array, rng: np.random.Generator):
         self.layout = layout
-        self.initial = initial[layout.order]
+        self.initial = np.nan_to_num(initial[layout.order], posinf=0, neginf=0)  # a mean overflowed
         draws = np.full((_JOINT_DRAWS, layout.size), np.nan)
         self._graph: RandomGraph | None = None
         with suppress(Exception):  # a prior with no random method, or one whose parameters overflow

@@ -1,16 +1,37 @@
 """Watches one chain as it runs, since `pm.sample` has no hook for the end of a run."""
 
+from typing import Any
+
 import numpy as np
+from rich.progress import TextColumn
+from rich.table import Column
 
 from pymc_restore.causes import find_causes
 from pymc_restore.core.arrays import Array
-from pymc_restore.flags import Traits
+from pymc_restore.flags import Flag, Traits
 from pymc_restore.process.tallies import DRAW
-from pymc_restore.results.symptoms import stat_symptoms
+from pymc_restore.results.symptoms import HARMFUL_NAN_SHARE, stat_symptoms
 from pymc_restore.results.tours import mean_errors
 
 _WATCHED = 8  # coordinates in the running ESS, beside the log density
 _TYPICAL_RUN = 4000
+
+
+def bar_columns(n_chains: int = 1) -> tuple[list, dict]:
+    """Return our columns of PyMC's progress bar, and their first values."""
+    columns = [
+        TextColumn("{task.fields[tours]:,}", table_column=Column("Tours", ratio=1)),
+        TextColumn("{task.fields[regen_ess]:,.0f}", table_column=Column("ESS", ratio=1)),
+    ]
+    return columns, {"tours": [0] * n_chains, "regen_ess": [0.0] * n_chains}
+
+
+def bar_fields(stats: dict[str, Any]) -> dict[str, Any]:
+    """Return the values of those columns at a draw, and whether the bar should turn red."""
+    flagged = stats["restore_flags"] & ~(Flag.COMPOUND | Flag.BY_HAND)
+    nans = stats["restore_nans"] > HARMFUL_NAN_SHARE * stats["restore_calls"]
+    tours, ess = stats["restore_tour"], stats["restore_ess"]
+    return {"tours": tours, "regen_ess": ess, "failing": bool(flagged or nans)}
 
 
 class Monitor:

@@ -135,7 +135,8 @@ class Maxima:
             if distances[k] < 1.7 and gap < 1:
                 return old
             # True maxima of different heights are distinct, even if the line misses the barrier.
-            if distances[k] < 1e100 and (gap < _LEVEL or not (converged and old.converged)):
+            # Runs that stop on the kinks of one mode differ by less.
+            if distances[k] < 1e100 and (gap < 1 or not (converged and old.converged)):
                 lowest = lowest_between(target, point[None], old.centre[None])[0]
                 height = target.evaluate(point[None])[0]
                 if lowest > min(height, old.height) - _LEVEL:
