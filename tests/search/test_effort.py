@@ -3,9 +3,10 @@
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import run
+from helpers import ignoring_problems
 from scipy import stats
 
+import pymc_restore as pmr
 from pymc_restore.search.part import PartSearch
 
 
@@ -22,7 +23,8 @@ def test_runs_that_stall_along_a_ridge_are_not_each_a_maximum(searches):
     with pm.Model() as model:
         mu, alpha = pm.Normal("mu", 0, 1000), pm.Normal("alpha", 0, 1000)
         pm.SkewNormal("y", mu=mu, sigma=pm.LogNormal("sigma", 0, 30), alpha=alpha, observed=y)
-    run(model, draws=200)
+    with ignoring_problems():
+        pmr.RestoreStep(model=model, rng=1)
     assert searches[0].maxima.kinds < 12
 
 
@@ -33,5 +35,6 @@ def test_runs_that_stop_on_the_kinks_of_a_lasso_share_a_maximum(searches):
     with pm.Model() as model:
         mean = pm.Normal("level") + hinges @ pm.Laplace("slopes", 0, 0.05, shape=16)
         pm.Normal("y", mean, pm.HalfNormal("sd"), observed=y)
-    run(model, draws=200)
+    with ignoring_problems():
+        pmr.RestoreStep(model=model, rng=1)
     assert len(searches[0].maxima.heaviest(8)) == 1
