@@ -62,7 +62,8 @@ def _ranked(ratios: list[Array], weights: Array, power: float) -> Array:
 
 def log_price(budget: Budget, mu_work: float, divergence: float) -> float:
     """Return the log work of an effective tour, plus a constant: the one cost of a mu."""
-    return float(np.log(budget.work(mu=mu_work)) + c.PRICE_OF_MISFIT * np.log1p(max(divergence, 0)))
+    work = budget.work(budget.kind, mu_work)
+    return float(np.log(work) + c.PRICE_OF_MISFIT * np.log1p(max(divergence, 0)))
 
 
 class Fitter:

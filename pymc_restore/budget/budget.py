@@ -15,6 +15,7 @@ from pymc_restore.budget import constants as c
 from pymc_restore.core.meter import OutOfCalls
 from pymc_restore.errors import RestoreError
 from pymc_restore.flags import Flag
+from pymc_restore.kernels.blocked import moves_in_blocks
 from pymc_restore.kernels.kernel import HAMILTONIAN, WALK
 from pymc_restore.model.target import Target
 from pymc_restore.progress import Progress
@@ -125,7 +126,11 @@ class Budget:
     def work(self, kind: int = WALK, mu: float | None = None) -> float:
         """Return the work of one call by a kernel, with that of mu's map."""
         mu = 30.0 * self.target.layout.size if mu is None else mu
-        return (self.target.cost + mu) * (2 if kind == HAMILTONIAN and self.target.native else 1)
+        kept = c.KEPT_MAP * self.map_cost * (kind == HAMILTONIAN and moves_in_blocks(self.target))
+        return self._by(kind, self.target.cost + mu - kept)
+
+    def _by(self, kind: int, work: float) -> float:
+        return work * (2 if kind == HAMILTONIAN and self.target.native else 1)
 
     @property
     def map_cost(self) -> float:
@@ -148,7 +153,7 @@ class Budget:
     def usual_bound(self, allowance: c.Allowance, work: float) -> float:
         """Return the most calls by default. A dear model buys more work; dear maps do not."""
         leapfrog = c.LEAPFROG_WORK * self.target.layout.size
-        plain = min(self.work(self.kind, leapfrog - self.map_cost), work)
+        plain = min(self._by(self.kind, self.target.cost + leapfrog - self.map_cost), work)
         return allowance.buys(plain) * plain / work
 
     def bound(self, allowance: c.Allowance, work: float) -> float:

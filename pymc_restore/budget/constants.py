@@ -125,6 +125,7 @@ SITE_PAIRS = Allowance(2e8, 24, 48)
 LEAST_GAIN = 0.7  # a fall in log cost that is worth compiling a map for
 DEAR_MAP = 4.0  # times the cost of the density, or of a rougher map
 MAP_GRADIENT = 1.5  # a map's gradient takes three times its value's work, and a density's twice
+KEPT_MAP = 0.7  # the share of a map's work that moves in blocks save
 LATENT_MISFIT = 0.15  # a divergence, below which whitened latents are left a standard normal
 
 # Kernel and rates. Shares are of local calls to those that regenerate.

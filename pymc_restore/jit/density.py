@@ -14,8 +14,9 @@ CALLS, NANS, INFINITIES = range(3)
 # A symmetry's table starts with its plugin's address, and the copy at which the model is evaluated.
 ADDRESS, COPY, CHOSEN, LOG_WEIGHT, POINT = range(5)
 VALUE, WITH_GRADIENT, PULL_BACK = range(3)  # what that plugin is asked for
-# A whitening's table starts with its plugin's address, and the bits of its last log Jacobian.
-JACOBIAN = 1
+# A whitening's table starts with its plugin's address, the bits of its last log Jacobian, and
+# whether a gradient is wanted in the latents alone.
+JACOBIAN, IS_HELD = 1, 2
 TO_MODEL, FROM_MODEL, WHITENED_GRADIENT = range(3)  # what that plugin is asked for
 # People write -1e99 or the like for -inf. No mass can lie this low, where floats are 1e14 apart.
 REJECTION = -1e30

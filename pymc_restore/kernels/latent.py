@@ -44,7 +44,7 @@ def _walk(
 
 
 @inner
-def _enter(
+def enter(
     density: Density,
     mixture: Packed,
     scratch: Scratch,
@@ -66,12 +66,46 @@ def _enter(
 
 
 @inner
-def _log_share(mixture: Packed, scratch: Scratch, kernel: Kernel, k: int, logp: float) -> float:
-    """Return the log chance that the proposal would choose the same component."""
-    if scratch.parts.size == 1 or logp == -np.inf:
-        return 0.0
-    total = log_mixture(mixture, scratch, kernel.work[PROPOSED], NO_PART)
-    return scratch.parts[k] - total
+def settle(
+    mixture: Packed,
+    scratch: Scratch,
+    kernel: Kernel,
+    frame: Frame,
+    rng: np.random.Generator,
+    state: np.void,
+    x: Array,
+    logp: float,
+    log_ratio: float,
+) -> None:
+    """Accept or reject the proposal, allowing for its chance of choosing the same component."""
+    if scratch.parts.size > 1 and logp > -np.inf:
+        total = log_mixture(mixture, scratch, kernel.work[PROPOSED], NO_PART)
+        log_ratio += frame.beta * (scratch.parts[frame.k] - total)
+    if accepts(rng, log_ratio):
+        copy(kernel.work[PROPOSED], x)
+        state["logp"] = logp
+
+
+@inner
+def hamiltonian_step(
+    density: Density,
+    mixture: Packed,
+    scratch: Scratch,
+    kernel: Kernel,
+    rng: np.random.Generator,
+    state: np.void,
+    x: Array,
+    beta: float,
+    first: int,
+) -> None:
+    """Move the coordinates from `first` on along a trajectory."""
+    k, log_share, _ = enter(density, mixture, scratch, kernel, rng, x, beta)
+    frame = Frame(k, first, beta)
+    logp, diverged = trajectory(density, mixture, scratch, kernel, frame, rng, state)
+    # It means nothing from a state that is about to be left, or in another mode's space.
+    telling = beta == 1 and state["chance"] < 0.9 and log_share > -1
+    state["divergences"] += diverged and telling
+    settle(mixture, scratch, kernel, frame, rng, state, x, logp, -beta * log_share)
 
 
 @plugin
@@ -89,12 +123,10 @@ def walk_move(
     """Make one random-walk move of `x`, and keep `state["logp"]` up to date."""
     if density.n_tables == x.size:
         return
-    k, log_share, log_jacobian = _enter(density, mixture, scratch, kernel, rng, x, beta)
+    k, log_share, log_jacobian = enter(density, mixture, scratch, kernel, rng, x, beta)
     frame = Frame(k, density.n_tables, beta)
     logp, log_ratio = _walk(density, mixture, scratch, kernel, frame, rng, state, log_jacobian)
-    if accepts(rng, log_ratio + beta * (_log_share(mixture, scratch, kernel, k, logp) - log_share)):
-        copy(kernel.work[PROPOSED], x)
-        state["logp"] = logp
+    settle(mixture, scratch, kernel, frame, rng, state, x, logp, log_ratio - beta * log_share)
 
 
 @plugin
@@ -110,14 +142,5 @@ def hamiltonian_move(
     backwards: bool,
 ) -> None:
     """Make one Hamiltonian move of `x`, and keep `state["logp"]` up to date."""
-    if density.n_discrete == x.size:
-        return
-    k, log_share, _ = _enter(density, mixture, scratch, kernel, rng, x, beta)
-    frame = Frame(k, density.n_discrete, beta)
-    logp, diverged = trajectory(density, mixture, scratch, kernel, frame, rng, state)
-    # It means nothing from a state that is about to be left, or in another mode's space.
-    telling = beta == 1 and state["chance"] < 0.9 and log_share > -1
-    state["divergences"] += diverged and telling
-    if accepts(rng, beta * (_log_share(mixture, scratch, kernel, k, logp) - log_share)):
-        copy(kernel.work[PROPOSED], x)
-        state["logp"] = logp
+    if density.n_discrete < x.size:
+        hamiltonian_step(density, mixture, scratch, kernel, rng, state, x, beta, density.n_discrete)

@@ -8,6 +8,7 @@ from pymc_restore.core.arrays import Array
 from pymc_restore.jit.callback import Callback
 from pymc_restore.jit.decorators import call_plugin, inlined, plugin, plugin_address
 from pymc_restore.jit.density import Density, Pointer
+from pymc_restore.kernels.blocked import blocked_move, moves_in_blocks
 from pymc_restore.kernels.discrete import discrete_sweep
 from pymc_restore.kernels.elementwise import group_move
 from pymc_restore.kernels.joint import joint_sweep
@@ -76,8 +77,9 @@ def open_kernel(
         return *parts, rng, scalars[0], np.zeros(layout.size), 1.0, False
 
     integers = layout.n_discrete > 0 and (WALK in kinds or HAMILTONIAN in kinds)
+    plugins = _PLUGINS | {HAMILTONIAN: blocked_move} if moves_in_blocks(target) else _PLUGINS
     for kind in [*kinds, *[INTEGERS] * integers]:
-        kernel.moves[kind] = plugin_address(_PLUGINS[kind], example)
+        kernel.moves[kind] = plugin_address(plugins[kind], example)
     return kernel, callback
 
 

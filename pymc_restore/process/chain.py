@@ -112,7 +112,7 @@ class Chain:
         self._source, self._refill = open_source(process.mu, self.density, rng)
         kinds = {process.kernel.kind, *[process.ladder.kind][: process.ladder.top]}
         kernel, self._move = open_kernel(
-            process.kernel, target, process.mixture, rng, self._states, kinds
+            process.kernel, process.view(target), process.mixture, rng, self._states, kinds
         )
         self.ladder = process.ladder._replace(steps=process.ladder.steps.copy())  # they may adapt
         self.rung_tallies = np.zeros((self.ladder.betas.size, 4))

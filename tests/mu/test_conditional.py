@@ -25,8 +25,10 @@ from scipy import sparse, special, stats
 
 import pymc_restore as pmr
 from pymc_restore.adapt.sites import SiteFitter
+from pymc_restore.jit.calling import evaluate
 from pymc_restore.jit.decorators import call_plugin, plugin, plugin_address
-from pymc_restore.jit.density import ADDRESS, JACOBIAN, TO_MODEL
+from pymc_restore.jit.density import ADDRESS, IS_HELD, JACOBIAN, TO_MODEL
+from pymc_restore.kernels import blocked
 from pymc_restore.kernels.kernel import HAMILTONIAN, LocalKernel
 from pymc_restore.model.code.graph import python_mode
 from pymc_restore.model.latents.reading import candidates, read_latents
@@ -172,6 +174,12 @@ def test_the_gradient_the_inverse_and_the_determinant_are_the_maps():
     target.evaluate(state[None], gradient)
     rises = target.evaluate(state + steps) - target.evaluate(state - steps)
     np.testing.assert_allclose(gradient[0], rises / 2e-5, 1e-4, 1e-4)
+    # The factor is kept from call to call, with any two dense rows.
+    density, again, latents = target.density(), np.empty((2, state.size)), target.layout.whitened
+    for held in (0, 1):
+        density.whitening[IS_HELD] = held
+        evaluate(target.layout, density, np.array([state, state]), again)
+        np.testing.assert_allclose(again[1, latents], gradient[0, latents], 1e-9, 1e-9)
     found, log_jacobian = whitening.to_model(state[None])
     matrix = (whitening.to_model(state + steps)[0] - whitening.to_model(state - steps)[0]) / 2e-5
     assert np.linalg.slogdet(matrix)[1] == pytest.approx(log_jacobian[0], abs=1e-4)
@@ -217,16 +225,24 @@ class WrongDeterminant(Whitening):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("rungs", [False, True])
-def test_exact_draws_stay_exact_unless_the_determinant_is_wrong(rungs):
+@pytest.mark.parametrize("in_blocks", [False, True])
+def test_exact_draws_stay_exact_unless_the_determinant_is_wrong(rungs, in_blocks, monkeypatch):
+    monkeypatch.setattr(blocked, "_MOST_OF_A_CALL", 0.0)
+    monkeypatch.setattr(blocked, "_DEAR", 0.0)
+    size = 12 if in_blocks else 3
     with pm.Model() as model:  # heavy tails, so that the map is not exact
-        pm.StudentT("x", nu=5, mu=0, sigma=pm.LogNormal("s"), shape=3)
+        pm.StudentT("x", nu=5, mu=0, sigma=pm.LogNormal("s"), shape=size)
     target, whitening = whitening_of(model)
     target.enable_gradient()
+    assert blocked.moves_in_blocks(target.whitened(whitening)) == in_blocks
     rng = np.random.default_rng(4)
     log_s = rng.normal(size=(3000, 1))
-    starts = np.hstack([log_s, np.exp(log_s) * rng.standard_t(5, (3000, 3))])
+    starts = np.hstack([log_s, np.exp(log_s) * rng.standard_t(5, (3000, size))])
     mu = Mixture.of(
-        [gaussian(np.full(4, 0.3), np.ones(4), None, [])], np.ones(1), whitening.layout, 0.3
+        [gaussian(np.full(1 + size, 0.3), np.ones(1 + size), None, [])],
+        np.ones(1),
+        whitening.layout,
+        0.3,
     )
     ladder = (
         Ladder(np.array([0, 0.4, 1]), np.zeros(3), np.full(3, 0.6), HAMILTONIAN)

@@ -11,13 +11,13 @@ import numpy as np
 from pymc_restore.core.arrays import Array
 from pymc_restore.jit.callback import try_call
 from pymc_restore.jit.decorators import copy, dot, inlined, inner, plugin
-from pymc_restore.jit.density import JACOBIAN, TO_MODEL, WHITENED_GRADIENT
+from pymc_restore.jit.density import IS_HELD, JACOBIAN, TO_MODEL, WHITENED_GRADIENT
 from pymc_restore.mu.conditional import cholesky, low_rank
 from pymc_restore.mu.conditional.cholesky import ONE, Pattern
 from pymc_restore.mu.conditional.low_rank import add_multiple
 
 # A table has the plugin's address, these, where each array starts and ends, and the arrays.
-FUNCTION, N_FACTORS, N_DENSE, IS_IDENTITY, ARRAYS = range(JACOBIAN + 1, JACOBIAN + 6)
+FUNCTION, N_FACTORS, N_DENSE, IS_IDENTITY, IS_PREPARED, ARRAYS = range(IS_HELD + 1, IS_HELD + 7)
 
 
 class System(NamedTuple):
@@ -79,12 +79,20 @@ def _parts(entries: Array, pattern: Pattern, dense: int) -> tuple[Array, Array, 
     return entries[start : start + n], entries[start + n : end].reshape(dense, n), entries[end:]
 
 
+@inlined
+def _read_sources(system: System, work: Work, flat: Array) -> bool:
+    """Take the factors' inputs from a flat vector, and say whether any has changed."""
+    changed = False
+    for i in range(system.sources.size):
+        value = flat[system.sources[i]] if system.sources[i] < flat.size else 0.0
+        work.inputs[i], changed = value, changed or value != work.inputs[i]
+    return changed
+
+
 @inner
-def _prepare(table: Array, pattern: Pattern, system: System, work: Work, flat: Array) -> float:
+def _prepare(table: Array, pattern: Pattern, system: System, work: Work) -> float:
     """Factorise the latents' precision, and return the log Jacobian. NaN if that fails."""
     features, entries, first = work.features, work.entries, 1 + table[N_FACTORS]
-    for i in range(system.sources.size):
-        work.inputs[i] = flat[system.sources[i]] if system.sources[i] < flat.size else 0.0
     if not try_call(table[FUNCTION], work.inputs, work.outputs, work.link):
         return np.nan
     features[0] = 1.0
@@ -150,16 +158,21 @@ def _pull_back_latents(
     white, u, by = work.vectors[1], work.vectors[2], work.vectors[3]
     for i in range(pairs.size - 2, -1, -2):
         gradient[pairs[i + 1]] -= gradient[pairs[i]]
-    for i in range(by_entries.size):
+    for i in range(pattern.rows.size if table[IS_HELD] else 0, by_entries.size):
         by_entries[i] = 0.0
     for j in range(u.size):
         by[j] = gradient[system.places[j]]
     cholesky.solve(pattern, entries, by)
-    cholesky.subtract_outer(pattern, by_entries, u, by)
+    if not table[IS_HELD]:
+        cholesky.subtract_outer(pattern, by_entries, u, by)
     add_multiple(-1.0, by, by_linear)
-    low_rank.pull_back_rows(rows, constants, work.dots, white, by, by_rows, by_constants)
+    low_rank.pull_back_condition(rows, constants, work.dots, white, by, by_rows, by_constants)
     for j in range(u.size):
         gradient[system.places[j]] = by[j]
+    if table[IS_HELD]:
+        return
+    table[IS_PREPARED] = 0
+    low_rank.pull_back_rows(rows, constants, work.dots, by_rows, by_constants)
     for m in range(len(rows)):
         add_multiple(-by_constants[m], rows[m], by_linear)
         add_multiple(-by_constants[m], linear, by_rows[m])
@@ -207,11 +220,13 @@ def whiten(table: Array, vector: Array, task: int) -> None:
     if task == WHITENED_GRADIENT:
         if not table[IS_IDENTITY]:
             _pull_back_latents(table, pattern, system, work, vector)
+        if not (table[IS_IDENTITY] or table[IS_HELD]):
             _pull_back_entries(table, system, work, vector)
         return
-    log_jacobian = _prepare(table, pattern, system, work, vector)
-    table[IS_IDENTITY] = np.isnan(log_jacobian)
-    table.view(np.float64)[JACOBIAN] = 0.0 if table[IS_IDENTITY] else log_jacobian
+    if _read_sources(system, work, vector) or not table[IS_PREPARED]:
+        log_jacobian = _prepare(table, pattern, system, work)
+        table[IS_PREPARED], table[IS_IDENTITY] = 1, np.isnan(log_jacobian)
+        table.view(np.float64)[JACOBIAN] = 0.0 if table[IS_IDENTITY] else log_jacobian
     if table[IS_IDENTITY]:
         return
     if task == TO_MODEL:

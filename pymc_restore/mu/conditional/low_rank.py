@@ -83,7 +83,7 @@ def _undo_stage(
 
 
 @inner
-def pull_back_rows(
+def pull_back_condition(
     rows: Array,
     constants: Array,
     dots: Array,
@@ -92,11 +92,18 @@ def pull_back_rows(
     by_rows: Array,
     by_constants: Array,
 ) -> None:
-    """Undo `condition` and `prepare_rows`, with the gradient of f less the latter's result."""
+    """Undo `condition`, with the gradient of some f."""
     for m in range(len(rows)):
         by_constants[m] += _undo_stage(
             rows[m], constants[m], dots[m, m], 1.0, vector, by_vector, 0.0, by_rows[m]
         )
+
+
+@inner
+def pull_back_rows(
+    rows: Array, constants: Array, dots: Array, by_rows: Array, by_constants: Array
+) -> None:
+    """Undo `prepare_rows`, with the gradient of f less its result."""
     for m in range(len(rows) - 1, -1, -1):
         q, c = rows[m], constants[m]
         add_multiple(-1 / (1 + dot(q, q)), q, by_rows[m])
