@@ -146,7 +146,7 @@ def _evaluate(density: Density, pointer: Pointer, state: Array, with_gradient: b
         copy(density.flat, flat)
         call_plugin(table[ADDRESS], (table, flat, np.int64(TO_MODEL)))
         log_weight += table.view(np.float64)[JACOBIAN]
-    if beyond and _rises_by_a_jump(density, flat, x):
+    if beyond and density.value.native and _rises_by_a_jump(density, flat, x):
         return -np.inf
     logp = _call(density, pointer, flat, x)
     if logp < np.inf:

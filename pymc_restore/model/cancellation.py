@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
 
 # How many times larger than their sum terms may be, over all rows, for an error below one.
@@ -42,12 +41,17 @@ def nan_where_terms_cancel(logp: Any, values: Sequence[Any], rows: Any) -> Any:
 
     A scalar's error is repeated in all the `rows` of the data.
     """
-    varying, guarded = set(values), {}
-    for node in toposort([logp]):
-        if varying.isdisjoint(node.inputs) or type(node.op).__name__.startswith("Shape"):
+    varying, new = set(values), dict[Any, Any]()
+    for old in toposort([logp]):
+        if varying.isdisjoint(old.inputs) or type(old.op).__name__.startswith("Shape"):
             continue
-        varying.update(node.outputs)
+        node = old
+        if any(x in new for x in old.inputs):
+            node = old.clone_with_new_inputs([new.get(x, x) for x in old.inputs])
+            new |= zip(old.outputs, node.outputs)
+        varying.update(old.outputs, node.outputs)
         if (fails := _fails(result := node.outputs[0], varying, rows)) is not None:
             # Added, so that the gradient gains no operation.
-            guarded[result] = result + pt.switch(fails, np.nan, 0).astype(result.dtype)
-    return graph_replace(logp, guarded) if guarded else logp
+            new[old.out] = guarded = result + pt.switch(fails, np.nan, 0).astype(result.dtype)
+            varying.add(guarded)
+    return new.get(logp, logp)
