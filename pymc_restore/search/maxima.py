@@ -123,6 +123,11 @@ class Maxima:
         unseen = (hits <= 1).sum() ** 2 / (2 * (hits == 2).sum() + 2)
         return len(hits) >= c.CROWD and len(hits) + unseen > c.MOST_MAXIMA
 
+    def _in_other_cells(self, one: Array, other: Array) -> bool:
+        """Whether two states differ in an integer, so that a line may jump any barrier."""
+        count = self.workers.target.layout.n_discrete
+        return bool((np.rint(one[:count]) != np.rint(other[:count])).any())
+
     def _owner(self, point: Array, objective: float, converged: bool) -> Maximum | None:
         """Return the maximum that a point belongs to, if no barrier lies between them."""
         if not self.found:
@@ -136,7 +141,8 @@ class Maxima:
                 return old
             # True maxima of different heights are distinct, even if the line misses the barrier.
             # Runs that stop on the kinks of one mode differ by less.
-            if distances[k] < 1e100 and (gap < 1 or not (converged and old.converged)):
+            level = _LEVEL if self._in_other_cells(point, old.centre) else 1
+            if distances[k] < 1e100 and (gap < level or not (converged and old.converged)):
                 lowest = lowest_between(target, point[None], old.centre[None])[0]
                 height = target.evaluate(point[None])[0]
                 if lowest > min(height, old.height) - _LEVEL:
@@ -175,7 +181,9 @@ class Maxima:
             others, target = np.array(list(self._light.values())), self.workers.target
             widths = self.heaviest()[0].widths + 1e-200
             ends = np.array([point, others[(np.abs(others - point) / widths).max(axis=1).argmin()]])
-            if lowest_between(target, ends[:1], ends[1:])[0] > target.evaluate(ends).min() - _LEVEL:
+            if not self._in_other_cells(*ends) and (
+                lowest_between(target, ends[:1], ends[1:])[0] > target.evaluate(ends).min() - _LEVEL
+            ):
                 return
         self._light[objective] = point
 
