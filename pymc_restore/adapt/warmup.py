@@ -8,12 +8,11 @@ from pymc_restore.core.arrays import Array
 from pymc_restore.core.workers import Workers
 from pymc_restore.jit.calling import run_with_density
 from pymc_restore.jit.decorators import copy, entry
-from pymc_restore.jit.density import CALLS, Density
+from pymc_restore.jit.density import CALLS
 from pymc_restore.kernels.kernel import Kernel, LocalKernel
 from pymc_restore.kernels.move import local_move, open_kernel
 from pymc_restore.model.target import Target
 from pymc_restore.mu.mixture import Mixture
-from pymc_restore.mu.triangular.transport import Packed, Scratch
 from pymc_restore.process.tallies import new_state
 
 
@@ -44,16 +43,7 @@ class Trace(NamedTuple):
 
 @entry
 def _move_all(
-    density: Density,
-    mixture: Packed,
-    scratch: Scratch,
-    kernel: Kernel,
-    rng: np.random.Generator,
-    scalars: Array,
-    trace: Trace,
-    spacing: int,
-    gain: float,
-    beta: float,
+    kernel: Kernel, scalars: Array, trace: Trace, spacing: int, gain: float, beta: float
 ) -> None:
     """Fill a trace whose first draws hold the starts."""
     state = scalars[0]
@@ -64,7 +54,7 @@ def _move_all(
             copy(trace.states[i, max(draw - 1, 0)], x)
             for move in range(spacing):
                 state["gain"] = gain / np.sqrt(1 + draw * spacing + move)
-                local_move(density, mixture, scratch, kernel, rng, state, x, kernel.kind, beta)
+                local_move(kernel, state, x, kernel.kind, beta)
             trace.logp[i, draw] = state["logp"]
         trace.steps[i] = state["step"]
 
@@ -72,16 +62,15 @@ def _move_all(
 def _move_some(
     target: Target, moves: Moves, starts: Array, logp: Array, steps: Array, seed: int
 ) -> Trace:
-    rng, density, scalars = np.random.default_rng(seed), target.density(), new_state()
+    rng, scalars = np.random.default_rng(seed), new_state()
     scalars["chance"] = 0.0
     kernel, _callback = open_kernel(
         moves.kernel, target, moves.mixture, rng, scalars, [moves.kernel.kind], moves.scales
     )
     states, logp = (np.repeat(x[:, None], moves.draws, axis=1) for x in (starts, logp))
-    trace, packed = Trace(states, logp, steps.copy(), 0, 0), moves.mixture.packed
-    parts = packed, moves.mixture.scratch(), kernel, rng, scalars, trace
+    trace, density = Trace(states, logp, steps.copy(), 0, 0), kernel.density
     settings = int(moves.spacing), float(moves.gain), float(moves.beta)
-    run_with_density(target.layout, _move_all, density, *parts, *settings)
+    run_with_density(target.layout, density, _move_all, kernel, scalars, trace, *settings)
     return trace._replace(calls=int(density.counts[CALLS]), divergences=scalars["divergences"][0])
 
 

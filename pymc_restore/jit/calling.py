@@ -13,10 +13,10 @@ from pymc_restore.jit.callback import run_compiled
 from pymc_restore.jit.density import Density, InfiniteDensity, Pointer, evaluate_many
 
 
-def run_with_density(layout: Layout, function: Callable, density: Density, *args: Any) -> Any:
-    """Call compiled code that takes a density first, and explain its errors."""
+def run_with_density(layout: Layout, density: Density, function: Callable, *args: Any) -> Any:
+    """Call compiled code that uses a density, and explain that density's errors."""
     try:
-        return run_compiled(function, density, *args, quota=density.quota)
+        return run_compiled(function, *args, quota=density.quota)
     except InfiniteDensity:
         raise infinite_density(layout, density.failed) from None
 
@@ -42,7 +42,9 @@ def evaluate(
     for start in range(0, len(states), step):
         rows = slice(start, start + step)
         wanted = np.empty((0, 0)) if gradients is None else gradients[rows]
-        run_with_density(layout, evaluate_many, density, states[rows], values[rows], wanted)
+        run_with_density(
+            layout, density, evaluate_many, density, states[rows], values[rows], wanted
+        )
     return values
 
 

@@ -8,31 +8,23 @@ import numpy as np
 
 from pymc_restore.core.arrays import Array
 from pymc_restore.jit.decorators import copy, inner
-from pymc_restore.jit.density import Density, log_density
+from pymc_restore.jit.density import log_density
 from pymc_restore.kernels.discrete import LAZINESS, proposed_value
-from pymc_restore.kernels.kernel import LATENT, PROPOSED, Kernel, accepts
-from pymc_restore.mu.triangular.compiled import NO_PART, choose_component, log_mixture
-from pymc_restore.mu.triangular.transport import Packed, Scratch, from_latent, to_latent
+from pymc_restore.kernels.kernel import LATENT, PROPOSED, Kernel, accepts, log_mu_at
+from pymc_restore.mu.triangular.compiled import choose_component
+from pymc_restore.mu.triangular.transport import from_latent, to_latent
 
 
 @inner
-def joint_sweep(
-    density: Density,
-    mixture: Packed,
-    scratch: Scratch,
-    kernel: Kernel,
-    rng: np.random.Generator,
-    state: np.void,
-    x: Array,
-    beta: float,
-) -> None:
+def joint_sweep(kernel: Kernel, state: np.void, x: Array, beta: float) -> None:
     """Try changes of random tables: alone, or by exchanging values with a rival."""
+    density, scratch, rng = kernel.density, kernel.scratch, kernel.rng
     first, z, moved = density.n_discrete, kernel.work[LATENT], kernel.work[PROPOSED]
     needs_mu = beta < 1 or scratch.parts.size > 1
-    log_mu = log_mixture(mixture, scratch, x, NO_PART) if needs_mu else 0.0
+    log_mu = log_mu_at(kernel, x) if needs_mu else 0.0
     k = choose_component(scratch, rng, log_mu)
     log_share = scratch.parts[k] - log_mu if needs_mu else 0.0
-    log_jacobian = to_latent(mixture, scratch, k, x, z, first)
+    log_jacobian = to_latent(kernel.mixture, scratch, k, x, z, first)
     for _ in range(density.n_tables):
         j = int(rng.random() * density.n_tables)
         rival = kernel.rivals[j] if kernel.rivals.size and rng.random() < 0.5 else j
@@ -40,11 +32,11 @@ def joint_sweep(
             continue
         copy(x, moved)
         moved[rival] = x[j]
-        moved[j] = proposed_value(density, mixture, rng, j, x[j]) if rival == j else x[rival]
-        moved_jacobian = from_latent(mixture, scratch, k, z, moved, first)
+        moved[j] = proposed_value(kernel, j, x[j]) if rival == j else x[rival]
+        moved_jacobian = from_latent(kernel.mixture, scratch, k, z, moved, first)
         logp, moved_mu, moved_share = log_density(density, moved), 0.0, 0.0
         if needs_mu and logp > -np.inf:
-            moved_mu = log_mixture(mixture, scratch, moved, NO_PART)
+            moved_mu = log_mu_at(kernel, moved)
             moved_share = scratch.parts[k] - moved_mu
         log_ratio = beta * (logp - state["logp"]) + (1 - beta) * (moved_mu - log_mu)
         if accepts(rng, log_ratio + moved_jacobian - log_jacobian + moved_share - log_share):

@@ -7,9 +7,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pymc_restore.core.arrays import Array
-from pymc_restore.jit.decorators import inner
-from pymc_restore.jit.density import Pointer
+from pymc_restore.jit.decorators import inlined, inner
+from pymc_restore.jit.density import Density, Pointer
 from pymc_restore.model.terms import Groups
+from pymc_restore.mu.triangular.compiled import NO_PART, log_mixture
+from pymc_restore.mu.triangular.transport import Packed, Scratch
 
 WALK, HAMILTONIAN, PROPOSAL, FOREIGN, INTEGERS = range(5)  # the last is a part of the first two
 NORMAL, UNIFORM, CAUCHY, LAPLACE, CORRELATED, CUSTOM = range(6)
@@ -67,8 +69,12 @@ class LocalKernel:
 
 
 class Kernel(NamedTuple):
-    """A `LocalKernel` as compiled code sees it, with one thread's working space."""
+    """A `LocalKernel` as compiled code sees it, with all that one chain's moves need."""
 
+    density: Density
+    mixture: Packed  # which shapes the moves
+    scratch: Scratch
+    rng: np.random.Generator
     kind: int
     moves: Array  # the address of each kind's plugin, if it is needed
     depth: int
@@ -88,6 +94,12 @@ class Kernel(NamedTuple):
     groups: Groups
     terms: Pointer
     term_values: Array  # two rows
+
+
+@inlined
+def log_mu_at(kernel: Kernel, x: Array) -> float:
+    """Return the mixture's log density, and leave its components' parts in the scratch."""
+    return log_mixture(kernel.mixture, kernel.scratch, x, NO_PART)
 
 
 @inner

@@ -9,10 +9,8 @@ import numpy as np
 
 from pymc_restore.core.arrays import Array
 from pymc_restore.jit.decorators import copy, dot, inlined, inner
-from pymc_restore.jit.density import Density
 from pymc_restore.kernels.kernel import SPARE, Kernel
 from pymc_restore.kernels.tempered import Frame, latent_density
-from pymc_restore.mu.triangular.transport import Packed, Scratch
 
 # Rows of `Kernel.work`. A point of a trajectory is a position, a momentum and a force.
 STATE, _OTHER_STATE, _OTHER, FREE_ROW = SPARE, SPARE + 1, SPARE + 2, SPARE + 5
@@ -43,15 +41,7 @@ def copy_point(work: Array, source: int, destination: int) -> None:
 
 @inner
 def _cross(
-    density: Density,
-    mixture: Packed,
-    scratch: Scratch,
-    kernel: Kernel,
-    frame: Frame,
-    point: int,
-    step: float,
-    pieces: int,
-    before: float,
+    kernel: Kernel, frame: Frame, point: int, step: float, pieces: int, before: float
 ) -> tuple[float, float, bool]:
     """Make a step in pieces. Return log p, the log joint density, and whether that will do."""
     work, first = kernel.work, frame.first
@@ -61,9 +51,7 @@ def _cross(
     for _ in range(pieces):
         _kick(step / pieces, scales, momentum, force)
         _rotate(step / pieces, scales, z, momentum)
-        logp, joint = latent_density(
-            density, mixture, scratch, frame, work[point], x, work[point + 2]
-        )
+        logp, joint = latent_density(kernel, frame, work[point], x, work[point + 2])
         _kick(step / pieces, scales, momentum, force)
         joint -= dot(momentum, momentum) / 2
         if not abs(joint - before) < DIVERGENCE:
@@ -73,15 +61,7 @@ def _cross(
 
 @inlined
 def leap(
-    density: Density,
-    mixture: Packed,
-    scratch: Scratch,
-    kernel: Kernel,
-    frame: Frame,
-    point: int,
-    step: float,
-    most: int,
-    before: float,
+    kernel: Kernel, frame: Frame, point: int, step: float, most: int, before: float
 ) -> tuple[float, float, int, bool]:
     """Move a point whose log joint density is `before`, in as few pieces as keep its energy.
 
@@ -92,9 +72,7 @@ def leap(
         copy_point(work, point, _OTHER)
         copy(work[STATE], work[_OTHER_STATE])
     while True:
-        logp, joint, settled = _cross(
-            density, mixture, scratch, kernel, frame, point, step, pieces, before
-        )
+        logp, joint, settled = _cross(kernel, frame, point, step, pieces, before)
         if settled or pieces >= most:
             break
         copy_point(work, _OTHER, point)
@@ -102,7 +80,7 @@ def leap(
     fewer = pieces // 2 if abs(joint - before) < DIVERGENCE else 0
     while fewer:
         copy_point(work, point, _OTHER)
-        if _cross(density, mixture, scratch, kernel, frame, _OTHER, -step, fewer, joint)[2]:
+        if _cross(kernel, frame, _OTHER, -step, fewer, joint)[2]:
             break
         fewer //= 2
     return logp, joint, pieces, fewer == 0

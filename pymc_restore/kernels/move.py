@@ -7,7 +7,7 @@ import numpy as np
 from pymc_restore.core.arrays import Array
 from pymc_restore.jit.callback import Callback
 from pymc_restore.jit.decorators import call_plugin, inlined, plugin, plugin_address
-from pymc_restore.jit.density import Density, Pointer
+from pymc_restore.jit.density import Pointer
 from pymc_restore.kernels.blocked import blocked_move, moves_in_blocks
 from pymc_restore.kernels.discrete import discrete_sweep
 from pymc_restore.kernels.elementwise import group_move
@@ -28,7 +28,6 @@ from pymc_restore.kernels.vectors import vector_sweep
 from pymc_restore.model.target import Target
 from pymc_restore.model.terms import CALLS_PER_GROUP
 from pymc_restore.mu.mixture import Mixture
-from pymc_restore.mu.triangular.transport import Packed, Scratch
 
 _JOINT_SHARE = 0.5  # of the calls of a sweep
 _VECTOR_SHARE = 0.25  # of the sweeps
@@ -51,6 +50,10 @@ def open_kernel(
     if (move := local.python) is not None:
         callback = Callback(lambda flat: move(flat, rng), layout.flat_size, layout.flat_size)
     kernel = Kernel(
+        target.density(),
+        mixture.packed,
+        mixture.scratch(),
+        rng,
         local.kind,
         np.zeros(len(_PLUGINS), np.int64),
         local.depth,
@@ -73,8 +76,7 @@ def open_kernel(
     )
 
     def example() -> tuple:
-        parts = target.density(), mixture.packed, mixture.scratch(), kernel
-        return *parts, rng, scalars[0], np.zeros(layout.size), 1.0, False
+        return kernel, scalars[0], np.zeros(layout.size), 1.0, False
 
     integers = layout.n_discrete > 0 and (WALK in kinds or HAMILTONIAN in kinds)
     plugins = _PLUGINS | {HAMILTONIAN: blocked_move} if moves_in_blocks(target) else _PLUGINS
@@ -84,37 +86,26 @@ def open_kernel(
 
 
 @plugin
-def _move_integers(
-    density: Density,
-    mixture: Packed,
-    scratch: Scratch,
-    kernel: Kernel,
-    rng: np.random.Generator,
-    state: np.void,
-    x: Array,
-    beta: float,
-    backwards: bool,
-) -> None:
+def _move_integers(kernel: Kernel, state: np.void, x: Array, beta: float, backwards: bool) -> None:
+    density = kernel.density
     members, ends = kernel.groups.members, kernel.groups.ends
     # A group's terms say nothing of how the rest of mu answers to its members.
     count = ends.size - 1 if beta == 1 or kernel.plain_tables else 0
     linked = not kernel.plain_tables and density.n_tables == density.n_discrete < x.size
     calls = density.n_discrete - ends[count] + CALLS_PER_GROUP * count
-    if len(kernel.lines) and rng.random() < _VECTOR_SHARE:
-        vector_sweep(density, mixture, scratch, kernel, rng, state, x, calls, beta)
+    if len(kernel.lines) and kernel.rng.random() < _VECTOR_SHARE:
+        vector_sweep(kernel, state, x, calls, beta)
         return
-    if linked and rng.random() * density.n_tables < _JOINT_SHARE * calls:
-        joint_sweep(density, mixture, scratch, kernel, rng, state, x, beta)
+    if linked and kernel.rng.random() * density.n_tables < _JOINT_SHARE * calls:
+        joint_sweep(kernel, state, x, beta)
         return
     for i in range(count + 1):
         g = count - i if backwards else i
         if g == count:
-            discrete_sweep(
-                density, mixture, scratch, kernel, rng, state, x, backwards, count > 0, beta
-            )
+            discrete_sweep(kernel, state, x, backwards, count > 0, beta)
         else:
             group = members[ends[g] : ends[g + 1]]
-            group_move(density, mixture, scratch, kernel, rng, state, x, group, beta)
+            group_move(kernel, state, x, group, beta)
 
 
 # All take the same arguments. Only those that a run uses are compiled.
@@ -128,25 +119,15 @@ _PLUGINS = {
 
 
 @inlined
-def local_move(
-    density: Density,
-    mixture: Packed,
-    scratch: Scratch,
-    kernel: Kernel,
-    rng: np.random.Generator,
-    state: np.void,
-    x: Array,
-    kind: int,
-    beta: float,
-) -> None:
+def local_move(kernel: Kernel, state: np.void, x: Array, kind: int, beta: float) -> None:
     """Move `x` in a way that leaves mixture^(1 - beta) p^beta invariant; update `state["logp"]`.
 
     Only the latent kinds can take a `beta` below one.
     """
     latent = kind in (WALK, HAMILTONIAN)
     # Running the updates backwards half of the time makes the whole move reversible.
-    backwards = latent and rng.random() < 0.5
-    both = latent and density.n_discrete > 0
+    backwards = latent and kernel.rng.random() < 0.5
+    both = latent and kernel.density.n_discrete > 0
     for part in range(1 + both):
         move = kernel.moves[INTEGERS if both and part == backwards else kind]
-        call_plugin(move, (density, mixture, scratch, kernel, rng, state, x, beta, backwards))
+        call_plugin(move, (kernel, state, x, beta, backwards))

@@ -6,11 +6,9 @@ import numpy as np
 
 from pymc_restore.core.arrays import Array
 from pymc_restore.jit.decorators import copy, inner
-from pymc_restore.jit.density import Density
 from pymc_restore.kernels.kernel import DEEPEST, LATENT, PROPOSED, Kernel, adapt
 from pymc_restore.kernels.leap import DIVERGENCE, FREE_ROW, STATE, copy_point, leap
 from pymc_restore.kernels.tempered import Frame, latent_density
-from pymc_restore.mu.triangular.transport import Packed, Scratch
 
 _ENDS, _CHOSEN, _MARKS = FREE_ROW, FREE_ROW + 6, FREE_ROW + 7  # rows of `Kernel.work`
 WORK_ROWS = _MARKS + 2 * DEEPEST
@@ -48,24 +46,17 @@ def _subtree_turned(
 
 
 @inner
-def trajectory(
-    density: Density,
-    mixture: Packed,
-    scratch: Scratch,
-    kernel: Kernel,
-    frame: Frame,
-    rng: np.random.Generator,
-    state: np.void,
-) -> tuple[float, bool]:
+def trajectory(kernel: Kernel, frame: Frame, state: np.void) -> tuple[float, bool]:
     """Replace the proposal by a state from a trajectory that starts there.
 
     Return its log p, and whether the trajectory diverged.
     """
+    rng = kernel.rng
     work, first = kernel.work, frame.first
     x = work[STATE]
     copy(work[PROPOSED], x)
     copy(work[LATENT], work[_ENDS])
-    _, start = latent_density(density, mixture, scratch, frame, work[_ENDS], x, work[_ENDS + 2])
+    _, start = latent_density(kernel, frame, work[_ENDS], x, work[_ENDS + 2])
     for j in range(first, x.size):
         work[_ENDS + 1, j] = rng.standard_normal()
         start -= work[_ENDS + 1, j] ** 2 / 2
@@ -82,9 +73,7 @@ def trajectory(
         end = _ENDS + 3 * (sign > 0)
         log_subtotal, chosen, joint = -np.inf, result, latest if sign > 0 else earliest
         for index in range(1 << depth):
-            logp, joint, pieces, reversible = leap(
-                density, mixture, scratch, kernel, frame, end, sign * step, most, joint
-            )
+            logp, joint, pieces, reversible = leap(kernel, frame, end, sign * step, most, joint)
             log_weight, leaps, calls = joint - start, leaps + 1, calls + 3 * pieces - 2
             if not -DIVERGENCE < log_weight < np.inf:
                 stopped, diverged = True, logp > -np.inf

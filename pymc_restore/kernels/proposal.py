@@ -7,7 +7,7 @@ import numpy as np
 from pymc_restore.core.arrays import Array
 from pymc_restore.jit.callback import call
 from pymc_restore.jit.decorators import copy, dot, inner, plugin
-from pymc_restore.jit.density import Density, log_density
+from pymc_restore.jit.density import log_density
 from pymc_restore.kernels.kernel import (
     CAUCHY,
     CORRELATED,
@@ -19,7 +19,6 @@ from pymc_restore.kernels.kernel import (
     adapt,
     chance_of,
 )
-from pymc_restore.mu.triangular.transport import Packed, Scratch
 
 
 @inner
@@ -34,18 +33,9 @@ def _increment(family: int, spread: float, rng: np.random.Generator) -> float:
 
 
 @plugin
-def proposal_move(
-    density: Density,
-    mixture: Packed,
-    scratch: Scratch,
-    kernel: Kernel,
-    rng: np.random.Generator,
-    state: np.void,
-    x: Array,
-    beta: float,
-    backwards: bool,
-) -> None:
+def proposal_move(kernel: Kernel, state: np.void, x: Array, beta: float, backwards: bool) -> None:
     """Add a scaled increment to the whole state, and accept or reject it."""
+    density, rng = kernel.density, kernel.rng
     proposal, noise = kernel.work[0], kernel.work[1]
     if kernel.family == CUSTOM:
         call(kernel.callback, density.flat, kernel.increment, kernel.link)
@@ -70,18 +60,9 @@ def proposal_move(
 
 
 @plugin
-def foreign_move(
-    density: Density,
-    mixture: Packed,
-    scratch: Scratch,
-    kernel: Kernel,
-    rng: np.random.Generator,
-    state: np.void,
-    x: Array,
-    beta: float,
-    backwards: bool,
-) -> None:
+def foreign_move(kernel: Kernel, state: np.void, x: Array, beta: float, backwards: bool) -> None:
     """Let Python move the state."""
+    density = kernel.density
     proposal = kernel.work[0]
     for j in range(x.size):
         density.flat[density.order[j]] = np.rint(x[j]) if j < density.n_discrete else x[j]

@@ -6,9 +6,10 @@ import numpy as np
 
 from pymc_restore.core.arrays import Array
 from pymc_restore.jit.decorators import inner
-from pymc_restore.jit.density import Density, log_density, log_density_and_gradient
+from pymc_restore.jit.density import log_density, log_density_and_gradient
+from pymc_restore.kernels.kernel import Kernel
 from pymc_restore.mu.triangular.compiled import latent_law
-from pymc_restore.mu.triangular.transport import Packed, Scratch, from_latent, pull_back
+from pymc_restore.mu.triangular.transport import from_latent, pull_back
 
 
 class Frame(NamedTuple):
@@ -21,24 +22,19 @@ class Frame(NamedTuple):
 
 @inner
 def latent_density(
-    density: Density,
-    mixture: Packed,
-    scratch: Scratch,
-    frame: Frame,
-    z: Array,
-    x: Array,
-    force: Array | None,
+    kernel: Kernel, frame: Frame, z: Array, x: Array, force: Array | None
 ) -> tuple[float, float]:
     """Set `x` from `z`, and return log p(x) and the tempered log density of `z`.
 
     Unless `force` is None, fill it with the gradient of the latter less that of a unit normal.
     """
+    mixture = kernel.mixture
     k, first, beta = frame
-    log_jacobian = from_latent(mixture, scratch, k, z, x, first)
-    if force is None:  # noqa: SIM108
-        logp = log_density(density, x)
+    log_jacobian = from_latent(mixture, kernel.scratch, k, z, x, first)
+    if force is None:
+        logp = log_density(kernel.density, x)
     else:
-        logp = log_density_and_gradient(density, x, force)
+        logp = log_density_and_gradient(kernel.density, x, force)
     if logp == -np.inf:
         return logp, logp
     value, slope, whitened_slope = beta * (logp + log_jacobian), 0.0, 0.0
@@ -46,7 +42,7 @@ def latent_density(
         log_mu, slope, whitened_slope = latent_law(mixture, k, z)
         value += (1 - beta) * log_mu
     if force is not None:
-        pull_back(mixture, scratch, k, force, first)
+        pull_back(mixture, kernel.scratch, k, force, first)
         for j in range(first, z.size):
             rate = whitened_slope if mixture.whitened.size and mixture.whitened[j] else slope
             force[j] = beta * force[j] + (1 + 2 * (1 - beta) * rate) * z[j]

@@ -7,10 +7,9 @@ import numpy as np
 
 from pymc_restore.core.arrays import Array
 from pymc_restore.jit.decorators import copy, inlined, inner
-from pymc_restore.jit.density import Density, log_density
-from pymc_restore.kernels.kernel import PROPOSED, Kernel, accepts
-from pymc_restore.mu.triangular.compiled import NO_PART, log_mixture
-from pymc_restore.mu.triangular.transport import SCALE, Packed, Scratch
+from pymc_restore.jit.density import log_density
+from pymc_restore.kernels.kernel import PROPOSED, Kernel, accepts, log_mu_at
+from pymc_restore.mu.triangular.transport import SCALE, Packed
 
 
 @inlined
@@ -33,20 +32,11 @@ def _propose(mixture: Packed, rng: np.random.Generator, x: Array, i: int, j: int
 
 
 @inner
-def vector_sweep(
-    density: Density,
-    mixture: Packed,
-    scratch: Scratch,
-    kernel: Kernel,
-    rng: np.random.Generator,
-    state: np.void,
-    x: Array,
-    tries: int,
-    beta: float,
-) -> None:
+def vector_sweep(kernel: Kernel, state: np.void, x: Array, tries: int, beta: float) -> None:
     """Try so many exchanges, shifts, reversals and transfers, each within one of the `lines`."""
+    rng = kernel.rng
     moved, lines = kernel.work[PROPOSED], kernel.lines
-    log_mu = log_mixture(mixture, scratch, x, NO_PART) if beta < 1 else 0.0
+    log_mu = log_mu_at(kernel, x) if beta < 1 else 0.0
     for _ in range(tries):
         line = lines[int(rng.random() * len(lines))]
         start, size = line[0], line[1]
@@ -55,10 +45,10 @@ def vector_sweep(
         gap = 1 + int(rng.random() ** 2 * (size - 1))
         j = (i + gap if rng.random() < 0.5 else i - gap) % size
         copy(x, moved)
-        _propose(mixture, rng, x, start + i, start + j, moved)
-        logp, moved_mu = log_density(density, moved), 0.0
+        _propose(kernel.mixture, rng, x, start + i, start + j, moved)
+        logp, moved_mu = log_density(kernel.density, moved), 0.0
         if beta < 1 and logp > -np.inf:
-            moved_mu = log_mixture(mixture, scratch, moved, NO_PART)
+            moved_mu = log_mu_at(kernel, moved)
         if accepts(rng, beta * (logp - state["logp"]) + (1 - beta) * (moved_mu - log_mu)):
             copy(moved, x)
             state["logp"], log_mu = logp, moved_mu

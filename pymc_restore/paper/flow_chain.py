@@ -58,7 +58,7 @@ def run_flow(target: Target, process: FlowProcess, seed: int, n: int, interval: 
     parts = source, process.flow, particle, rng, states, out, audit, float(interval)
     while out.filled[0] < n:
         pause = int(density.counts[CALLS]) + target.calls_per_slice
-        run_with_density(target.layout, advance_flow, density, *parts, pause)
+        run_with_density(target.layout, density, advance_flow, density, *parts, pause)
         check_progress(density.counts[CALLS], out.filled[0])
     return FlowRun(out.states, out.draws, audit)
 

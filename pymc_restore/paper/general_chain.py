@@ -86,7 +86,7 @@ def local_rates(target: Target, states: Array) -> tuple[Array, Array, Array]:
     results = np.empty((len(states), 3))
     for start in range(0, len(states), target.calls_per_slice):
         rows = slice(start, start + target.calls_per_slice)
-        run_with_density(target.layout, rates_many, density, states[rows], results[rows])
+        run_with_density(target.layout, density, rates_many, density, states[rows], results[rows])
     logp, partial, holding = results.T
     return logp, np.where(np.isfinite(logp) & ~np.isnan(partial), partial, np.inf), holding
 
@@ -178,7 +178,7 @@ def run_general(
             fixed = density, bulk, source, Dynamics(float(process.max_rate), diffusion, move, work)
             while out.filled[0] < n:
                 pause = int(state["calls"]) + target.calls_per_slice
-                run_with_density(target.layout, advance_general, *fixed, *parts, pause)
+                run_with_density(target.layout, density, advance_general, *fixed, *parts, pause)
                 check_progress(state["calls"], out.filled[0])
     except RateTooLow:
         raise rate_too_low(state["kappa"], process.rule.floor, target.layout.describe(x)) from None

@@ -106,18 +106,17 @@ class Chain:
         self._states = new_state()
         self.state: Any = self._states[0]
         self.state["step"] = process.kernel.first_step(size)
-        self.density = process.view(target).density()
         with_map = process.cost + (process.whitening.cost if process.whitening else 0)
         self._slice = max(1, int(SLICE_COST / (target.cost + with_map)))
-        self._source, self._refill = open_source(process.mu, self.density, rng)
         kinds = {process.kernel.kind, *[process.ladder.kind][: process.ladder.top]}
-        kernel, self._move = open_kernel(
+        self._kernel, self._move = open_kernel(
             process.kernel, process.view(target), process.mixture, rng, self._states, kinds
         )
+        self.density = self._kernel.density
+        self._source, self._refill = open_source(process.mu, self.density, rng)
         self.ladder = process.ladder._replace(steps=process.ladder.steps.copy())  # they may adapt
         self.rung_tallies = np.zeros((self.ladder.betas.size, 4))
         self.state["depth"] = self.ladder.top
-        self._parts = process.mixture.packed, process.mixture.scratch(), self._source, kernel
         self._process = process  # owns what the pointers point to
 
     def place(self, x: Array) -> None:
@@ -141,12 +140,11 @@ class Chain:
 
     def _advance(self, *arguments: Any) -> None:
         bridge = self.ladder, self.rung_tallies
-        fixed = self.density, *self._parts, self.rates, *bridge, self.rng, self._states
-        arguments = (*fixed, *arguments)
+        arguments = self._source, self._kernel, self.rates, *bridge, self._states, *arguments
         if Chain._loop is None:
             # Finding the arguments' types takes far longer than a draw, and they never change.
             Chain._loop = advance.compile(tuple(map(advance.typeof_pyval, arguments)))
-        run_with_density(self.target.layout, Chain._loop, *arguments)
+        run_with_density(self.target.layout, self.density, Chain._loop, *arguments)
 
     def run(
         self,

@@ -19,7 +19,6 @@ from pymc_restore.kernels.kernel import Kernel, accepts
 from pymc_restore.kernels.move import local_move
 from pymc_restore.mu.source import Source, draw_mu, log_mu
 from pymc_restore.mu.triangular.compiled import in_bulk
-from pymc_restore.mu.triangular.transport import Packed, Scratch
 from pymc_restore.process.ladder import DOWN, RATIO, VISITS, Ladder, crossing_chance, try_next_rung
 from pymc_restore.process.tallies import Output, RateTooLow, end_tour, record
 from pymc_restore.symmetry.compiled import COPIES
@@ -89,23 +88,14 @@ def _change_copy(density: Density, rng: np.random.Generator, state: np.void, x: 
 
 
 @inlined
-def _move_on_rung(
-    density: Density,
-    mixture: Packed,
-    scratch: Scratch,
-    kernel: Kernel,
-    ladder: Ladder,
-    rng: np.random.Generator,
-    state: np.void,
-    x: Array,
-) -> None:
+def _move_on_rung(kernel: Kernel, ladder: Ladder, state: np.void, x: Array) -> None:
     rung, step = ladder.betas.size - 1 - state["depth"], state["step"]
     kind, beta, moves = kernel.kind, 1.0, 1
     if state["depth"]:
         kind, beta, moves = ladder.kind, ladder.betas[rung], ladder.moves
         state["step"] = ladder.steps[rung]
     for _ in range(moves):
-        local_move(density, mixture, scratch, kernel, rng, state, x, kind, beta)
+        local_move(kernel, state, x, kind, beta)
     if state["depth"]:
         ladder.steps[rung], state["step"] = state["step"], step
     else:
@@ -114,16 +104,7 @@ def _move_on_rung(
 
 @inlined
 def _move_at_rate(
-    density: Density,
-    mixture: Packed,
-    scratch: Scratch,
-    source: Source,
-    kernel: Kernel,
-    rates: Rates,
-    ladder: Ladder,
-    rng: np.random.Generator,
-    state: np.void,
-    x: Array,
+    source: Source, kernel: Kernel, rates: Rates, ladder: Ladder, state: np.void, x: Array
 ) -> None:
     """Move at a random level of the local rate. The move stands if its end has that level too.
 
@@ -132,13 +113,13 @@ def _move_at_rate(
     speedup, level = _speedup(rates, state["kappa"]), 0.0
     logp, before, step = state["logp"], state["log_mu"], state["step"]
     if speedup > 1:
-        level = rng.random() * speedup
+        level = kernel.rng.random() * speedup
     if level > 1:
         copy(x, kernel.increment)
         state["step"] = step * math.exp(-_SHORTENING * math.log(level))
-    _move_on_rung(density, mixture, scratch, kernel, ladder, rng, state, x)
-    if density.symmetry.size and level <= 1 and not state["depth"]:
-        _change_copy(density, rng, state, x)
+    _move_on_rung(kernel, ladder, state, x)
+    if kernel.density.symmetry.size and level <= 1 and not state["depth"]:
+        _change_copy(kernel.density, kernel.rng, state, x)
     if rates.log_c > -np.inf:
         state["log_mu"] = log_mu(source, x)
     if level > 1:
@@ -150,15 +131,11 @@ def _move_at_rate(
 
 @entry
 def advance(
-    density: Density,
-    mixture: Packed,
-    scratch: Scratch,
     source: Source,
     kernel: Kernel,
     rates: Rates,
     ladder: Ladder,
     tallies: Array,
-    rng: np.random.Generator,
     states: Array,
     x: Array,
     out: Output,
@@ -173,6 +150,7 @@ def advance(
 
     With a `ladder`, leaving the target leads down the bridge, and no time passes until the return.
     """
+    density, rng = kernel.density, kernel.rng
     state, top = states[0], max(ladder.betas.size - 1, 0)
     if density.symmetry.size:
         density.symmetry[COPY] = state["copy"]
@@ -208,10 +186,11 @@ def advance(
             state["log_mu"] = draw_mu(source, rng, state, x)
             state["logp"], state["rising"] = log_density(density, x), 1
         else:
-            _move_at_rate(density, mixture, scratch, source, kernel, rates, ladder, rng, state, x)
+            _move_at_rate(source, kernel, rates, ladder, state, x)
         state["calls"] += max(density.counts[CALLS], 1)  # so that every budget runs out
         failures = density.counts[NANS] + density.counts[INFINITIES]
-        if failures and in_bulk(mixture, scratch, density.failed):  # elsewhere it is overflow
+        # Outside the bulk, a failure is overflow.
+        if failures and in_bulk(kernel.mixture, kernel.scratch, density.failed):
             state["nans"] += failures
         if state["depth"]:
             try_next_rung(ladder, tallies, rng, state)

@@ -394,6 +394,6 @@ def optimise(target: Target, problem: Problem, starts: Array, guide: Guide | Non
         guided = _Guided(callback.address, guided.link, guide.alone)
     problem = problem._replace(axes=np.array(axes, order="C", ndmin=2))
     work = np.zeros((_CHANGES + _MEMORY, max(1 + size, _MEMORY)))
-    arguments = problem, guided, points, objectives, ends, work
-    run_with_density(layout, optimise_many, target.density(), *arguments)
+    arguments = target.density(), problem, guided, points, objectives, ends, work
+    run_with_density(layout, arguments[0], optimise_many, *arguments)
     return Runs(points[:, : layout.size], objectives, ends, points[:, layout.size :])
