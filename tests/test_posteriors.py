@@ -95,6 +95,26 @@ def test_a_truncation_whose_mass_underflows_makes_no_false_mode():
     assert_evidence(run(model, start_points=[{"mu": -744.1 * 0.55}]), truth)
 
 
+def test_a_truncation_has_no_mass_where_its_scale_has_underflowed():
+    y, logs = stats.lognorm.rvs(0.8, size=200, random_state=0), np.linspace(-2, 2, 2001)
+    with pm.Model() as model:
+        whole = pm.LogNormal.dist(0, pm.Normal("log_scale", 0, 300).exp())
+        pm.Truncated("y", whole, upper=30, observed=y)
+    family = stats.lognorm(np.exp(logs))
+    terms = (family.logpdf(y[:, None]) - family.logcdf(30)).sum(axis=0)
+    truth = special.logsumexp(terms + stats.norm.logpdf(logs, 0, 300), b=0.002)
+    assert_evidence(run(model), truth)
+
+
+def test_a_square_that_overflows_under_a_root_makes_no_false_mode():
+    y, logs = stats.jf_skew_t.rvs(3, 2, size=200, random_state=0), np.linspace(-2, 2, 2001)
+    with pm.Model() as model:
+        pm.SkewStudentT("y", a=3, b=2, sigma=pm.Normal("log_scale", 0, 30).exp(), observed=y)
+    terms = stats.jf_skew_t.logpdf(y[:, None], 3, 2, scale=np.exp(logs)).sum(axis=0)
+    truth = special.logsumexp(terms + stats.norm.logpdf(logs, 0, 30), b=0.002)
+    assert_evidence(run(model, start_points=[{"log_scale": -400.0}]), truth)
+
+
 def test_mass_where_the_terms_cancel_is_reported():
     """Normal data leave a third of this posterior beyond 1e12, where PyMC's density is noise."""
     with pm.Model() as model:

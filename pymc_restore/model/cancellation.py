@@ -24,6 +24,9 @@ def _scalar_op(variable: Any) -> Any:
 def _fails(result: Any, varying: set[Any], rows: Any) -> Any:
     """Return where an operation's result is lost in rounding, or None if it is never."""
     op, x = _scalar_op(result), result.owner.inputs[0]
+    if isinstance(op, ps.TrueDiv) and x in varying:  # x / sqrt(1 + x^2) is 0 once x^2 overflows
+        root = result.owner.inputs[1]
+        return pt.isinf(root) if isinstance(_scalar_op(root), ps.Sqrt) else None
     if not isinstance(op, ps.GammaLn | ps.Log | ps.Log1mexp):
         return None
     most, repeats = _MOST_CANCELLING[result.dtype], rows if all(x.broadcastable) else 0
@@ -37,7 +40,7 @@ def _fails(result: Any, varying: set[Any], rows: Any) -> Any:
 
 
 def nan_where_terms_cancel(logp: Any, values: Sequence[Any], rows: Any) -> Any:
-    """Guard each log-gamma of the `values`, and each log of a difference that they enter twice.
+    """Guard the `values`' log-gammas, logs of differences, and ratios to square roots.
 
     A scalar's error is repeated in all the `rows` of the data.
     """

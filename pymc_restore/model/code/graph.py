@@ -159,6 +159,8 @@ class FlatFunction:
             fixed = {x: x.type.constant_type(x.type, self._data[x]) for x in others}
             outputs = graph_replace(outputs, fixed, strict=False)
         mode = mode.including("local_check_parameter_to_ninf_switch")
+        # It cancels the -inf of an invalid parameter against that of a truncation's mass.
+        mode = mode.excluding("local_merge_switch_same_cond")
         return pytensor.function([flat, *data], outputs, mode=mode, **self._kwargs)
 
     def _python_function(self) -> Any:
