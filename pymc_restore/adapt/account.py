@@ -11,9 +11,8 @@ import numpy as np
 
 from pymc_restore.adapt.fit import Fitter
 from pymc_restore.adapt.grow import balanced
-from pymc_restore.adapt.kernel import warm_up
 from pymc_restore.adapt.pool import Pool, autocorrelation_times
-from pymc_restore.adapt.warmup import Moves, move_states
+from pymc_restore.adapt.warmup import Moves, move_states, warm_up
 from pymc_restore.adapt.weigh import Fit, weigh
 from pymc_restore.budget import constants as c
 from pymc_restore.budget.budget import Budget

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_restore.adapt.kernel import warm_up
 from pymc_restore.adapt.rounds import Trial
-from pymc_restore.adapt.warmup import Moves, move_states
+from pymc_restore.adapt.warmup import Moves, move_states, warm_up
 from pymc_restore.adapt.weigh import Fit, shares_of
 from pymc_restore.budget import constants as c
 from pymc_restore.budget.budget import Budget

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_restore.adapt.exploration import Exploration
-from pymc_restore.adapt.kernel import find_rivals, measure_stiffness, warm_up
 from pymc_restore.adapt.ladder import adapt_rungs, calls_on_rungs, place_rungs
 from pymc_restore.adapt.rounds import Report, Trial
+from pymc_restore.adapt.warmup import warm_up
 from pymc_restore.adapt.weigh import Fit, shares_of
 from pymc_restore.budget import constants as c
 from pymc_restore.budget.budget import Budget
@@ -148,19 +148,8 @@ def design(
     depth = (
         DEEPEST if reports and reports[-1].mixed else int(np.clip(np.log2(moves) + 1, 5, DEEPEST))
     )
-    kernel = LocalKernel(
-        kind, depth=depth, rung_depth=c.RUNG_DEPTH, rivals=find_rivals(fit.pool, target.layout)
-    )
+    kernel = LocalKernel(kind, depth=depth, rung_depth=c.RUNG_DEPTH)
     move_calls, before = float(budget.calls_per_move(kind)), target.meter.spent
-    if (
-        kind == HAMILTONIAN
-        and len(fit.components) == 1
-        and fit.divergence > 1
-        and reports
-        and not fit.drifting
-    ):
-        states = fit.pool.states[fit.pool.resample(rng, min(len(fit.pool), 200))]
-        kernel = replace(kernel, stiffness=measure_stiffness(workers, mu, states))
     if reports and (old := reports[-1].plan).process.kernel.kind == kind:
         step = np.sqrt(old.process.kernel.first_step(1) * kernel.first_step(target.layout.size))
         kernel, move_calls = replace(kernel, step=float(step)), old.move_calls
@@ -189,7 +178,7 @@ def design(
         ):
             ladder = adapt_rungs(ladder, last.tallies)
         else:
-            ladder = place_rungs(workers, budget, mu, kernel.stiffness, rng)
+            ladder = place_rungs(workers, budget, mu, rng)
         plan = _on_rungs(budget, plan, ladder, reports) if ladder.top else plan
     elif reports and reports[-1].touring < np.inf and target.native:
         plan = plan._replace(process=_with_speedup(process, fit), calls=1 + 1.5 * share)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_restore.adapt.improper import refuse_flat_directions
 from pymc_restore.adapt.repeatable import explain_failure, refuse_random_function
-from pymc_restore.adapt.smc import Particles, smc_effort, smc_from_prior
+from pymc_restore.adapt.smc import Particles, smc_from_prior
 from pymc_restore.budget import constants as c
 from pymc_restore.budget.budget import Budget, refuse_size
 from pymc_restore.causes import listed
@@ -127,21 +127,11 @@ def reduced(workers: Workers, budget: Budget, how: Search, seen: Exploration) ->
         return seen
     with budget.optional(Flag.CUT_CHECKS, 0.5):
         maxima = described_again(workers, how, seen.maxima, symmetry)
-        seen = replace(
-            seen,
-            maxima=maxima,
-            symmetry=symmetry,
-            particles=reduced_particles(workers, how, seen.particles, symmetry),
-        )
+        states = symmetry.spread(symmetry.canonical(seen.particles.states), how.rng)
+        logp = workers.reduced(symmetry).evaluate(states)
+        particles = replace(seen.particles, states=states, logp=logp)
+        seen = replace(seen, maxima=maxima, symmetry=symmetry, particles=particles)
     return seen
-
-
-def reduced_particles(
-    workers: Workers, how: Search, particles: Particles, symmetry: Symmetry
-) -> Particles:
-    """Reduce particles by a symmetry."""
-    states = symmetry.spread(symmetry.canonical(particles.states), how.rng)
-    return replace(particles, states=states, logp=workers.reduced(symmetry).evaluate(states))
 
 
 def _still_holds(workers: Workers, guessed: Symmetry, maxima: list[Maximum]) -> Symmetry:
@@ -179,8 +169,7 @@ def temper(workers: Workers, budget: Budget, how: Search) -> tuple[Exploration, 
     budget.progress.show(SEARCHING)
     particles, guessed = Particles.of(feasible, values[finite], starts.spread), TRIVIAL
     with budget.optional(Flag.CUT_POPULATION, 0.2):
-        effort = min(smc_effort(target.layout.size), c.FIRST_SMC_SHARE)
-        particles = smc_from_prior(workers, budget, starts, how.rng, effort) or particles
+        particles = smc_from_prior(workers, budget, starts, how.rng) or particles
     with budget.optional(Flag.CUT_CHECKS, 0.2):
         checked = particles.states[:_CHECKED], particles.logp[:_CHECKED]
         guessed = guess_symmetry(target, *checked, c.SYMMETRY_GUESSES.buys(target.cost))

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_restore.adapt.fit import Fitter, share_of
-from pymc_restore.adapt.kernel import warm_up
 from pymc_restore.adapt.rounds import Report, Trial, run_round
+from pymc_restore.adapt.warmup import warm_up
 from pymc_restore.adapt.weigh import Fit, shares_of
 from pymc_restore.budget import constants as c
 from pymc_restore.budget.budget import Budget
@@ -34,7 +34,7 @@ def floor_round(
     shares = shares_of(fit.mixture(budget).log_parts(pool.states))[1].T
     components = [fitter.diagonal(x, share_of(pool, y)) for x, y in zip(fit.components, shares)]
     diagonal = replace(fit, components=components).mixture(budget)
-    kernel = replace(last.plan.process.kernel, step=None, depth=DEEPEST, stiffness=np.empty(0))
+    kernel = replace(last.plan.process.kernel, step=None, depth=DEEPEST)
     starts = pool.states[pool.resample(rng, c.CHAINS // 2)]
     kernel, starts, move_calls = warm_up(workers, diagonal, kernel, starts, c.FLOOR_MOVES, rng)
     rates = last.plan.process.rates._replace(log_c=fit.log_z, holding_rate=1.0, slow=0.0)

@@ -23,12 +23,10 @@ def calls_on_rungs(budget: Budget, move_calls: float, rungs: float) -> tuple[flo
     return tour, tour * (1 + c.TOP_SHARE) * (1 + 2 * _REJECTIONS * rungs) * c.RUNG_INEFFICIENCY
 
 
-def place_rungs(
-    workers: Workers, budget: Budget, mu: Mixture, stiffness: Array, rng: np.random.Generator
-) -> Ladder:
+def place_rungs(workers: Workers, budget: Budget, mu: Mixture, rng: np.random.Generator) -> Ladder:
     """Return a bridge from mu to the target, with about equal mass on each rung."""
     kind, moves = budget.kind, budget.moves_to_forget(budget.kind)
-    kernel = LocalKernel(kind, depth=c.RUNG_DEPTH, stiffness=stiffness)
+    kernel = LocalKernel(kind, depth=c.RUNG_DEPTH)
     found = smc(
         workers, budget, mu, kernel, Schedule(1, c.RUNG_PARTICLES, c.MOST_RUNGS, 2 * moves), rng
     )

@@ -6,16 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_restore.adapt.conditional import explore_whitened, find_latents, unserved
-from pymc_restore.adapt.exploration import (
-    Exploration,
-    reduced,
-    reduced_particles,
-    temper,
-    with_maxima,
-)
+from pymc_restore.adapt.exploration import Exploration, reduced, temper, with_maxima
 from pymc_restore.adapt.fit import log_price
 from pymc_restore.adapt.loop import Rounds, start
-from pymc_restore.adapt.smc import smc_effort, smc_from_prior
 from pymc_restore.adapt.warm import Earlier, fitted_to_draws
 from pymc_restore.adapt.weigh import Fit
 from pymc_restore.budget import constants as c
@@ -100,13 +93,6 @@ def _cold(
         with budget.optional(Flag.CUT_FIT, 0.7):
             if rounds := _whitened(workers, budget, search, seen, plain, candidates):
                 return rounds
-    # Where no normal fits, the first round depends on the particles, and many unknowns need more.
-    effort = smc_effort(budget.target.layout.size)
-    if budget.target.native and effort > 2 and plain.fit.divergence > c.LARGE_DIVERGENCE:
-        with budget.optional(Flag.CUT_FIT, 0.2), np.errstate(over="ignore", invalid="ignore"):
-            if particles := smc_from_prior(workers, budget, search.starts, search.rng, effort):
-                particles = reduced_particles(workers, search, particles, plain.seen.symmetry)
-                return start(workers, budget, replace(plain.seen, particles=particles), search.rng)
     return plain
 
 

@@ -176,16 +176,6 @@ def run_round(
     return report
 
 
-def _not_stranded(chains: list[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
-    """Drop the chains that are far below the best, by more than any volume could make up for."""
-    heights = np.array([draws["logp"].mean() for _, draws in chains])
-    sds = np.array([states.std(axis=0) for states, _ in chains])
-    log_masses = heights + np.log(np.maximum(sds, 1e-3 * sds.mean(axis=0)) + 1e-300).sum(axis=1)
-    best, slack = log_masses.argmax(), c.NEGLIGIBLE + sds.shape[1] / 2
-    stranded = (log_masses < log_masses[best] - slack) & (heights < heights[best] - slack)
-    return [chain for chain, lost in zip(chains, stranded) if not lost]
-
-
 def pooled(budget: Budget, pool: Pool, report: Report, rng: np.random.Generator) -> Pool:
     """Add a round's draws to a pool. Until tours renew them, they replace what came before."""
     renewed = report.touring < np.inf
@@ -193,7 +183,7 @@ def pooled(budget: Budget, pool: Pool, report: Report, rng: np.random.Generator)
     if not kept:
         return pool
     if not renewed:  # the chains may have been on their way to the mass
-        kept = _not_stranded([(x[len(x) // 4 :], draws[len(x) // 4 :]) for x, draws in kept])
+        kept = [(x[len(x) // 4 :], draws[len(x) // 4 :]) for x, draws in kept]
     states, draws = map(np.concatenate, zip(*kept))
     chain = np.repeat(np.arange(len(kept)), [len(x) for x, _ in kept])
     tours = np.cumsum(np.diff(draws["tour"], prepend=0) | np.diff(chain, prepend=0) != 0)

@@ -50,26 +50,16 @@ class Particles:
         rows = np.argsort(-logp, kind="stable")[: c.CHAINS]
         return cls(states[rows], logp[rows], np.full(rows.size, -np.inf), 0.3 * spread)
 
-    def joined(self, states: Array, logp: Array) -> "Particles":
-        """Add states that have no weights."""
-        log_mass = np.append(self.log_mass, np.full(len(logp), -np.inf))
-        states, logp = np.vstack([self.states, states]), np.append(self.logp, logp)
-        return replace(self, states=states, logp=logp, log_mass=log_mass)
-
-
-def smc_effort(size: int) -> float:
-    """Return the share of the usual work for so many unknowns. The optimiser serves few well."""
-    return float(np.clip(size / 20, 0.15, 4))
-
 
 def smc_from_prior(
-    workers: Workers, budget: Budget, starts: Starts, rng: np.random.Generator, effort: float
+    workers: Workers, budget: Budget, starts: Starts, rng: np.random.Generator
 ) -> Particles | None:
     """Temper from independent coordinates that are spread like the prior, or a little wider."""
     target, size, kind = budget.target, starts.layout.size, budget.kind
     states = starts.draw(rng, 256)
     tables = blank_component(Sample(states, np.full(256, 1 / 256)), starts.layout)[0].tables
     reference = gaussian(np.median(states, axis=0), 1.3 * _spread(states, 0.5), None, tables)
+    effort = np.clip(size / 20, *c.SMC_EFFORT)
     calls = (
         c.FIRST_SMC.buys(budget.work(kind) / effort) if target.native else c.PYTHON_SMC_CALLS * size
     )

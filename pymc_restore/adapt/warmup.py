@@ -1,5 +1,6 @@
 """Many states moved by the local kernel alone, at any temperature, as in warm-up and SMC."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +10,13 @@ from pymc_restore.core.workers import Workers
 from pymc_restore.jit.calling import run_with_density
 from pymc_restore.jit.decorators import copy, entry
 from pymc_restore.jit.density import CALLS
-from pymc_restore.kernels.kernel import Kernel, LocalKernel
+from pymc_restore.kernels.kernel import FOREIGN, HAMILTONIAN, MOST_PIECES, Kernel, LocalKernel
 from pymc_restore.kernels.move import local_move, open_kernel
 from pymc_restore.model.target import Target
 from pymc_restore.mu.mixture import Mixture
 from pymc_restore.process.tallies import new_state
+
+_FOREIGN_CALLS = 10.0  # a PyMC step's own calls cannot be counted
 
 
 class Moves(NamedTuple):
@@ -96,3 +99,29 @@ def move_states(
     states, values, ends, calls, divergences = zip(*workers.map(_move_some, tasks))
     joined = np.concatenate(states), np.concatenate(values), np.concatenate(ends)
     return Trace(*joined, sum(calls), sum(divergences))
+
+
+def warm_up(
+    workers: Workers,
+    mu: Mixture,
+    kernel: LocalKernel,
+    starts: Array,
+    moves: int,
+    rng: np.random.Generator,
+) -> tuple[LocalKernel, Array, float]:
+    """Tune a kernel's step by so many moves of each start.
+
+    Return the kernel, where the starts went, and the calls of a move.
+    """
+    if kernel.kind == FOREIGN:
+        return kernel, starts, _FOREIGN_CALLS
+    logp = workers.evaluate(starts)
+    for gain in (3.0, 1.0):
+        trace = move_states(
+            workers, Moves(mu, kernel, spacing=moves // 2, gain=gain), starts, logp, rng
+        )
+        kernel = replace(kernel, step=float(np.median(trace.steps)))
+        starts, logp = trace.states[:, 0], trace.logp[:, 0]
+    pieces = MOST_PIECES if kernel.kind == HAMILTONIAN else 1
+    calls = max(trace.calls / (len(starts) * (moves // 2)), 1.0)
+    return replace(kernel, pieces=pieces), starts, calls

@@ -47,7 +47,7 @@ USELESS_TOURS = {True: 110, False: 40}
 
 # SMC, from the prior and from mu.
 FIRST_SMC = Allowance(4e8, 1000)
-FIRST_SMC_SHARE = 0.5  # at most, before the search. A poor first fit gets the rest.
+SMC_EFFORT = 0.15, 0.5  # shares of that work: the optimiser serves few unknowns well
 PYTHON_SMC_CALLS = 100  # for each unknown
 ISLANDS = 32
 SMC_STAGES = 20
@@ -133,7 +133,6 @@ LEAST_LOCAL_SHARE, MOST_LOCAL_SHARE = 0.06, 1.5
 TOP_SHARE = 0.4
 SLOW_SHARE = 0.15  # of the posterior, in which local moves are more frequent
 DIVERGENT = 0.004  # a share of the moves, above which steps are shortened
-RIVALRY = -0.4  # a correlation between integers
 FLOOR_MOVES = 20  # of each chain, to tune the floor's step
 RUNG_DEPTH = 4
 RUNG_PARTICLES, MOST_RUNGS = 48, 80

@@ -1,7 +1,7 @@
 """Files that are replaced whole or not at all, by any number of processes."""
 
+import glob
 import os
-import re
 import secrets
 import sys
 from collections.abc import Iterator
@@ -52,13 +52,11 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         temporary.unlink(missing_ok=True)
 
 
-def leftovers(path: Path) -> Iterator[Path]:
-    """Yield what may be the temporary files of writers to a path that were killed."""
-    pattern = re.compile(re.escape(f".{path.name}.") + r"[a-z0-9_]{8}(\.tmp)?")
-    for other in list(path.parent.iterdir()):
-        abandoned = False
-        if pattern.fullmatch(other.name):
-            with suppress(OSError), other.open("r+b") as file:
+def remove_leftovers(path: Path) -> None:
+    """Delete the temporary files of writers to a path that were killed."""
+    for other in path.parent.glob(f".{glob.escape(path.name)}.{'[a-z0-9_]' * 8}.tmp"):
+        with suppress(OSError):
+            with other.open("r+b") as file:
                 abandoned = _lock(file)
-        if abandoned:
-            yield other
+            if abandoned:
+                other.unlink()

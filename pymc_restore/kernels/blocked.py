@@ -35,7 +35,7 @@ def moves_in_blocks(target: Target) -> bool:
 @inner
 def _turn_others(kernel: Kernel, state: np.void, x: Array, beta: float, count: int) -> None:
     """Turn the first `count` scores towards a fresh normal draw, by a random angle (Neal, 1998)."""
-    k, log_share, log_jacobian = enter(kernel, x, beta)
+    k, log_share, log_jacobian = enter(kernel, x)
     z, angle = kernel.work[LATENT], math.pi / 2 * kernel.rng.random()
     before = (
         beta * (state["logp"] + log_jacobian) + (1 - beta) * latent_law(kernel.mixture, k, z)[0]

@@ -1,7 +1,7 @@
 """Change integers together with the reals that depend on them.
 
 The reals keep their place in mu's latent space. So an indicator that is switched on takes its
-coefficient from the prior to where mu has it when on, and rival indicators can change places.
+coefficient from the prior to where mu has it when on.
 """
 
 import numpy as np
@@ -17,7 +17,7 @@ from pymc_restore.mu.triangular.transport import from_latent, to_latent
 
 @inner
 def joint_sweep(kernel: Kernel, state: np.void, x: Array, beta: float) -> None:
-    """Try changes of random tables: alone, or by exchanging values with a rival."""
+    """Try changes of random tables."""
     density, scratch, rng = kernel.density, kernel.scratch, kernel.rng
     first, z, moved = density.n_discrete, kernel.work[LATENT], kernel.work[PROPOSED]
     needs_mu = beta < 1 or scratch.parts.size > 1
@@ -27,12 +27,10 @@ def joint_sweep(kernel: Kernel, state: np.void, x: Array, beta: float) -> None:
     log_jacobian = to_latent(kernel.mixture, scratch, k, x, z, first)
     for _ in range(density.n_tables):
         j = int(rng.random() * density.n_tables)
-        rival = kernel.rivals[j] if kernel.rivals.size and rng.random() < 0.5 else j
-        if rng.random() < LAZINESS or (rival != j and x[rival] == x[j]):
+        if rng.random() < LAZINESS:
             continue
         copy(x, moved)
-        moved[rival] = x[j]
-        moved[j] = proposed_value(kernel, j, x[j]) if rival == j else x[rival]
+        moved[j] = proposed_value(kernel, j, x[j])
         moved_jacobian = from_latent(kernel.mixture, scratch, k, z, moved, first)
         logp, moved_mu, moved_share = log_density(density, moved), 0.0, 0.0
         if needs_mu and logp > -np.inf:

@@ -45,10 +45,6 @@ class LocalKernel:
         The same below the top of a bridge, where a short one may do.
     pieces
         The most pieces, a power of two, that a Hamiltonian step on the target may be cut into.
-    rivals
-        For each table, one to exchange values with, or itself. Empty if none has a rival.
-    stiffness
-        The target's mean curvature along each latent coordinate, if mu is far wider than it is.
     """
 
     kind: int = WALK
@@ -59,8 +55,6 @@ class LocalKernel:
     python: PythonMove | None = None
     rung_depth: int = DEEPEST
     pieces: int = 1
-    rivals: Array = field(default_factory=lambda: np.empty(0, np.int64))
-    stiffness: Array = field(default_factory=lambda: np.empty(0))
 
     def first_step(self, size: int) -> float:
         """Return the step size, or the best guess at one for a normal target."""
@@ -87,8 +81,6 @@ class Kernel(NamedTuple):
     link: Array
     work: Array
     increment: Array  # as long as the flat vector; the latent kinds leave it alone
-    stiffness: Array
-    rivals: Array
     lines: Array  # as the layout has them
     plain_tables: bool  # all integers are tables, and nothing else in mu depends on them
     groups: Groups

@@ -43,12 +43,9 @@ def _walk(kernel: Kernel, frame: Frame, state: np.void, log_jacobian: float) -> 
 
 
 @inner
-def enter(kernel: Kernel, x: Array, beta: float) -> tuple[int, float, float]:
+def enter(kernel: Kernel, x: Array) -> tuple[int, float, float]:
     """Choose a component and map `x` into it. Return it, its log share, and the log Jacobian."""
-    scratch = kernel.scratch
-    for j in range(kernel.stiffness.size):
-        kernel.scales[j] = 1 / math.sqrt(1 - beta + beta * kernel.stiffness[j])
-    k, log_share = 0, 0.0
+    scratch, k, log_share = kernel.scratch, 0, 0.0
     if scratch.parts.size > 1:
         total = log_mu_at(kernel, x)
         k = choose_component(scratch, kernel.rng, total)
@@ -74,7 +71,7 @@ def settle(
 @inner
 def hamiltonian_step(kernel: Kernel, state: np.void, x: Array, beta: float, first: int) -> None:
     """Move the coordinates from `first` on along a trajectory."""
-    k, log_share, _ = enter(kernel, x, beta)
+    k, log_share, _ = enter(kernel, x)
     frame = Frame(k, first, beta)
     logp, diverged = trajectory(kernel, frame, state)
     # It means nothing from a state that is about to be left, or in another mode's space.
@@ -88,7 +85,7 @@ def walk_move(kernel: Kernel, state: np.void, x: Array, beta: float, backwards: 
     """Make one random-walk move of `x`, and keep `state["logp"]` up to date."""
     if kernel.density.n_tables == x.size:
         return
-    k, log_share, log_jacobian = enter(kernel, x, beta)
+    k, log_share, log_jacobian = enter(kernel, x)
     frame = Frame(k, kernel.density.n_tables, beta)
     logp, log_ratio = _walk(kernel, frame, state, log_jacobian)
     settle(kernel, frame, state, x, logp, log_ratio - beta * log_share)

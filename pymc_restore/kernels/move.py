@@ -66,8 +66,6 @@ def open_kernel(
         np.zeros(1, np.int64),
         np.zeros((WORK_ROWS, layout.size)),
         np.zeros(layout.flat_size),
-        local.stiffness,
-        local.rivals,
         layout.lines,
         layout.n_tables == layout.n_discrete and not mixture.follows_tables,
         terms.groups,

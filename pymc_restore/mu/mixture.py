@@ -188,15 +188,10 @@ class Mixture:
             in_bulk_many(self.packed, self.scratch(), np.ascontiguousarray(states), inside)
         return inside
 
-    def residuals(self, states: Array, gradients: Array, first: int) -> Array:
-        """Turn gradients of log p into those of log(p / the component), in its latent space."""
-        residuals = gradients.copy()
-        residuals_many(self.packed, self.scratch(), states.copy(), residuals, first)
-        return residuals
-
     def fisher_divergences(self, states: Array, gradients: Array, first: int) -> Array:
         """Return how far from a unit normal the target is at each state, for a single component."""
-        residuals = self.residuals(states, gradients, first)
+        residuals = gradients.copy()
+        residuals_many(self.packed, self.scratch(), states.copy(), residuals, first)
         with np.errstate(all="ignore"):
             return np.fmin(np.einsum("ij,ij->i", residuals, residuals), 1e300)
 

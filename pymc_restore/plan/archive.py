@@ -34,7 +34,6 @@ from pymc_restore.symmetry.group import Symmetry
 
 _PACE_FIELDS = ("renewal", "calls", "work", "tour_rate", "warmup", "regenerates")
 _KERNEL_FIELDS = ("kind", "step", "depth", "rung_depth", "pieces", "family")
-_KERNEL_ARRAYS = ("spread", "rivals", "stiffness")
 _LADDER_FIELDS = ("kind", "moves", "barrier")
 _LADDER_ARRAYS = ("betas", "log_weights", "steps")
 _WHITENING_ARRAYS = ("constants", "states", "factors")
@@ -78,7 +77,7 @@ def _groups(tuned: Tuned) -> dict[str, dict[str, Any]]:
         "given": process.given.packed._asdict() if isinstance(process.given, Mixture) else {},
         "modes": tuned.modes._asdict(),
         "probes": {"states": fingerprint.states, "logp": fingerprint.logp},
-        "kernel": {name: getattr(process.kernel, name) for name in _KERNEL_ARRAYS},
+        "kernel": {"spread": process.kernel.spread},
         "ladder": {name: getattr(process.ladder, name) for name in _LADDER_ARRAYS},
     }
     for number, family in enumerate(process.symmetry.families):
@@ -146,9 +145,9 @@ def plan_in(archive: Archive, layout: Layout | None = None) -> Tuned:
 
 def _process(archive: Archive) -> Process:
     header = archive.header
-    header["kernel"].pop("length", None)  # checkpoint 1 had trajectories of a set length
-    header["kernel"].pop("plain_share", None)  # checkpoint 2 made some moves without mu's map
-    kernel = LocalKernel(**header["kernel"] | archive["kernel"])
+    # Earlier releases tuned more of a kernel. Without that it is the same but for its speed.
+    stored = header["kernel"] | archive["kernel"]
+    kernel = LocalKernel(**{k: x for k, x in stored.items() if k in (*_KERNEL_FIELDS, "spread")})
     kinds = enumerate(header.get("fold", ()))
     return replace(
         Process(Mixture(Packed(**archive["mixture"])), kernel, Rates(**header["rates"])),

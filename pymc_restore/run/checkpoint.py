@@ -1,7 +1,5 @@
 """A run on disk: its plan, and its blocks so far."""
 
-import zipfile
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from pymc_restore.core.arrays import Array
-from pymc_restore.core.files import leftovers
 from pymc_restore.errors import RestoreError
 from pymc_restore.plan.archive import Archive, archive_of, plan_in
 from pymc_restore.plan.record import Tuned
@@ -113,21 +110,6 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
         "blocks": indices,
     }
     archive.write(path)
-
-
-def _is_cut_short(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(2) in (b"", b"PK") and not zipfile.is_zipfile(file)
-
-
-def remove_leftovers(path: Path) -> None:
-    """Delete the temporary files of saves to this path that were killed."""
-    with suppress(OSError):
-        for other in leftovers(path):
-            # Format 1 was saved under names with no suffix, which a user's own file could have.
-            with suppress(OSError):
-                if other.suffix == ".tmp" or _is_cut_short(other):
-                    other.unlink()
 
 
 def _parse(archive: Archive) -> Checkpoint:

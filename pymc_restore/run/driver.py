@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_restore.core.arrays import Array
+from pymc_restore.core.files import remove_leftovers
 from pymc_restore.core.interrupts import heard
 from pymc_restore.errors import RestoreError, warn
 from pymc_restore.output.memory import usable_memory
@@ -21,7 +22,7 @@ from pymc_restore.run.assemble import (
     collect_values,
     run_bytes,
 )
-from pymc_restore.run.checkpoint import Checkpoint, remove_leftovers, save
+from pymc_restore.run.checkpoint import Checkpoint, save
 from pymc_restore.run.goals import Goals
 from pymc_restore.run.schedule import Scheduler
 

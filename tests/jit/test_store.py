@@ -9,7 +9,7 @@ from helpers import environment
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_restore.core.files import leftovers, replacing
+from pymc_restore.core.files import remove_leftovers, replacing
 from pymc_restore.jit.store import Store
 
 
@@ -43,7 +43,8 @@ def test_processors_and_sources_never_get_each_others_code(tmp_path, monkeypatch
 def test_a_file_that_is_being_written_is_no_leftover(tmp_path):
     (abandoned := tmp_path / ".run.0123abcd.tmp").touch()
     with replacing(tmp_path / "run"):
-        assert list(leftovers(tmp_path / "run")) == [abandoned]
+        remove_leftovers(tmp_path / "run")
+        assert len(list(tmp_path.iterdir())) == 1 and not abandoned.exists()
 
 
 def test_the_entries_that_were_used_longest_ago_make_room(tmp_path, monkeypatch):

@@ -10,10 +10,7 @@ from helpers import assert_case, run
 from posteriors import frontier
 from scipy import special, stats
 
-from pymc_restore.adapt.kernel import find_rivals
-from pymc_restore.adapt.pool import Pool
 from pymc_restore.adapt.warmup import Moves, move_states
-from pymc_restore.core.layout import Layout, Variable
 from pymc_restore.core.workers import Workers
 from pymc_restore.kernels.kernel import WALK, LocalKernel
 from pymc_restore.model.target import Target
@@ -97,7 +94,7 @@ def test_integers_that_share_a_term_are_kept_apart(target):
 def test_moves_keep_their_density_and_no_other(target, moves, beta):
     groups = {"groups": [[0, *range(2, SIZE)]], "joint": []}.get(moves, [range(SIZE)])
     target, mixture = with_groups(target, groups), mixture_for(target, linked=moves == "joint")
-    kernel = LocalKernel(WALK, step=0.3, rivals=np.roll(np.arange(SIZE), 1))
+    kernel = LocalKernel(WALK, step=0.3)
     assert smallest_p_value(target, mixture, kernel, beta, beta) > 1e-3
     assert smallest_p_value(target, mixture, kernel, beta, 1.6 - beta) < 1e-4
 
@@ -117,14 +114,6 @@ def test_a_chain_takes_two_groups_and_a_shared_term_none():
     chain = find_groups((np.array([j, j + 1]) for j in range(30)), 31)
     assert chain.members.tolist() == [*range(0, 30, 2), *range(1, 30, 2)]
     assert find_groups((np.array([j, 100]) for j in range(100)), 101) is None
-
-
-def test_rivals_are_those_that_exclude_each_other():
-    rng = np.random.default_rng(0)
-    states = rng.integers(2, size=(500, 4)).astype(float)
-    states[:, 3] = 1 - states[:, 1]
-    layout = Layout([Variable("keep", (4,), "int64", lower=0, upper=1)])
-    assert find_rivals(Pool.of(states, np.zeros(500)), layout).tolist() == [0, 3, 2, 1]
 
 
 @pytest.mark.slow

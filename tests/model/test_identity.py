@@ -139,7 +139,6 @@ def test_files_left_by_a_killed_save_are_removed(conjugate, tmp_path, monkeypatc
         killed.setattr(type(path), "unlink", lambda *args, **kwargs: None)
         run(conjugate, 200, checkpoint=path)
     assert os.listdir(tmp_path) and not path.exists()
-    (tmp_path / ".run.npz.k2_9xq0a").write_bytes(b"PK cut short")
     kept = {".run.npz.comments": "notes", ".other.npz.k2_9xq0a.tmp": ""}
     for name, text in kept.items():
         (tmp_path / name).write_text(text)

@@ -128,6 +128,47 @@ def test_with_a_normal_likelihood_the_whitened_latents_are_standard(name):
         assert np.ptp(logp + (states[:, latents] ** 2).sum(axis=1) / 2) < 1e-6
 
 
+SCALED = {
+    "t": (lambda s: pm.StudentT("x", 3, sigma=s, shape=N), stats.t(3)),
+    "Laplace": (lambda s: pm.Laplace("x", 0, s, shape=N), stats.laplace()),
+    "Gumbel": (lambda s: pm.Gumbel("x", 0, s, shape=N), stats.gumbel_r()),
+    "lognormal": (lambda s: pt.log(pm.LogNormal("x", 0, s, shape=N)), stats.norm()),
+}
+
+
+def centred_model(family):
+    """The data say little, so the mass reaches far down the funnel's neck."""
+    with pm.Model() as model:
+        x = SCALED[family][0](pm.LogNormal("s", -1, 1.5))
+        pm.StudentT("y", 4, mu=x + pt.tanh(x), observed=Y)
+    return model
+
+
+@pytest.mark.parametrize("family", SCALED)
+def test_latents_follow_their_scale_though_sites_were_fitted_in_a_tail(family):
+    target, rng = Target(model := centred_model(family)), np.random.default_rng(1)
+    assembly = Assembly(read_latents(target, candidates(model, target.layout)))
+    centres = np.tile(np.append(-2, np.linspace(-0.1, 0.8, N)), (24, 1))
+    whitening = SiteFitter(target, assembly, rng).fit(centres, None, 3)
+    deep, deeper = (
+        whitening.to_model(np.append(log_s, np.ones(N))[None])[0][0, 1:] / np.exp(log_s)
+        for log_s in (-9.0, -12.0)
+    )
+    np.testing.assert_allclose(deep, deeper, atol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", SCALED)
+def test_the_neck_of_a_funnel_that_is_not_normal_has_its_mass(family):
+    logs, scores = np.linspace(-9, 3, 241), SCALED[family][1].ppf((np.arange(1000) + 0.5) / 1000)
+    x = np.exp(logs)[:, None] * scores
+    terms = sum(np.log(stats.t.pdf(y, 4, x + np.tanh(x)).mean(axis=1)) for y in Y)
+    terms += stats.norm.logpdf(logs, -1, 1.5)
+    idata = run(centred_model(family))
+    assert_evidence(idata, special.logsumexp(terms, b=0.05))
+    assert_mean(np.log(values(idata, "s")), special.softmax(terms) @ logs)
+
+
 @pytest.fixture(scope="module")
 def hierarchy():
     return whitening_of(normal_model("centred"))

@@ -5,6 +5,7 @@ residual, or the argument of a link. An unknown that would make one nonlinear is
 All this only shapes a map, so a wrong reading cannot change the density that is sampled.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -188,7 +189,7 @@ class _Walk:
                     nodes=[*getattr(self.found.get(key), "nodes", ()), *new.nodes]
                 )
 
-    def parameters(self, nodes: list[Any]) -> tuple[Any, ...]:
+    def _parameters(self, nodes: list[Any]) -> tuple[Any, ...]:
         """Return the scalar unknowns that meet the results of some nodes, other than in a sum."""
         nodes, met = list(nodes), []
         for node in nodes:  # grows as it goes
@@ -202,7 +203,16 @@ class _Walk:
         real = (x for x in self.graph.inputs if x.dtype == "float64" and values[x].size == 1)
         return tuple(x for x in real if x in unknowns and not self._has_latents(x))
 
-    def scaled(self, predictor: Predictor) -> Predictor:
+    def predictors(self) -> Iterator[Predictor]:
+        """Yield those that were found. A square with a scale of its own is one by itself."""
+        for x in self.found.values():
+            apart = [node for node in x.nodes if name_of(node) != "Mul" and self._scale(node)]
+            apart *= x.kind == CURVED
+            rest = [node for node in x.nodes if node not in apart]
+            for nodes in [rest] * bool(rest) + [[node] for node in apart]:
+                yield self._scaled(x._replace(nodes=nodes, parameters=self._parameters(nodes)))
+
+    def _scaled(self, predictor: Predictor) -> Predictor:
         """Move into a predictor whatever scales its square, so that its curvature is fixed."""
         node = predictor.tensor.owner if predictor.kind == PRODUCT else predictor.nodes[0]
         alone = predictor.kind == PRODUCT or (len(predictor.nodes) == 1 and name_of(node) != "Mul")
@@ -215,7 +225,9 @@ class _Walk:
             self.algebra.scaled_by_graph(x, shape, *found)
             for x in (predictor.left, predictor.right)
         )
-        return predictor._replace(left=left, right=right, scale=found[0])
+        in_scale = set(graph_inputs([found[0]]))  # to follow those again would undo this
+        parameters = tuple(x for x in predictor.parameters if x not in in_scale)
+        return predictor._replace(left=left, right=right, scale=found[0], parameters=parameters)
 
 
 def set_of(items: list[Any]) -> list[Any]:
@@ -259,11 +271,7 @@ def read_predictors(
         try:
             for node in nodes:
                 walk.visit(node)
-            predictors = [
-                walk.scaled(x._replace(parameters=walk.parameters(x.nodes)))
-                for x in walk.found.values()
-            ]
-            return Reading(graph, walk.symbols, latents, differences, predictors)
+            return Reading(graph, walk.symbols, latents, differences, list(walk.predictors()))
         except _Demoted as demoted:
             latents &= abs(basis) @ demoted.args[0] == 0
             differences, basis = differences[:0], sparse.diags_array(latents * 1.0).tocsr()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs
 from scipy import sparse
 
 from pymc_restore.core.arrays import Array
@@ -28,16 +28,25 @@ _NEARLY_NORMAL = {
     *("NormalRV", "MvNormalRV", "PrecisionMvNormalRV", "ZeroSumNormalRV", "RandomWalkRV"),
     *("AutoRegressiveRV", "CARRV", "ICARRV", "FlatRV", "StudentTRV", "LaplaceRV", "LogisticRV"),
 }
+_NORMAL_IF_TRANSFORMED = {("LogNormalRV", "log"), ("LogitNormal", "logodds")}
 
 
 def candidates(model: Any, layout: Layout) -> Array:
-    """Say which places of the flat vector have a prior that a latent could have."""
-    found = np.zeros(layout.flat_size, bool)
-    for value in model.value_vars:
-        rv = model.values_to_rvs[value]
+    """Say which places of the flat vector have a prior that a latent could have.
+
+    A vector whose prior follows other unknowns is a funnel, and there any family on the line will
+    do. One such as the beta has no location and scale for its sites to follow.
+    """
+    found, free = np.zeros(layout.flat_size, bool), set(model.free_RVs)
+    for value in (x for x in model.value_vars if x.dtype == "float64"):
+        rv, places = model.values_to_rvs[value], found[layout.slices[value.name]]
+        kind = kind_of(plain_distribution(rv))
         transform = getattr(model.rvs_to_transforms.get(rv), "name", None)
-        normal = kind_of(plain_distribution(rv)) in _NEARLY_NORMAL and value.dtype == "float64"
-        found[layout.slices[value.name]] = normal and transform in (None, "zerosum")
+        on_the_line = transform in (None, "zerosum")
+        if places.size > 1 and not free.isdisjoint(ancestors(rv.owner.inputs)):
+            places[:] = on_the_line or (kind, transform) in _NORMAL_IF_TRANSFORMED
+        else:
+            places[:] = on_the_line and kind in _NEARLY_NORMAL
     return found
 
 
