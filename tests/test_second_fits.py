@@ -21,7 +21,7 @@ from helpers import (
 from hypothesis import given
 from hypothesis import strategies as st
 from numba.core import event
-from scipy import stats
+from scipy import special, stats
 
 import pymc_restore as pmr
 from pymc_restore.model.target import Target
@@ -109,6 +109,17 @@ def test_a_plan_of_format_1_still_samples(bimodal):
     whitened = pmr.load_plan(STORED / "plan-format-1-whitened.npz")
     old, new = (pmr.evidence(run(hierarchy(), plan=x)) for x in (whitened, None))
     assert abs(old.log_evidence - new.log_evidence) < 4 * np.hypot(old.se, new.se)
+
+
+def test_a_stored_map_of_laplace_latents_still_samples():
+    """Release 0.4.0 wrote it, with factors that are no longer read from this graph."""
+    y, logs = np.random.default_rng(0).normal(size=40), np.linspace(-3, 2, 101)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Laplace("x", 0, pm.LogNormal("s", 0, 0.5), shape=40), 0.5, observed=y)
+    x = np.exp(logs)[:, None] * stats.laplace.ppf((np.arange(4000) + 0.5) / 4000)
+    terms = sum(np.log(stats.norm.pdf(value, x, 0.5).mean(axis=1)) for value in y)
+    truth = special.logsumexp(terms + stats.norm.logpdf(logs, 0, 0.5), b=0.05)
+    assert_evidence(run(model, plan=pmr.load_plan(STORED / "plan-format-1-laplace.npz")), truth)
 
 
 def test_files_that_are_no_plans_are_explained(bimodal_step, conjugate, tmp_path):

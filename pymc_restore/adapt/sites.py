@@ -43,13 +43,14 @@ class SiteFitter:
     def _precisions(self, values: Array, slopes: Array) -> Array:
         """Regress slopes on values within pairs, whose states differ in the latents alone.
 
-        A heavy tail is convex, and the size of its curvature is its weight in robust regression.
-        A site with none would not follow its prior's scale, and so would shut a funnel's neck.
+        A heavy tail has no curvature, and a site with none would come loose from its prior's scale
+        and shut a funnel's neck. So a residual has at least its weight in robust regression.
         """
-        kinds, runs = self.assembly.latents.kinds, values[0] - values[1]
-        falls = (slopes[1] - slopes[0]) * runs
-        falls = np.where(kinds == CURVED, np.abs(falls), falls * (kinds != LINEAR))
-        return np.nansum(falls, 0) / (np.nansum(runs**2, 0) + 1e-300)
+        latents, runs = self.assembly.latents, values[0] - values[1]
+        found = -np.nansum((slopes[0] - slopes[1]) * runs, 0) / (np.nansum(runs**2, 0) + 1e-300)
+        least = (-_mean(slopes * values) / (_mean(values**2) + 1e-300) * latents.even).clip(0)
+        kinds = latents.kinds
+        return np.where(kinds == CURVED, found.clip(least), found * (kinds != LINEAR))
 
     def _changes(self, centres: Array, offsets: Array, places: Array) -> tuple[Array, Array]:
         """Return how the parameters at some places change each group's rate and row's slope."""

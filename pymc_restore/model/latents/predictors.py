@@ -31,7 +31,8 @@ class Predictor(NamedTuple):
     """A tensor in the `nodes` that use it, and its form times any `scale` of its squares.
 
     A `PRODUCT` is that of two forms, as in the quadratic form of a CAR prior. `parameters` are
-    the scalar unknowns that shape the density's dependence on it, such as a dispersion.
+    the scalar unknowns that shape the density's dependence on it, such as a dispersion. The
+    density is `even` in a residual.
     """
 
     tensor: Any
@@ -41,6 +42,7 @@ class Predictor(NamedTuple):
     right: Form
     scale: Any = 1.0
     parameters: tuple[Any, ...] = ()
+    even: bool = False
 
 
 class Reading(NamedTuple):
@@ -117,12 +119,16 @@ class _Walk:
         elif bent and node.outputs[0] not in self.additive:
             raise _Demoted(sides[0])
 
-    def _scale(self, node: Any) -> tuple[Any, tuple[int, ...]] | None:
-        """Return the root of what multiplies a node's squares before anything else is done."""
+    def _is_even(self, node: Any) -> bool:
+        name, values = name_of(node), self.algebra.values
+        return name in ("Sqr", "Abs") or (name == "Pow" and (values[node.inputs[1]] == 2).all())
+
+    def _scale(self, node: Any) -> tuple[Any, tuple[int, ...], Any] | None:
+        """Return the root of what first multiplies a node's squares, its shape, and the product."""
         name, tensor, values = name_of(node), node.outputs[0], self.algebra.values
-        square = name in ("Sqr", "Mul") or (name == "Pow" and (values[node.inputs[1]] == 2).all())
+        scales, power = name == "Mul" or self._is_even(node), 1.0 if name == "Abs" else 0.5
         shape, scale, inner_shape = values[tensor].shape, None, ()
-        while (square or name == "Abs") and len(users := self.graph.clients[tensor]) == 1:
+        while scales and len(users := self.graph.clients[tensor]) == 1:
             user, place = users[0]
             kind = name_of(user)
             if kind not in ("Mul", "TrueDiv", "Neg", "Sum", "DimShuffle") or (
@@ -138,12 +144,10 @@ class _Walk:
                             if aligned
                             else (x.sum(), inner_shape)
                         )
-                        x = abs(x) ** (
-                            (0.5 if square else 1.0) * (-1 if kind == "TrueDiv" and i else 1)
-                        )
+                        x = abs(x) ** (-power if kind == "TrueDiv" and i else power)
                         scale = x if scale is None else scale * x
             tensor = user.outputs[0]
-        return None if scale is None else (scale, inner_shape)
+        return None if scale is None else (scale, inner_shape, tensor)
 
     def _has_latents(self, tensor: Any) -> bool:
         return tensor in self.bent or tensor in self.algebra.forms
@@ -203,14 +207,17 @@ class _Walk:
         real = (x for x in self.graph.inputs if x.dtype == "float64" and values[x].size == 1)
         return tuple(x for x in real if x in unknowns and not self._has_latents(x))
 
-    def predictors(self) -> Iterator[Predictor]:
-        """Yield those that were found. A square with a scale of its own is one by itself."""
+    def predictors(self, as_in_0_4: bool) -> Iterator[Predictor]:
+        """Yield those that were found. A tensor's square stands apart from its other uses."""
         for x in self.found.values():
-            apart = [node for node in x.nodes if name_of(node) != "Mul" and self._scale(node)]
-            apart *= x.kind == CURVED
-            rest = [node for node in x.nodes if node not in apart]
-            for nodes in [rest] * bool(rest) + [[node] for node in apart]:
-                yield self._scaled(x._replace(nodes=nodes, parameters=self._parameters(nodes)))
+            if as_in_0_4:
+                yield self._scaled(x)._replace(parameters=self._parameters(x.nodes))
+                continue
+            squares = [node for node in x.nodes if x.kind == CURVED and self._is_even(node)]
+            rest = [node for node in x.nodes if node not in squares]
+            for nodes in filter(None, [rest, *([node] for node in squares)]):
+                parameters, even = self._parameters(nodes), nodes is not rest
+                yield self._scaled(x._replace(nodes=nodes, parameters=parameters, even=even))
 
     def _scaled(self, predictor: Predictor) -> Predictor:
         """Move into a predictor whatever scales its square, so that its curvature is fixed."""
@@ -218,16 +225,16 @@ class _Walk:
         alone = predictor.kind == PRODUCT or (len(predictor.nodes) == 1 and name_of(node) != "Mul")
         if not (alone and (found := self._scale(node))):
             return predictor
-        shape = self.algebra.values[predictor.tensor].shape
-        if np.broadcast_shapes(shape, found[1]) != shape:
+        shape, (scale, inner_shape, product) = self.algebra.values[predictor.tensor].shape, found
+        if np.broadcast_shapes(shape, inner_shape) != shape:
             return predictor
         left, right = (
-            self.algebra.scaled_by_graph(x, shape, *found)
+            self.algebra.scaled_by_graph(x, shape, scale, inner_shape)
             for x in (predictor.left, predictor.right)
         )
-        in_scale = set(graph_inputs([found[0]]))  # to follow those again would undo this
-        parameters = tuple(x for x in predictor.parameters if x not in in_scale)
-        return predictor._replace(left=left, right=right, scale=found[0], parameters=parameters)
+        # Following the scale's own unknowns a second time would partly undo this.
+        later = self._parameters([user for user, _ in self.graph.clients[product] if _bears(user)])
+        return predictor._replace(left=left, right=right, scale=scale, parameters=later)
 
 
 def set_of(items: list[Any]) -> list[Any]:
@@ -250,11 +257,13 @@ def read_predictors(
     flat: Array,
     candidates: Array,
     latent_scales: bool,
+    as_in_0_4: bool,
 ) -> Reading:
     """Choose latents among some places of the flat vector, given an ordinary point `flat`.
 
     With `latent_scales`, a vector that sets the scale of a residual may be latent too. The
     residual's site cannot follow it, so the map is rougher, but its rows have fixed weights.
+    A stored map may need the factors that a reading `as_in_0_4` gives.
     """
     graph = _without_checks(inputs, logp)
     nodes = graph.toposort()
@@ -271,7 +280,8 @@ def read_predictors(
         try:
             for node in nodes:
                 walk.visit(node)
-            return Reading(graph, walk.symbols, latents, differences, list(walk.predictors()))
+            predictors = list(walk.predictors(as_in_0_4))
+            return Reading(graph, walk.symbols, latents, differences, predictors)
         except _Demoted as demoted:
             latents &= abs(basis) @ demoted.args[0] == 0
             differences, basis = differences[:0], sparse.diags_array(latents * 1.0).tocsr()

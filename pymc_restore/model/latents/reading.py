@@ -103,6 +103,7 @@ class Latents:
         self.left, self.right, *self.tilts = stacks = [x[self._rows] for x in stacks]
         owners = np.repeat(np.arange(len(lefts)), [x.shape[0] for x in lefts])[self._rows]
         self.groups, self.kinds = groups[owners], np.array([x.kind for x in predictors])[owners]
+        self.even = np.array([x.even for x in predictors])[owners]
         self._number_features(np.unique(np.concatenate([x.indices for x in stacks])))
 
     def _number_features(self, used: Array) -> None:
@@ -201,7 +202,9 @@ class Latents:
         return both[:, 0, self._rows], both[:, 1, self._rows]
 
 
-def read_latents(target: Target, allowed: Array, latent_scales: bool = False) -> Latents | None:
+def read_latents(
+    target: Target, allowed: Array, latent_scales: bool = False, as_in_0_4: bool = False
+) -> Latents | None:
     """Find latents among the `allowed` places of the flat vector.
 
     None if there are none whose distribution follows any other unknown.
@@ -212,7 +215,7 @@ def read_latents(target: Target, allowed: Array, latent_scales: bool = False) ->
     try:
         with COMPILE_LOCK, np.errstate(all="ignore"):
             reading = read_predictors(
-                target.values, target.stable_logp, layout, flat, allowed, latent_scales
+                target.values, target.stable_logp, layout, flat, allowed, latent_scales, as_in_0_4
             )
             latents = Latents(reading, layout) if reading.predictors else None
     except Exception as error:  # the model can still be sampled as it is written

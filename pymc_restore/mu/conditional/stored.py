@@ -1,5 +1,6 @@
 """A map as plain arrays, and back again for a model that may have been built by other versions."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -42,8 +43,8 @@ class StoredWhitening(NamedTuple):
         """Compile the factors from a target's graph. None if that does not have them."""
         system, layout = self.system, target.layout
         allowed = np.isin(np.arange(layout.flat_size), system.places)
-        for latent_scales in (False, True):
-            latents = read_latents(target, allowed, latent_scales)
+        for as_in_0_4, latent_scales in product((False, True), repeat=2):
+            latents = read_latents(target, allowed, latent_scales, as_in_0_4)
             if not (latents and (latents.mask == allowed).all() and latents.compiles()):
                 continue
             (function, sources), count = latents.factors, latents.n_factors
