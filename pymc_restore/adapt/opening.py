@@ -14,6 +14,7 @@ from pymc_restore.adapt.weigh import Fit
 from pymc_restore.budget import constants as c
 from pymc_restore.budget.budget import Budget
 from pymc_restore.core.arrays import Array
+from pymc_restore.core.layout import Layout
 from pymc_restore.core.workers import Workers
 from pymc_restore.flags import Flag
 from pymc_restore.mu.conditional.system import Assembly
@@ -50,6 +51,15 @@ def _may_pay(budget: Budget, plain: Fit, assembly: Assembly) -> bool:
     return _pays(budget, plain, assembly.cost, left)
 
 
+def _has_funnel(search: Search, layout: Layout, latents: Array) -> bool:
+    """Whether a vector among some `latents` has a prior that follows other unknowns.
+
+    A plain fit cannot see the mass in such a neck, so however good it looks, it may lack some.
+    """
+    vectors = (name for name, where in layout.slices.items() if latents[where].sum() > 1)
+    return any(search.structure.parents[name] for name in vectors)
+
+
 def _whitened(
     workers: Workers,
     budget: Budget,
@@ -58,9 +68,13 @@ def _whitened(
     plain: Rounds,
     candidates: Array,
 ) -> Rounds | None:
-    """Open the loop with whitened latents, if a `plain` first fit shows that it would pay."""
-    assembly = find_latents(budget, candidates)
-    if not (assembly and _may_pay(budget, plain.fit, assembly)):
+    """Open the loop with whitened latents, if that is safer than a `plain` first fit, or pays."""
+    if not (assembly := find_latents(budget, candidates)):
+        return None
+    work = assembly.cost * (c.MAP_GRADIENT if budget.target.has_gradient else 1)
+    dear = work > c.DEAR_MAP * budget.work()
+    safer = not dear and _has_funnel(search, budget.target.layout, assembly.latents.mask)
+    if not (safer or _may_pay(budget, plain.fit, assembly)):
         return None
     if not (found := explore_whitened(workers, budget, search, seen, assembly)):
         return None
@@ -75,8 +89,6 @@ def _whitened(
         rounds.fit.divergence,
         plain.fit.divergence,
     )
-    work = assembly.cost * (c.MAP_GRADIENT if budget.target.has_gradient else 1)
-    dear = work > c.DEAR_MAP * budget.work()
     if dear and not _pays(budget, plain.fit, work, rounds.fit.divergence):
         _log.debug("The map costs more than it saves")
         return None
@@ -87,7 +99,8 @@ def _cold(
     workers: Workers, budget: Budget, search: Search, seen: Exploration, candidates: Array
 ) -> Rounds:
     plain = start(workers, budget, reduced(workers, budget, search, seen), search.rng)
-    if plain.fit.efficiency > c.GOOD_EFFICIENCY:
+    funnel = _has_funnel(search, budget.target.layout, candidates)
+    if plain.fit.efficiency > c.GOOD_EFFICIENCY and not funnel:
         return plain
     if search.may_reduce and budget.target.native and candidates.any():
         with budget.optional(Flag.CUT_FIT, 0.7):

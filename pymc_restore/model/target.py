@@ -37,6 +37,7 @@ from pymc_restore.model.code.graph import (
 from pymc_restore.model.code.recent import remembered
 from pymc_restore.model.identity import identify
 from pymc_restore.model.indices import Guarded, with_safe_indices
+from pymc_restore.model.normal_priors import normal_priors
 from pymc_restore.model.python.black_box import are_terms, runs_users_code, separable_boxes
 from pymc_restore.model.python.calls import CallLog
 from pymc_restore.model.python.logged import Logged
@@ -115,6 +116,9 @@ class Target:
                 (short,) = lowered([summed.logp], model.value_vars, self.values)
                 self.indices = guarded(short)
                 logp, self.layout = self.indices.logp, summed.layout
+        normals = normal_priors(model)
+        graphs = freeze(lowered(list(normals.values()), model.value_vars, self.values))
+        self.normal_priors = {} if self.indices.names else dict(zip(normals, graphs))
         self.unnormalised = unnormalised_variables(model)
         self.data = DataWatch(logp)
         (self.logp,) = freeze([logp])
@@ -194,12 +198,16 @@ class Target:
     @cached_property
     def stable_logp(self) -> Any:
         """The log density in canonical form, rewritten for numerical stability."""
+        return self.stable(self.logp)
+
+    def stable(self, logp: Any) -> Any:
+        """Rewrite a graph of the value variables for numerical stability."""
 
         def rewritten() -> tuple[list[Any], Any]:
-            return self.values, rewrite_pregrad(clone_replace(self.logp))
+            return self.values, rewrite_pregrad(clone_replace(logp))
 
         with COMPILE_LOCK:
-            values, logp = remembered(self.values, [self.logp], "stable", rewritten)
+            values, logp = remembered(self.values, [logp], "stable", rewritten)
         return clone_replace(
             logp, {x: value for x, value in zip(values, self.values) if x is not value}
         )

@@ -99,7 +99,7 @@ def learn(
     search = Search(
         starts, Structure(target), rng, given, named, given[:0], more_runs or 0, may_reduce
     )
-    rounds = open_loop(workers, budget, search, candidates(model, target.layout), earlier)
+    rounds = open_loop(workers, budget, search, candidates(model, target), earlier)
     try:
         with budget.optional(Flag.CUT_PILOTS, 0.9):
             loop.run(workers, budget, rounds, rng)

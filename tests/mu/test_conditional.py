@@ -103,7 +103,7 @@ def near_the_start(target, n, rng):
 
 def whitening_of(model):
     target, rng = Target(model), np.random.default_rng(1)
-    assembly = Assembly(read_latents(target, candidates(model, target.layout)))
+    assembly = Assembly(read_latents(target, candidates(model, target)))
     return target, SiteFitter(target, assembly, rng).fit(near_the_start(target, 4, rng), None, 4)
 
 
@@ -111,7 +111,7 @@ def whitening_of(model):
 def test_the_latents_are_told_from_the_other_unknowns(name):
     model = normal_model(name)
     target = Target(model, {"mode": python_mode()})
-    mask = read_latents(target, candidates(model, target.layout)).mask
+    mask = read_latents(target, candidates(model, target)).mask
     for variable, where in target.layout.slices.items():
         assert (mask[where] == variable.startswith("x")).all(), variable
 
@@ -147,7 +147,7 @@ def centred_model(family):
 @pytest.mark.parametrize("family", SCALED)
 def test_latents_follow_their_scale_though_sites_were_fitted_in_a_tail(family):
     target, rng = Target(model := centred_model(family)), np.random.default_rng(1)
-    assembly = Assembly(read_latents(target, candidates(model, target.layout)))
+    assembly = Assembly(read_latents(target, candidates(model, target)))
     centres = np.tile(np.append(-2, np.linspace(-0.1, 0.8, N)), (24, 1))
     whitening = SiteFitter(target, assembly, rng).fit(centres, None, 3)
     deep, deeper = (
@@ -167,6 +167,44 @@ def test_the_neck_of_a_funnel_that_is_not_normal_has_its_mass(family):
     idata = run(centred_model(family))
     assert_evidence(idata, special.logsumexp(terms, b=0.05))
     assert_mean(np.log(values(idata, "s")), special.softmax(terms) @ logs)
+
+
+COUNTS = np.random.default_rng(1).binomial(30, 0.3, 20)
+# A likelihood given a concentration, and the same with its latents integrated out.
+CONCENTRATED = {
+    "beta": (
+        lambda k: pm.Binomial("y", 30, pm.Beta("x", 0.3 * k, 0.7 * k, shape=20), observed=COUNTS),
+        lambda k: stats.betabinom(30, 0.3 * k, 0.7 * k).logpmf(COUNTS),
+    ),
+    "Dirichlet": (
+        lambda k: pm.Binomial(
+            "y", 30, pm.Dirichlet("x", k * [0.3, 0.2, 0.5], shape=(20, 3))[:, 0], observed=COUNTS
+        ),
+        lambda k: stats.betabinom(30, 0.3 * k, 0.7 * k).logpmf(COUNTS),
+    ),
+    "gamma": (
+        lambda k: pm.Poisson("y", pm.Gamma("x", k, k / 9, shape=20), observed=COUNTS),
+        lambda k: stats.nbinom(k, k / (k + 9)).logpmf(COUNTS),
+    ),
+    "inverse gamma": (
+        lambda k: pm.Normal("y", 0, pm.InverseGamma("x", k, k, shape=N) ** 0.5, observed=Y),
+        lambda k: stats.t(2 * k).logpdf(Y),
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", CONCENTRATED)
+def test_a_concentration_is_followed_as_far_as_its_mass_goes(family):
+    (build, marginal), logs = CONCENTRATED[family], np.linspace(-5, 18, 461)
+    with pm.Model() as model:
+        build(pm.LogNormal("k", 4, 2.5))
+    terms = marginal(np.exp(logs)[:, None]).sum(axis=1) + stats.norm.logpdf(logs, 4, 2.5)
+    plan = pmr.RestoreStep(model=model).plan
+    assert plan.whitened == ("x",)
+    idata = run(model, plan=plan)
+    assert_evidence(idata, special.logsumexp(terms, b=0.05))
+    assert_mean(1.0 * (values(idata, "k") > np.exp(9.025)), special.softmax(terms) @ (logs > 9.025))
 
 
 @pytest.fixture(scope="module")
@@ -243,7 +281,7 @@ def test_the_pattern_is_that_of_a_dense_factor(seed, size):
 def test_series_and_lattices_stay_sparse(name, most):
     model = normal_model(name)
     target = Target(model, {"mode": python_mode()})
-    assembly = Assembly(read_latents(target, candidates(model, target.layout)))
+    assembly = Assembly(read_latents(target, candidates(model, target)))
     assert assembly.pattern.rows.size < most * assembly.places.size
 
 

@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.graph.traversal import graph_inputs
 from scipy import sparse
 
 from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout, Variable
 from pymc_restore.model.checks import kind_of
 from pymc_restore.model.code.dims import plain_distribution
-from pymc_restore.model.code.graph import COMPILE_LOCK, FlatFunction
+from pymc_restore.model.code.graph import COMPILE_LOCK, FlatFunction, freeze
 from pymc_restore.model.code.interpreter import Interpreter
 from pymc_restore.model.latents.linear_forms import CONSTANT
 from pymc_restore.model.latents.predictors import PRODUCT, Reading, read_predictors, set_of
+from pymc_restore.model.normal_priors import follows_unknowns
 from pymc_restore.model.target import Target
 
 _log = logging.getLogger("pymc_restore")
@@ -31,20 +32,21 @@ _NEARLY_NORMAL = {
 _NORMAL_IF_TRANSFORMED = {("LogNormalRV", "log"), ("LogitNormal", "logodds")}
 
 
-def candidates(model: Any, layout: Layout) -> Array:
+def candidates(model: Any, target: Target) -> Array:
     """Say which places of the flat vector have a prior that a latent could have.
 
-    A vector whose prior follows other unknowns is a funnel, and there any family on the line will
-    do. One such as the beta has no location and scale for its sites to follow.
+    A vector whose prior follows other unknowns is a funnel. There any family on the line will do,
+    as will one that a normal can stand in for.
     """
-    found, free = np.zeros(layout.flat_size, bool), set(model.free_RVs)
+    found, layout = np.zeros(target.layout.flat_size, bool), target.layout
     for value in (x for x in model.value_vars if x.dtype == "float64"):
         rv, places = model.values_to_rvs[value], found[layout.slices[value.name]]
         kind = kind_of(plain_distribution(rv))
         transform = getattr(model.rvs_to_transforms.get(rv), "name", None)
         on_the_line = transform in (None, "zerosum")
-        if places.size > 1 and not free.isdisjoint(ancestors(rv.owner.inputs)):
-            places[:] = on_the_line or (kind, transform) in _NORMAL_IF_TRANSFORMED
+        if places.size > 1 and follows_unknowns(model, rv):
+            normal = (kind, transform) in _NORMAL_IF_TRANSFORMED
+            places[:] = on_the_line or normal or value.name in target.normal_priors
         else:
             places[:] = on_the_line and kind in _NEARLY_NORMAL
     return found
@@ -202,6 +204,15 @@ class Latents:
         return both[:, 0, self._rows], both[:, 1, self._rows]
 
 
+def _to_read(target: Target, allowed: Array) -> Any:
+    """Return the log density, with normals in the place of any allowed priors that have one."""
+    slices, terms = target.layout.slices, list(target.factors)
+    normals = {k: x for k, x in target.normal_priors.items() if allowed[slices[k]].any()}
+    for i, variable in enumerate(target.layout.variables):
+        terms[i] = normals.get(variable.name, terms[i])
+    return target.stable(*freeze([pt.add(*terms)])) if normals else target.stable_logp
+
+
 def read_latents(
     target: Target, allowed: Array, latent_scales: bool = False, as_in_0_4: bool = False
 ) -> Latents | None:
@@ -214,9 +225,8 @@ def read_latents(
     flat[reals] += _JITTER * np.random.default_rng(0).standard_normal(reals.size)
     try:
         with COMPILE_LOCK, np.errstate(all="ignore"):
-            reading = read_predictors(
-                target.values, target.stable_logp, layout, flat, allowed, latent_scales, as_in_0_4
-            )
+            logp, ways = _to_read(target, allowed), (latent_scales, as_in_0_4)
+            reading = read_predictors(target.values, logp, layout, flat, allowed, *ways)
             latents = Latents(reading, layout) if reading.predictors else None
     except Exception as error:  # the model can still be sampled as it is written
         _log.debug("The latents could not be read: %r", error)

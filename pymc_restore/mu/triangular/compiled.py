@@ -47,6 +47,21 @@ def _tail_width(count: float) -> float:
     return 1 + WIDENING / math.sqrt(max(count, 1.0))
 
 
+@inlined
+def _squared_radii(mixture: Packed, z: Array) -> tuple[float, float, float]:
+    """Return those of the other coordinates and of the whitened ones, and the latter's number."""
+    first = len(mixture.cells)
+    if not mixture.whitened.size:
+        return dot(z[first:], z[first:]), 0.0, 0.0
+    squared, normal, count = 0.0, 0.0, 0.0
+    scores, whitened = z[first:], mixture.whitened[first:]
+    for j in range(scores.size):
+        count += whitened[j]
+        normal += whitened[j] * scores[j] * scores[j]
+        squared += (1 - whitened[j]) * scores[j] * scores[j]
+    return squared, normal, count
+
+
 @inner
 def latent_law(mixture: Packed, k: int, z: Array) -> tuple[float, float, float]:
     """Return a component's latent log density, and its slopes in two squared radii.
@@ -55,15 +70,7 @@ def latent_law(mixture: Packed, k: int, z: Array) -> tuple[float, float, float]:
     tail would be spent on the many, where it is not needed.
     """
     head, first = mixture.heads[k], len(mixture.cells)
-    squared, normal, count = 0.0, 0.0, 0.0
-    if mixture.whitened.size:
-        scores, whitened = z[first:], mixture.whitened[first:]
-        for j in range(scores.size):
-            count += whitened[j]
-            normal += whitened[j] * scores[j] * scores[j]
-            squared += (1 - whitened[j]) * scores[j] * scores[j]
-    else:
-        squared = dot(z[first:], z[first:])
+    squared, normal, count = _squared_radii(mixture, z)
     if not squared + normal < np.inf:
         return -np.inf, 0.0, 0.0
     size, precision = z.size - first - count, _tail_width(count) ** -2
@@ -121,15 +128,21 @@ def choose_component(scratch: Scratch, rng: np.random.Generator, log_mu: float) 
     return k
 
 
+@inlined
+def _is_usual(squared: float, size: float) -> bool:
+    """Whether a squared radius is below that of all but about 1e-4 of a unit normal's draws."""
+    return squared < size + 4 * math.sqrt(2 * size) + 8
+
+
 @inner
 def in_bulk(mixture: Packed, scratch: Scratch, x: Array) -> bool:
     """Whether a state is within some component's core, and not just in the tails."""
     first = len(mixture.cells)
-    latent = scratch.latent[first:]
     for k in range(len(mixture.heads)):
         to_latent(mixture, scratch, k, x, scratch.latent, first)
-        # All but about 1e-4 of a unit normal's draws have a smaller squared radius.
-        if dot(latent, latent) < latent.size + 4 * math.sqrt(2 * latent.size) + 8:
+        squared, normal, count = _squared_radii(mixture, scratch.latent)
+        # Taken together, many whitened coordinates would let a few others lie far out.
+        if _is_usual(squared, x.size - first - count) and _is_usual(normal, count):
             return True
     return False
 
