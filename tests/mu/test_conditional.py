@@ -201,7 +201,7 @@ def test_a_concentration_is_followed_as_far_as_its_mass_goes(family):
         build(pm.LogNormal("k", 4, 2.5))
     terms = marginal(np.exp(logs)[:, None]).sum(axis=1) + stats.norm.logpdf(logs, 4, 2.5)
     plan = pmr.RestoreStep(model=model).plan
-    assert plan.whitened == ("x",)
+    assert plan.whitened == (model.value_vars[1].name,)
     idata = run(model, plan=plan)
     assert_evidence(idata, special.logsumexp(terms, b=0.05))
     assert_mean(1.0 * (values(idata, "k") > np.exp(9.025)), special.softmax(terms) @ (logs > 9.025))
