@@ -33,6 +33,7 @@ from pymc_restore.model.code.graph import (
     FlatFunction,
     freeze,
     python_mode,
+    stabilised,
 )
 from pymc_restore.model.code.recent import remembered
 from pymc_restore.model.identity import identify
@@ -198,19 +199,7 @@ class Target:
     @cached_property
     def stable_logp(self) -> Any:
         """The log density in canonical form, rewritten for numerical stability."""
-        return self.stable(self.logp)
-
-    def stable(self, logp: Any) -> Any:
-        """Rewrite a graph of the value variables for numerical stability."""
-
-        def rewritten() -> tuple[list[Any], Any]:
-            return self.values, rewrite_pregrad(clone_replace(logp))
-
-        with COMPILE_LOCK:
-            values, logp = remembered(self.values, [logp], "stable", rewritten)
-        return clone_replace(
-            logp, {x: value for x, value in zip(values, self.values) if x is not value}
-        )
+        return stabilised(self.values, self.logp)
 
     @property
     def has_gradient(self) -> bool:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.link.numba.linker import NumbaLinker
 from pytensor.link.vm import VMLinker
@@ -51,6 +52,17 @@ def freeze(outputs: Sequence[Any]) -> list[Any]:
     outputs = lowered(outputs)
     constants = {x: x.type.constant_type(x.type, value_of(x)) for x in shared_data(outputs)}
     return graph_replace(list(outputs), constants) if constants else list(outputs)
+
+
+def stabilised(values: Sequence[Any], logp: Any) -> Any:
+    """Return a log density in canonical form, rewritten for numerical stability."""
+
+    def rewritten() -> tuple[Sequence[Any], Any]:
+        return values, rewrite_pregrad(clone_replace(logp))
+
+    with COMPILE_LOCK:
+        inputs, stable = remembered(values, [logp], "stable", rewritten)
+    return clone_replace(stable, {x: new for x, new in zip(inputs, values) if x is not new})
 
 
 def over_flat_vector(values: Sequence[Any], outputs: Sequence[Any], layout: Layout) -> tuple:

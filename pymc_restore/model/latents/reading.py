@@ -15,7 +15,7 @@ from pymc_restore.core.arrays import Array
 from pymc_restore.core.layout import Layout, Variable
 from pymc_restore.model.checks import kind_of
 from pymc_restore.model.code.dims import plain_distribution
-from pymc_restore.model.code.graph import COMPILE_LOCK, FlatFunction, freeze
+from pymc_restore.model.code.graph import COMPILE_LOCK, FlatFunction, freeze, stabilised
 from pymc_restore.model.code.interpreter import Interpreter
 from pymc_restore.model.latents.linear_forms import CONSTANT
 from pymc_restore.model.latents.predictors import PRODUCT, Reading, read_predictors, set_of
@@ -210,7 +210,7 @@ def _to_read(target: Target, allowed: Array) -> Any:
     normals = {k: x for k, x in target.normal_priors.items() if allowed[slices[k]].any()}
     for i, variable in enumerate(target.layout.variables):
         terms[i] = normals.get(variable.name, terms[i])
-    return target.stable(*freeze([pt.add(*terms)])) if normals else target.stable_logp
+    return stabilised(target.values, *freeze([pt.add(*terms)])) if normals else target.stable_logp
 
 
 def read_latents(
